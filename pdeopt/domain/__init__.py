@@ -1,0 +1,1 @@
+"""Meshes with their tags: built in, read from files, and refined."""

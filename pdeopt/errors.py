@@ -1,0 +1,27 @@
+"""The errors that pdeopt raises, always on every rank at once."""
+
+from typing import Any
+
+
+class Error(Exception):
+    """Base class of all pdeopt errors."""
+
+
+class ProblemError(Error):
+    """The problem or an option is stated wrongly."""
+
+
+class MeshError(Error):
+    """A mesh cannot be read or built."""
+
+
+class ConvergenceError(Error):
+    """The solver stopped without a solution.
+
+    Attributes:
+        result: The `Result` at the last iterate, with `converged` false.
+    """
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result
