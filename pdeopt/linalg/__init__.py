@@ -1,0 +1,1 @@
+"""Distributed block matrices, and solvers for their restriction to the inactive set."""

@@ -1,0 +1,77 @@
+"""Vectors and matrices made of named blocks."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+from mpi4py import MPI
+
+from pdeopt.linalg.sparse import Sparse
+from pdeopt.parallel import Array, Mask, total
+
+type Masks = Mapping[str, Mask]
+
+
+class BlockVector(dict[str, Array]):
+    """This rank's part of each block. A missing block is zero, and no array changes in place."""
+
+    def __add__(self, other: Mapping[str, Array]) -> "BlockVector":
+        result = BlockVector(self)
+        for name, part in other.items():
+            result[name] = result[name] + part if name in result else part
+        return result
+
+    def __sub__(self, other: "BlockVector") -> "BlockVector":
+        return self + -1.0 * other
+
+    def __rmul__(self, factor: float) -> "BlockVector":
+        return BlockVector({name: factor * part for name, part in self.items()})
+
+    def replacing(self, parts: Mapping[str, Array]) -> "BlockVector":
+        """The vector with these blocks exchanged or appended."""
+        return BlockVector({**self, **parts})
+
+    def only(self, names: Iterable[str]) -> "BlockVector":
+        """These blocks, in this order."""
+        return BlockVector({name: self[name] for name in names})
+
+    def times(self, factors: Mapping[str, Array | Mask]) -> "BlockVector":
+        """The entrywise product, with the blocks of `factors` in their order."""
+        return BlockVector({name: self[name] * factor for name, factor in factors.items()})
+
+    def dot(self, other: "BlockVector", comm: MPI.Comm) -> float:
+        """The inner product. Collective."""
+        return total(comm, [part @ other[name] for name, part in self.items() if name in other])
+
+    def flat(self) -> Array:
+        """All blocks in one array."""
+        return np.concatenate(list(self.values()))
+
+    def like(self, flat: Array) -> "BlockVector":
+        """The array cut into blocks like these."""
+        ends = np.cumsum([len(part) for part in self.values()])
+        return BlockVector(zip(self, np.split(flat, ends[:-1]), strict=True))
+
+
+class BlockMatrix(dict[tuple[str, str], Sparse]):
+    """The nonzero blocks by row and column.
+
+    A sum shares the blocks that it leaves alone, so that their users can tell by identity
+    what has not changed.
+    """
+
+    def __add__(self, other: Mapping[tuple[str, str], Sparse]) -> "BlockMatrix":
+        result = BlockMatrix(self)
+        for key, block in other.items():
+            result[key] = result[key] + block if key in result else block
+        return result
+
+    def __matmul__(self, x: Mapping[str, Array]) -> BlockVector:
+        result = BlockVector()
+        for (row, column), block in self.items():
+            if column in x:
+                result += {row: block @ x[column]}
+        return result
+
+    def without(self, name: str) -> "BlockMatrix":
+        """The matrix less one block row and column."""
+        return BlockMatrix({key: block for key, block in self.items() if name not in key})

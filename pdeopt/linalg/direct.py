@@ -1,0 +1,98 @@
+"""Sparse factorization of the reduced matrix, by MUMPS."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from pdeopt.linalg.blocks import BlockVector
+from pdeopt.linalg.solver import LinearSolveError, ReducedMatrix, release_unused
+from pdeopt.linalg.sparse import petsc_indices
+from pdeopt.parallel import count
+
+# Indefinite matrices delay pivots, which overruns the work space that MUMPS has planned for.
+_WORKSPACE_PERCENT, _WORKSPACE_TRIALS = 14, (100, 400, 1600, 6400)
+_WORKSPACE_TOO_SMALL = (-8, -9, -14, -15, -17, -20)
+_SINGULAR = (-6, -10)
+
+
+class Direct:
+    """Factors the submatrix of the free unknowns.
+
+    Args:
+        symmetric: Whether LDLᵀ will do.
+        prefix: Of the PETSc options. MUMPS always reads its own.
+        configurable: Whether the options may choose another method altogether.
+    """
+
+    name = "direct"
+    iterations = 0
+
+    def __init__(self, *, symmetric: bool, prefix: str, configurable: bool) -> None:
+        self._symmetric = symmetric
+        self._prefix = prefix
+        self._configurable = configurable
+        self._ksp: PETSc.KSP | None = None
+
+    def prepare(self, reduced: ReducedMatrix) -> None:
+        """Factor a new matrix."""
+        self._reduced = reduced
+        self._free = np.concatenate(list(reduced.free.values()))
+        self._ksp = None
+        release_unused(reduced.comm)
+        if not count(reduced.comm, self._free):
+            return
+        matrix = self._submatrix()
+        for percent in _WORKSPACE_TRIALS:
+            self._ksp = self._factor(matrix, percent)
+            status = self._mumps_status()
+            if status not in _WORKSPACE_TOO_SMALL:
+                break
+        if status in _SINGULAR:
+            raise LinearSolveError("the Newton matrix is singular")
+        if status < 0:
+            raise LinearSolveError(f"MUMPS failed with error {status}; it may be out of memory")
+
+    def solve(self, rhs: BlockVector, reduction: float) -> BlockVector:
+        """Solve to rounding, whatever the reduction."""
+        rhs = rhs.only(self._reduced.free)
+        solution = np.zeros(len(self._free))
+        if self._ksp is not None:
+            x, b = self._ksp.getOperators()[0].createVecs()
+            b.array_w[:] = rhs.flat()[self._free]
+            self._ksp.solve(b, x)
+            if self._ksp.getConvergedReason() < 0 or not np.isfinite(x.norm()):
+                raise LinearSolveError("the factorization of the Newton matrix broke down")
+            solution[self._free] = x.array_r
+        return rhs.like(solution)
+
+    def _submatrix(self) -> PETSc.Mat:
+        comm, blocks, names = self._reduced.comm, self._reduced.matrix, self._reduced.free
+        grid = [[blocks[i, j].mat if (i, j) in blocks else None for j in names] for i in names]
+        whole = PETSc.Mat().createNest(grid, comm=comm).convert("aij", PETSc.Mat())
+        rows = petsc_indices(whole.getOwnershipRange()[0] + np.flatnonzero(self._free))
+        inactive = PETSc.IS().createGeneral(rows, comm=comm)
+        matrix = whole.createSubMatrix(inactive, inactive)
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, self._symmetric)
+        return matrix
+
+    def _factor(self, matrix: PETSc.Mat, workspace: int) -> PETSc.KSP:
+        ksp = PETSc.KSP().create(self._reduced.comm)
+        ksp.setOptionsPrefix(self._prefix)
+        ksp.setOperators(matrix)
+        ksp.setType("preonly")
+        ksp.pc.setType("cholesky" if self._symmetric else "lu")
+        ksp.pc.setFactorSolverType("mumps")
+        if self._configurable:
+            ksp.setFromOptions()
+        if _uses_mumps(ksp):
+            ksp.pc.setFactorSetUpSolverType()
+            ksp.pc.getFactorMatrix().setMumpsIcntl(_WORKSPACE_PERCENT, workspace)
+        ksp.setUp()
+        return ksp
+
+    def _mumps_status(self) -> int:
+        assert self._ksp is not None
+        return self._ksp.pc.getFactorMatrix().getMumpsInfog(1) if _uses_mumps(self._ksp) else 0
+
+
+def _uses_mumps(ksp: PETSc.KSP) -> bool:
+    return ksp.pc.getType() in ("lu", "cholesky") and ksp.pc.getFactorSolverType() == "mumps"

@@ -1,0 +1,134 @@
+"""One multigrid cycle for fields that share their nodes, such as state and adjoint."""
+
+from collections.abc import Iterable, Sequence
+from itertools import product
+
+import numpy as np
+from petsc4py import PETSc
+
+from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
+from pdeopt.linalg.interleaved import Interleaved, interleave_copies
+from pdeopt.linalg.solver import LinearSolveError
+from pdeopt.linalg.sparse import Sparse
+from pdeopt.parallel import count
+
+_COARSEST_NODES = 1500
+# Coarse functions cut off at fixed nodes may be linearly dependent. This keeps them solvable.
+_COARSEST_SHIFT = 1e-10
+
+
+class Multigrid:
+    """A V-cycle with Galerkin coarse matrices that smooths all fields of a node together.
+
+    Args:
+        fields: For each field, the block of its elliptic equation and its own block.
+        geometric: Prolongations of one field, the finest first. Algebraic ones continue them.
+        prefix: Of the PETSc options.
+    """
+
+    def __init__(
+        self, fields: Sequence[tuple[str, str]], geometric: Iterable[Sparse], prefix: str
+    ) -> None:
+        self.rows, self.columns = zip(*fields, strict=True)
+        self._geometric = geometric
+        self._prefix = prefix
+        self._levels: list[Interleaved] = []
+        self._blocks = BlockMatrix()
+        self._free: Masks = {}
+
+    def update(self, matrix: BlockMatrix, free: Masks, smoother: str) -> None:
+        """Set up for a new matrix. Only the blocks that changed are coarsened again."""
+        if not self._levels:
+            self._build_hierarchy(matrix, free)
+        comm = matrix[self.rows[0], self.columns[0]].comm
+        same_free = bool(self._free) and not any(
+            count(comm, free[name] != self._free[name]) for name in self.columns
+        )
+        for (a, row), (b, column) in product(enumerate(self.rows), enumerate(self.columns)):
+            block = matrix.get((row, column))
+            if not same_free or block is not self._blocks.get((row, column)):
+                self._coarsen(a, b, block and block.scaled(free[row], free[column]))
+        self._blocks, self._free = matrix, free
+        self._pc = self._cycle(smoother)
+        self._work = self._pc.getOperators()[0].createVecs()
+
+    def __call__(self, rhs: BlockVector) -> BlockVector:
+        """Apply the cycle."""
+        x, b = self._work
+        fields = len(self.rows)
+        for a, row in enumerate(self.rows):
+            np.multiply(rhs[row], self._free[row], out=b.array_w[a::fields])
+        self._pc.apply(b, x)
+        return BlockVector(
+            {name: x.array_r[a::fields] * self._free[name] for a, name in enumerate(self.columns)}
+        )
+
+    def _build_hierarchy(self, matrix: BlockMatrix, free: Masks) -> None:
+        operator = matrix[self.rows[0], self.columns[0]]
+        nodes = operator.mat.getSize()[0]
+        self._prolongations = []
+        for prolongation in self._geometric if nodes > _COARSEST_NODES else ():
+            self._prolongations.append(prolongation)
+            nodes = prolongation.mat.getSize()[1]
+            if nodes <= _COARSEST_NODES:
+                break
+        if nodes > _COARSEST_NODES:
+            coarsest = operator.scaled(free[self.rows[0]], free[self.columns[0]])
+            for prolongation in self._prolongations:
+                coarsest = coarsest.galerkin(prolongation)
+            self._prolongations += _algebraic_prolongations(coarsest, self._prefix)
+
+        fields = len(self.rows)
+        sizes = [operator.local_shape[0], *(p.local_shape[1] for p in self._prolongations)]
+        self._levels = [Interleaved(operator.comm, fields, size) for size in sizes]
+        self._transfers = [interleave_copies(p, fields) for p in self._prolongations]
+
+    def _coarsen(self, a: int, b: int, block: Sparse | None) -> None:
+        self._levels[0].set(a, b, block)
+        for level, prolongation in zip(self._levels[1:], self._prolongations, strict=True):
+            block = block and block.galerkin(prolongation)
+            level.set(a, b, block)
+
+    def _cycle(self, smoother: str) -> PETSc.PC:
+        *finer, coarsest = self._levels
+        matrices = [coarsest.assemble(_COARSEST_SHIFT), *(lv.assemble() for lv in finer[::-1])]
+        pc = PETSc.PC().create(matrices[0].comm)
+        pc.setOptionsPrefix(self._prefix)
+        pc.setOperators(matrices[-1])
+        pc.setType("mg")
+        pc.setMGLevels(len(matrices))
+        for level, matrix in enumerate(matrices):
+            ksp = pc.getMGSmoother(level)
+            ksp.setOperators(matrix)
+            if level == 0:
+                ksp.setType("preonly")
+                ksp.pc.setType("lu")
+                ksp.pc.setFactorSolverType("mumps")
+            else:
+                pc.setMGInterpolation(level, self._transfers[-level])
+                ksp.setType("richardson" if smoother == "sor" else "gmres")
+                ksp.setTolerances(max_it=1 if smoother == "sor" else 3)
+                ksp.pc.setType(smoother)
+        pc.setFromOptions()
+        pc.setUp()
+        return pc
+
+
+def _algebraic_prolongations(operator: Sparse, prefix: str) -> list[Sparse]:
+    """The prolongations of smoothed aggregation, the finest first."""
+    unused = (operator.diagonal == 0.0) * np.max(operator.diagonal, initial=0.0)
+    pc = PETSc.PC().create(operator.comm)
+    pc.setOptionsPrefix(f"{prefix}amg_")
+    pc.setOperators((operator + Sparse.from_diagonal(operator.comm, unused)).mat)
+    pc.setType("gamg")
+    pc.setFromOptions()
+    try:
+        pc.setUp()
+    except PETSc.Error as error:
+        raise LinearSolveError("algebraic multigrid could not coarsen the equation") from error
+    prolongations = []
+    for level in range(pc.getMGLevels() - 1, 0, -1):
+        prolongations.append(Sparse(pc.getMGInterpolation(level).copy()))
+        if prolongations[-1].mat.getSize()[1] <= _COARSEST_NODES:
+            break
+    return prolongations
