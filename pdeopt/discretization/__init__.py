@@ -1,0 +1,1 @@
+"""From a problem's forms to the matrices, vectors and bounds that the solvers work on."""

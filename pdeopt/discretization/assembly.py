@@ -1,0 +1,128 @@
+"""Compiling and assembling forms and expressions on one mesh."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import ufl
+from dolfinx import fem, la
+from dolfinx.mesh import Mesh
+
+from pdeopt.discretization.spaces import global_numbers, global_size, owned_size
+from pdeopt.linalg.sparse import Sparse
+from pdeopt.parallel import Array, Indices, total
+
+
+class Assembler:
+    """Turns UFL into numbers, arrays of owned values and matrices. All methods are collective."""
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        jit_options: Mapping[str, Any] | None = None,
+        form_compiler_options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.mesh = mesh
+        self._jit_options = jit_options or {}
+        self._compiler_options = form_compiler_options or {}
+        self._compiled: dict[int, tuple[ufl.Form, list[fem.Form]]] = {}
+        self._storage: dict[Any, la.MatrixCSR] = {}
+
+    def scalar(self, form: ufl.Form) -> float:
+        """The value of a functional."""
+        return total(self.mesh.comm, [fem.assemble_scalar(part) for part in self._compile(form)])
+
+    def vector(self, form: ufl.Form, space: fem.FunctionSpace) -> Array:
+        """The owned entries of a linear form on `space`."""
+        vector = la.vector(space.dofmap.index_map, space.dofmap.index_map_bs)
+        for part in self._compile(form):
+            fem.assemble_vector(vector.array, part)
+        vector.scatter_reverse(la.InsertMode.add)
+        return np.array(vector.array[: owned_size(space)])
+
+    def matrix(self, form: ufl.Form) -> Sparse:
+        """The matrix of a bilinear form that is not empty, without its zero entries."""
+        test, trial = (argument.ufl_function_space() for argument in form.arguments())
+        parts = self._compile(form)
+        # A sparsity pattern costs more than the assembly, so forms over the same regions share one.
+        regions = frozenset(
+            (i.integral_type(), i.subdomain_id(), id(i.subdomain_data())) for i in form.integrals()
+        )
+        key = (id(test.dofmap._cpp_object), id(trial.dofmap._cpp_object), regions)
+        if key not in self._storage:
+            pattern = fem.create_sparsity_pattern(parts[0])
+            for part in parts[1:]:
+                fem.build_sparsity_pattern(pattern, part)
+            pattern.finalize()
+            self._storage[key] = la.matrix_csr(pattern)
+        storage = self._storage[key]
+        storage.set_value(0.0)
+        for part in parts:
+            fem.assemble_matrix(storage, part)
+        storage.scatter_reverse()
+
+        local = scipy.sparse.csr_array(storage.to_scipy())
+        columns = global_numbers(storage.index_map(1), storage.block_size[1])[local.indices]
+        entries = (local.data.copy(), columns, local.indptr.copy())
+        rows = scipy.sparse.csr_array(entries, shape=(owned_size(test), global_size(trial)))
+        rows.eliminate_zeros()
+        return Sparse.from_rows(self.mesh.comm, rows, owned_size(trial))
+
+    def release_storage(self) -> None:
+        """Free what only repeated assembly of matrices needs."""
+        self._storage.clear()
+
+    def evaluate(self, expression: Any, points: Array, cells: Indices) -> Array:
+        """Values at reference points, with shape (cells, points, components, argument's dofs)."""
+        size = int(np.prod(expression.ufl_shape))
+        arguments = ufl.algorithms.extract_arguments(expression)
+        width = arguments[0].ufl_function_space().element.space_dimension if arguments else 1
+        shape = (len(cells), len(points), size, width)
+        if is_uniform(expression):
+            return np.broadcast_to(_uniform_value(expression).reshape(size, 1), shape)
+        compiled = fem.Expression(expression, points, comm=self.mesh.comm, **self._options())
+        return np.asarray(compiled.eval(self.mesh, cells)).reshape(shape)
+
+    def _compile(self, form: ufl.Form) -> list[fem.Form]:
+        if id(form) not in self._compiled:
+            parts = [fem.form(part, **self._options()) for part in _by_tags(form)]
+            self._compiled[id(form)] = (form, parts)
+        return self._compiled[id(form)][1]
+
+    def _options(self) -> dict[str, Any]:
+        return {
+            "jit_options": dict(self._jit_options),
+            "form_compiler_options": dict(self._compiler_options),
+        }
+
+
+def is_uniform(expression: Any) -> bool:
+    """Whether the expression is a Constant or made of numbers, and needs no compiling."""
+    return isinstance(expression, fem.Constant) or not ufl.domain.extract_domains(expression)
+
+
+def _uniform_value(expression: Any) -> Array:
+    if isinstance(expression, fem.Constant):
+        return np.asarray(expression.value, dtype=float)
+    indices = np.ndindex(expression.ufl_shape)
+    return np.array([float(expression[index] if index else expression) for index in indices])
+
+
+def _by_tags(form: ufl.Form) -> list[ufl.Form]:
+    """The form in parts, each with one set of tags per kind of integral, as DOLFINx requires.
+
+    DOLFINx also reads the tags off the first integral alone, so every integral gets them.
+    """
+    tags: dict[str, list[Any]] = defaultdict(list)
+    for integral in form.integrals():
+        known, data = tags[integral.integral_type()], integral.subdomain_data()
+        if integral.subdomain_id() != "everywhere" and not any(data is other for other in known):
+            known.append(data)
+    parts: dict[int, list[ufl.Integral]] = defaultdict(list)
+    for integral in form.integrals():
+        known = tags[integral.integral_type()] or [None]
+        index = next((i for i, data in enumerate(known) if data is integral.subdomain_data()), 0)
+        parts[index].append(integral.reconstruct(subdomain_data=known[index]))
+    return [ufl.Form(integrals) for integrals in parts.values()]

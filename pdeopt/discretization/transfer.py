@@ -1,0 +1,91 @@
+"""Prolongation from a mesh to its refinement."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from dolfinx import fem
+
+from pdeopt.discretization import spaces
+from pdeopt.domain import subdivision
+from pdeopt.domain.domain import Domain, refinements_of
+from pdeopt.domain.refinement import Refinement
+from pdeopt.errors import ProblemError
+from pdeopt.linalg.sparse import Sparse
+from pdeopt.parallel import Array
+
+
+class Transfers:
+    """Builds each prolongation once, for multigrid and for warm starts. All collective."""
+
+    def __init__(self) -> None:
+        self._known: dict[tuple[int, Any], tuple[Refinement, fem.FunctionSpace, Sparse]] = {}
+
+    def hierarchy(self, domain: Domain, space: fem.FunctionSpace) -> Iterator[Sparse]:
+        """The prolongations up to the space from the domain's coarser levels, the finest first."""
+        if all(spaces.components(space)):
+            for refinement in refinements_of(domain):
+                space, prolongation = self._from_below(refinement, space)
+                yield prolongation
+
+    def carry(self, source: fem.Function, domain: Domain, space: fem.FunctionSpace) -> Array:
+        """The owned values in `space` of a function on the domain or on a coarser level of it."""
+        if source.ufl_element() != space.ufl_element():
+            raise ProblemError("The start comes from a problem with other finite elements.")
+        prolongations = []
+        refinements = refinements_of(domain)
+        while source.function_space.mesh.ufl_domain() != space.mesh.ufl_domain():
+            refinement = next(refinements, None)
+            if refinement is None:
+                raise ProblemError(
+                    "The start lives on another mesh. It must come from the same Domain, or from "
+                    "one that was refined into it."
+                )
+            space, prolongation = self._from_below(refinement, space, source.function_space)
+            prolongations.append(prolongation)
+        values = spaces.read(source)
+        for prolongation in reversed(prolongations):
+            values = prolongation @ values
+        return values
+
+    def _from_below(
+        self, refinement: Refinement, fine: fem.FunctionSpace, hint: fem.FunctionSpace | None = None
+    ) -> tuple[fem.FunctionSpace, Sparse]:
+        # Spaces with one element on one mesh number their dofs alike.
+        key = (id(refinement), fine.ufl_element())
+        if key not in self._known:
+            if hint is None or hint.mesh.ufl_domain() != refinement.coarse.ufl_domain():
+                hint = fem.functionspace(refinement.coarse, fine.ufl_element())
+            self._known[key] = (refinement, hint, _prolongation(refinement, hint, fine))
+        return self._known[key][1:]
+
+
+def _prolongation(
+    refinement: Refinement, coarse: fem.FunctionSpace, fine: fem.FunctionSpace
+) -> Sparse:
+    """Evaluates a coarse function at the fine dof points. Zero for dofs that are no such values."""
+    size = spaces.owned_size(fine)
+    numbers = spaces.global_numbers(coarse.dofmap.index_map, coarse.dofmap.index_map_bs)
+    matrix = scipy.sparse.csr_array((size, spaces.global_size(coarse)))
+    for source, target in zip(spaces.components(coarse), spaces.components(fine), strict=True):
+        if source is None or target is None:
+            continue
+        rows, cells, nodes = spaces.one_cell_each(target, len(refinement.parent), size)
+        points = subdivision.in_parent(refinement.coarse.basix_cell(), target.points)
+        values = _basis(source, points)[refinement.shape[cells], nodes]
+        columns = numbers[source.cell_dofs[refinement.parent[cells]]]
+        kept = np.abs(values) > 1e-13
+        lengths = np.zeros(size + 1, dtype=np.int64)
+        lengths[rows + 1] = kept.sum(axis=1)
+        matrix += scipy.sparse.csr_array((values[kept], columns[kept], np.cumsum(lengths)), shape=matrix.shape)
+    return Sparse.from_rows(fine.mesh.comm, matrix, spaces.owned_size(coarse))
+
+
+def _basis(part: spaces.Component, points: Array) -> Array:
+    """The reference basis at the points. Values at quadrature points go to the nearest."""
+    if part.element.is_quadrature:
+        distances = np.linalg.norm(points[..., None, :] - part.points, axis=-1)
+        return np.eye(len(part.points))[distances.argmin(axis=-1)]
+    table = part.element.basix_element.tabulate(0, points.reshape(-1, points.shape[-1]))
+    return np.asarray(table[0, :, :, 0]).reshape(*points.shape[:-1], -1)

@@ -1,0 +1,75 @@
+"""The blocks of unknowns of a problem, and the Functions that hold them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from pdeopt.discretization import spaces
+from pdeopt.discretization.assembly import Assembler
+from pdeopt.discretization.boundary import dirichlet_values
+from pdeopt.discretization.masses import lumped_mass, measures_with
+from pdeopt.errors import ProblemError
+from pdeopt.linalg.blocks import BlockVector
+from pdeopt.model.problem import Problem, controls_of, prepared
+from pdeopt.parallel import Array, count
+from pdeopt.solvers.model import ADJOINT, STATE
+
+
+class Unknowns:
+    """State, controls and adjoint by block name. Creating them is collective.
+
+    Attributes:
+        primal: The state and the controls.
+        functions: These and the adjoint.
+        measures: Where each primal block lives. A control lives where the forms contain it.
+        masses: The controls' lumped masses.
+        fixed: The dofs that are no unknowns: Dirichlet dofs, and controls where they do not live.
+        origin: Zero but for the Dirichlet values.
+    """
+
+    def __init__(self, problem: Problem, assembler: Assembler) -> None:
+        self.domain, self.assembler = problem.domain, assembler
+        controls = controls_of(problem)
+        names = ["control"] if len(controls) == 1 else [f"control {k}" for k in range(len(controls))]
+        self.controls = dict(zip(names, controls, strict=True))
+        self.primal = {STATE: problem.state, **self.controls}
+        self.functions = {**self.primal, ADJOINT: problem.adjoint}
+        self._masses: dict[tuple[object, ...], Array] = {}
+
+        forms = [prepared(problem, form) for form in (problem.objective, problem.equation)]
+        self.measures = {STATE: [problem.domain.dx]}
+        self.masses = {}
+        for name, control in self.controls.items():
+            self.measures[name] = measures_with(forms, control)
+            self.masses[name] = self.mass(control.function_space, self.measures[name])
+            if not count(assembler.mesh.comm, self.masses[name]):
+                raise ProblemError(
+                    f"The {name} lives nowhere: the regions that it is integrated over are empty. "
+                    "Note that ds covers no interior facet."
+                )
+
+        dirichlet, values = dirichlet_values(problem, assembler)
+        unused = {name: mass == 0 for name, mass in self.masses.items()}
+        self.fixed = {STATE: dirichlet, **unused, ADJOINT: dirichlet}
+        zeros = {name: np.zeros(len(mask)) for name, mask in self.fixed.items()}
+        self.origin = BlockVector(zeros).replacing({STATE: values})
+
+    def mass(self, space: fem.FunctionSpace, measures: Sequence[ufl.Measure]) -> Array:
+        """The space's lumped mass under the measures. Collective."""
+        regions = {(m.integral_type(), m.subdomain_id()) for m in measures}
+        key = (space.ufl_element(), frozenset(regions))
+        if key not in self._masses:
+            self._masses[key] = lumped_mass(self.assembler, space, measures)
+        return self._masses[key]
+
+    def admit(self, x: BlockVector) -> BlockVector:
+        """The origin, with the values of x at those of its unknowns that are not fixed."""
+        values = {name: np.where(self.fixed[name], self.origin[name], x[name]) for name in x}
+        return self.origin.replacing(values)
+
+    def write(self, x: BlockVector) -> None:
+        """Put x into the Functions. Collective."""
+        for name, function in self.functions.items():
+            spaces.write(function, x[name])

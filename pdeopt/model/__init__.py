@@ -1,0 +1,1 @@
+"""The mathematics as the user states it: a problem, its boundary conditions and constraints."""

@@ -1,0 +1,95 @@
+"""Boundary conditions and constraints."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy.typing as npt
+
+from pdeopt.domain.tags import Labels
+from pdeopt.errors import ProblemError
+from pdeopt.model.expressions import Expression, as_expression
+from pdeopt.parallel import Array
+
+type Where = Labels | Callable[[Array], npt.ArrayLike] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Dirichlet:
+    """The boundary condition `function = value`, imposed at the dof points.
+
+    Where conditions overlap, the later one holds.
+
+    Attributes:
+        function: The state, or components of it such as `y[0]` or `y.sub(0)`.
+        value: A number (for every component), a Constant, a Function or a UFL expression.
+        on: A facet tag's number or name, a list of them, or a function that marks boundary points
+            given as an array of shape (3, n). None is the whole boundary.
+    """
+
+    function: Expression
+    value: Expression
+    on: Where = None
+
+    def __post_init__(self) -> None:
+        shape = as_expression(self.function, "The function of a Dirichlet condition").ufl_shape
+        _check_shape(self.value, shape, "The value of a Dirichlet condition")
+
+
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    """The pointwise constraint `lower ≤ expression ≤ upper`.
+
+    It holds at the dof points of the control's space if the expression contains the control, else
+    at those of the state's. Its multiplier is positive at the upper bound, negative at the lower.
+
+    Attributes:
+        expression: The control, the state, a component, or an affine mix such as `c * u + y`.
+        lower, upper: Numbers, Constants, Functions or UFL expressions. None is no bound.
+        on: A cell or facet tag's number or name, a list of them, or a function that marks points
+            given as an array of shape (3, n). None is everywhere.
+    """
+
+    expression: Expression
+    lower: Expression | None = None
+    upper: Expression | None = None
+    on: Where = None
+
+    def __post_init__(self) -> None:
+        shape = as_expression(self.expression, "The expression of Bounds").ufl_shape
+        if self.lower is None and self.upper is None:
+            raise ProblemError("Bounds needs a lower or an upper bound.")
+        for side, bound in (("lower", self.lower), ("upper", self.upper)):
+            if bound is not None:
+                _check_shape(bound, shape, f"The {side} bound")
+
+
+@dataclass(frozen=True, eq=False)
+class NormBound:
+    """The pointwise constraint `|expression| ≤ upper`, in the Euclidean norm.
+
+    It holds at quadrature points: one per cell for the gradient of a P1 state on simplices.
+
+    Attributes:
+        expression: Affine in the unknowns, such as `grad(y)`, `grad(y) - g` or `k * grad(y)`.
+        upper: A number, a Constant, a Function or a UFL expression, not negative.
+        on: A cell tag's number or name, a list of them, or a function that marks points given as
+            an array of shape (3, n). None is everywhere.
+    """
+
+    expression: Expression
+    upper: Expression
+    on: Where = None
+
+    def __post_init__(self) -> None:
+        as_expression(self.expression, "The expression of NormBound")
+        _check_shape(self.upper, (), "The upper bound of NormBound")
+
+
+type PointwiseConstraint = Bounds | NormBound
+
+
+def _check_shape(value: Expression, shape: tuple[int, ...], role: str) -> None:
+    found = as_expression(value, role).ufl_shape
+    if found not in ((), shape):
+        expected = f"a scalar or of shape {shape}" if shape else "a scalar"
+        raise ProblemError(f"{role} must be {expected}, but has shape {found}.")

@@ -1,0 +1,141 @@
+"""Questions about UFL expressions."""
+
+from collections.abc import Callable, Collection
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import classes
+from ufl.algorithms import extract_coefficients
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.corealg.traversal import unique_post_traversal
+
+from pdeopt.errors import ProblemError
+
+type Expression = Any
+"""A UFL expression, or a number, array or tuple that stands for one."""
+
+_LINEAR = (
+    classes.Sum,
+    classes.Indexed,
+    classes.IndexSum,
+    classes.ComponentTensor,
+    classes.ListTensor,
+    classes.Grad,
+    classes.Restricted,
+    classes.Variable,
+    classes.Conj,
+    classes.Real,
+)
+
+
+def as_expression(value: Expression, role: str) -> ufl.core.expr.Expr:
+    """The value as a UFL expression without test or trial functions."""
+    try:
+        is_array = isinstance(value, list | tuple | np.ndarray) and np.ndim(np.array(value, object))
+        expression = ufl.as_tensor(list(value)) if is_array else ufl.as_ufl(_plain(value))
+    except (ValueError, TypeError):
+        expression = None
+    if not isinstance(expression, ufl.core.expr.Expr):
+        raise ProblemError(
+            f"{role} must be a number, a Constant, a Function or a UFL expression, "
+            f"not a {type(value).__name__}."
+        )
+    if ufl.algorithms.extract_arguments(expression):
+        raise ProblemError(f"{role} must not contain a test or trial function.")
+    return expression
+
+
+def _plain(value: Expression) -> Expression:
+    return value.item() if isinstance(value, np.generic | np.ndarray) else value
+
+
+def expanded(form: Any) -> Any:
+    """The form or expression in index notation, with its derivatives carried out."""
+    return apply_derivatives(apply_algebra_lowering(form))
+
+
+def contains(form: Any, functions: Collection[fem.Function]) -> bool:
+    """Whether a form or expression contains one of the functions."""
+    return not set(functions).isdisjoint(extract_coefficients(form))
+
+
+def degree_in(form: Any, functions: Collection[fem.Function]) -> float:
+    """The polynomial degree of a form or expression in the functions, or infinity."""
+    return polynomial_degree(form, set(functions).__contains__)
+
+
+def polynomial_degree(form: Any, is_variable: Callable[[Any], bool]) -> float:
+    """The polynomial degree in the terminals that count as variables, or infinity."""
+    form = expanded(form)
+    roots = [i.integrand() for i in form.integrals()] if isinstance(form, ufl.Form) else [form]
+    degrees: dict[Any, float] = {}
+    for root in roots:
+        for node in unique_post_traversal(root):
+            operands = [degrees[operand] for operand in node.ufl_operands]
+            degrees[node] = _degree(node, operands) if operands else float(is_variable(node))
+    return max((degrees[root] for root in roots), default=0.0)
+
+
+def _degree(node: Any, operands: list[float]) -> float:
+    if isinstance(node, _LINEAR) or not any(operands):
+        return max(operands)
+    if isinstance(node, classes.Product):
+        return sum(operands)
+    if isinstance(node, classes.Division) and not operands[1]:
+        return operands[0]
+    if isinstance(node, classes.Conditional) and not operands[0]:
+        return max(operands)
+    if isinstance(node, classes.Power) and isinstance(node.ufl_operands[1], classes.ScalarValue):
+        exponent = float(node.ufl_operands[1])
+        if exponent > 0 and exponent.is_integer():
+            return operands[0] * exponent
+    return np.inf
+
+
+def components_of(expression: Expression, function: fem.Function) -> list[int] | None:
+    """The function's flat component numbers if the expression is nothing but those, else None.
+
+    `y`, `y[0]`, `y.sub(0)` and `ufl.split(y)[0]` all qualify.
+    """
+    if expression is function:
+        return list(range(int(np.prod(function.ufl_shape))))
+    if isinstance(expression, fem.Function):
+        shares_values = expression.x._cpp_object is function.x._cpp_object
+        return _subspace_components(expression, function) if shares_values else None
+    if isinstance(expression, classes.Indexed) and expression.ufl_operands[0] is function:
+        indices = expression.ufl_operands[1]
+        if all(isinstance(index, classes.FixedIndex) for index in indices):
+            return [int(np.ravel_multi_index([int(i) for i in indices], function.ufl_shape))]
+    if isinstance(expression, classes.ListTensor):
+        parts = [components_of(operand, function) for operand in expression.ufl_operands]
+        if all(parts):
+            return [component for part in parts for component in part or ()]
+    return None
+
+
+def _subspace_components(part: fem.Function, function: fem.Function) -> list[int]:
+    element, first = function.ufl_element(), 0
+    for index in part.function_space.component()[len(function.function_space.component()) :]:
+        first += sum(sub.reference_value_size for sub in element.sub_elements[:index])
+        element = element.sub_elements[index]
+    return list(range(first, first + element.reference_value_size))
+
+
+def with_parts_resolved(expression: Any, functions: Collection[fem.Function]) -> Any:
+    """The form or expression with each `f.sub(i)` written as components of f.
+
+    UFL takes such a part for an unrelated function, and would differentiate it to zero.
+    """
+    replacements = {}
+    for part in extract_coefficients(expression):
+        for function in functions:
+            if part is not function and (components := components_of(part, function)):
+                flat = [function[index] for index in np.ndindex(function.ufl_shape)]
+                entries = np.empty(len(components), dtype=object)
+                for position, component in enumerate(components):
+                    entries[position] = flat[component]
+                replacements[part] = ufl.as_tensor(entries.reshape(part.ufl_shape).tolist())
+    return ufl.replace(expression, replacements) if replacements else expression

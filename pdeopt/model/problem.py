@@ -1,0 +1,76 @@
+"""An optimization problem with an elliptic equation as its constraint."""
+
+from collections.abc import Iterable, Sequence
+
+import ufl
+from dolfinx import fem
+
+from pdeopt.domain.domain import Domain
+from pdeopt.model import validation
+from pdeopt.model.conditions import Dirichlet, PointwiseConstraint
+from pdeopt.model.expressions import expanded, with_parts_resolved
+from pdeopt.model.quadrature import with_fixed_quadrature
+
+
+class Problem:
+    """Minimize `objective` subject to `equation` = 0, `bcs` and `constraints`.
+
+    The Lagrangian is the objective plus the equation with the adjoint p as its test function.
+    For ½‖y - z‖² + (α/2)‖u‖² and -Δy - u = 0 that gives -Δp = z - y and αu = p.
+
+    Args:
+        domain: The mesh and its tags.
+        state: The Function that the equation determines.
+        objective: A form without test function.
+        control: The Function to choose. Only its dofs that the forms contain are unknowns.
+        equation: A residual form, linear in a test function of the state's space.
+        bcs: `Dirichlet` conditions, or DOLFINx's own.
+        constraints: `Bounds` and `NormBound`s.
+
+    Attributes:
+        adjoint: The Function that receives the adjoint.
+    """
+
+    def __init__(
+        self,
+        domain: Domain,
+        *,
+        state: fem.Function,
+        objective: ufl.Form | None = None,
+        control: fem.Function | None = None,
+        equation: ufl.Form | None = None,
+        bcs: Iterable[Dirichlet | fem.DirichletBC] = (),
+        constraints: Iterable[PointwiseConstraint] = (),
+    ) -> None:
+        self.domain = domain
+        self.state = state
+        self.control = control
+        self.objective = objective
+        self.equation = equation
+        self.bcs = validation.as_tuple(bcs)
+        self.constraints = validation.as_tuple(constraints)
+        validation.check_problem(self)
+        self.adjoint = fem.Function(state.function_space, name="adjoint")
+
+    @property
+    def adjoint_equation(self) -> ufl.Form:
+        """The residual form that determines `adjoint`: the Lagrangian's derivative by the state."""
+        test = ufl.TestFunction(self.state.function_space)
+        return expanded(ufl.derivative(lagrangian(self), self.state, test))
+
+
+def controls_of(problem: Problem) -> Sequence[fem.Function]:
+    """The problem's controls."""
+    return validation.as_tuple(problem.control)
+
+
+def prepared(problem: Problem, form: ufl.Form) -> ufl.Form:
+    """One of the problem's forms, ready to be differentiated."""
+    return with_parts_resolved(with_fixed_quadrature(form), [problem.state, *controls_of(problem)])
+
+
+def lagrangian(problem: Problem) -> ufl.Form:
+    """objective + equation(adjoint)."""
+    equation = prepared(problem, problem.equation)
+    (test,) = equation.arguments()
+    return prepared(problem, problem.objective) + ufl.replace(equation, {test: problem.adjoint})

@@ -1,0 +1,48 @@
+"""Fixing the quadrature of the user's forms before they are differentiated.
+
+The form compiler guesses a degree from each integrand. A derivative would get another guess than
+its form, and would then not be the derivative of the number that is assembled.
+"""
+
+from collections import defaultdict
+from typing import Any
+
+import ufl
+from ufl.algorithms import estimate_total_polynomial_degree, extract_elements
+from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
+from ufl.utils.sorting import canonicalize_metadata
+
+from pdeopt.model.expressions import expanded
+
+
+def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
+    """The form, with the rule that DOLFINx would choose written into each integral."""
+    # DOLFINx gives one rule to all integrals that agree in region and metadata.
+    groups: dict[Any, list[ufl.Integral]] = defaultdict(list)
+    for integral in form.integrals():
+        regions = integral.subdomain_id()
+        for region in regions if isinstance(regions, tuple) else (regions,):
+            key = (integral.integral_type(), region, canonicalize_metadata(integral.metadata()))
+            groups[key].append(integral.reconstruct(subdomain_id=region))
+    fixed = []
+    for integrals in groups.values():
+        metadata = _rule(integrals) | integrals[0].metadata()
+        fixed += [integral.reconstruct(metadata=metadata) for integral in integrals]
+    return ufl.Form(fixed)
+
+
+def estimated_degree(integral: ufl.Integral) -> int:
+    """The form compiler's guess for one integral."""
+    _, scaling = compute_integrand_scaling_factor(integral)
+    return int(estimate_total_polynomial_degree(expanded(integral.integrand())) + scaling)
+
+
+def _rule(integrals: list[ufl.Integral]) -> dict[str, Any]:
+    for element in extract_elements(ufl.Form(integrals)):
+        if element.has_custom_quadrature:
+            points, weights = element.custom_quadrature()
+            rule = {"quadrature_points": points, "quadrature_weights": weights}
+            return {"quadrature_rule": "custom", **rule}
+    if integrals[0].metadata().get("quadrature_rule") == "vertex":
+        return {"quadrature_degree": 1}
+    return {"quadrature_degree": max(map(estimated_degree, integrals))}

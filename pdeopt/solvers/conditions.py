@@ -1,0 +1,134 @@
+"""What each block of unknowns x and its residual F must satisfy.
+
+A condition predicts from (x, F) on which side of its kinks each unknown ends up. That choice
+makes it linear: an unknown is either free, with an equation, or fixed at a value.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import numpy.typing as npt
+from mpi4py import MPI
+
+from pdeopt.parallel import Array, Mask, largest, total
+
+type Sides = npt.NDArray[np.int8]
+
+# An inactive bound turns active only when it is passed by this fraction of the solution's size.
+# Without such a margin, rounding errors make degenerate points chatter.
+_CHATTER = 1e-13
+
+
+@dataclass(frozen=True)
+class Gauge:
+    """What counts as large, and as nothing, in one block.
+
+    Attributes:
+        equations: The sum of magnitudes of the leading term in the block's equations.
+        unknowns: The magnitude of one unknown.
+        noise: The rounding error of each equation.
+    """
+
+    equations: float
+    unknowns: float
+    noise: Array
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """A condition made linear.
+
+    Attributes:
+        sides: -1 where the lower bound is active, +1 where the upper one is, else 0.
+        free: The unknowns that Newton's equations determine.
+        x: The unknowns, with the others at their fixed values.
+        residual: Of the free unknowns' equations, and zero elsewhere.
+    """
+
+    sides: Sides
+    free: Mask
+    x: Array
+    residual: Array
+
+
+class Condition(Protocol):
+    """The requirement on one block."""
+
+    def predict(self, x: Array, residual: Array, gauge: Gauge, held: Sides | int) -> Prediction:
+        """Choose the sides, but keep those that are nonzero in `held`."""
+
+
+@dataclass(frozen=True)
+class Equations:
+    """F = 0, except at the unknowns that keep their value."""
+
+    fixed: Mask
+
+    def predict(self, x: Array, residual: Array, gauge: Gauge, held: Sides | int) -> Prediction:
+        """There is nothing to choose."""
+        return Prediction(np.zeros(len(x), np.int8), ~self.fixed, x, residual * ~self.fixed)
+
+
+@dataclass(frozen=True)
+class Box:
+    """x = clip(x - F/c, lower, upper), with c the `stiffness`. The multiplier is -F."""
+
+    lower: Array
+    upper: Array
+    stiffness: Array
+    fixed: Mask
+
+    def predict(self, x: Array, residual: Array, gauge: Gauge, held: Sides | int) -> Prediction:
+        """The primal-dual rule: active where x + λ/c is beyond a bound."""
+        push, margin = -residual / self.stiffness, _CHATTER * gauge.unknowns
+        above = (x - self.upper) + push > margin * (x != self.upper)
+        below = (self.lower - x) - push > margin * (x != self.lower)
+        sides = _choose(below, above | (self.lower == self.upper), held) * ~self.fixed
+        free = (sides == 0) & ~self.fixed
+        return Prediction(sides, free, _at_bounds(x, sides, self.lower, self.upper), residual * free)
+
+
+@dataclass(frozen=True)
+class Multiplier:
+    """x is the multiplier of lower ≤ F ≤ upper: positive at the upper bound, zero inside."""
+
+    lower: Array
+    upper: Array
+    stiffness: Array
+
+    def predict(self, x: Array, residual: Array, gauge: Gauge, held: Sides | int) -> Prediction:
+        """The primal-dual rule: active where F + x/σ is beyond a bound."""
+        push = x / self.stiffness
+        margin = _CHATTER / np.finfo(float).eps * gauge.noise * (x == 0)
+        above = (residual - self.upper) + push > margin
+        below = (self.lower - residual) - push > margin
+        sides = _choose(below, above | (self.lower == self.upper), held)
+        gap = residual - _at_bounds(residual, sides, self.lower, self.upper)
+        return Prediction(sides, sides != 0, x * (sides != 0), gap)
+
+
+def relative_error(comm: MPI.Comm, x: Array, prediction: Prediction, gauge: Gauge) -> float:
+    """How far a block is from its condition, free of units and of the mesh. Collective.
+
+    Residuals are summed in magnitude, as measures. Unlike an L² norm, that does not depend on the
+    mesh for loads on points and lines either.
+    """
+    residual = total(comm, np.maximum(np.abs(prediction.residual) - gauge.noise, 0.0))
+    distance = largest(comm, x - prediction.x)
+    return max(ratio(residual, gauge.equations), ratio(distance, gauge.unknowns))
+
+
+def ratio(error: float, scale: float) -> float:
+    """error / (scale + error): a relative error that is defined on a zero scale, and at most 1."""
+    if not np.isfinite(error + scale):
+        return np.inf
+    return error / (scale + error) if error else 0.0
+
+
+def _choose(below: Mask, above: Mask, held: Sides | int) -> Sides:
+    return np.where(held, held, np.where(below, np.int8(-1), above)).astype(np.int8)
+
+
+def _at_bounds(values: Array, sides: Sides, lower: Array, upper: Array) -> Array:
+    return np.where(sides > 0, upper, np.where(sides < 0, lower, values))

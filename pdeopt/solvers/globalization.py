@@ -1,0 +1,91 @@
+"""What to do with Newton's step far from the solution."""
+
+import numpy as np
+import scipy.optimize
+
+from pdeopt.solvers.model import ADJOINT
+from pdeopt.solvers.newton import Move, Newton, Stalled
+from pdeopt.solvers.system import Point
+
+
+class FullSteps:
+    """The plain method of the papers."""
+
+    def advance(self, newton: Newton, point: Point) -> Move:
+        """Take the step."""
+        return Move(point, newton.step(point))
+
+
+class Ascent:
+    """The modified algorithm of Bergounioux, Ito and Kunisch (1999), section 4.
+
+    The iterates are infeasible, so their objective should rise. If it does not, the step is
+    taken again without releasing any bound, which solves a more constrained problem.
+    """
+
+    def __init__(self) -> None:
+        self._previous: Point | None = None
+
+    def advance(self, newton: Newton, point: Point) -> Move:
+        """Take the step, or the one that keeps the previous active set too."""
+        system = newton.system
+        target = newton.step(point)
+        if self._previous is not None and target.error > newton.tolerance:
+            rose = system.model.objective(target.x) > system.model.objective(point.x)
+            held = {name: prediction.sides for name, prediction in self._previous.predictions.items()}
+            safer = system.predict(point, held)
+            if not rose and system.changes(self._previous, safer):
+                point, target = safer, newton.step(safer)
+        self._previous = point
+        return Move(point, target)
+
+
+class Watchdog:
+    """Full steps for as long as they keep setting records.
+
+    No single measure falls steadily on the way to a solution: with a small control cost the
+    error may stay level for dozens of steps while the objective rises. A cycle improves none.
+    """
+
+    def __init__(self, patience: int = 4) -> None:
+        self._patience = patience
+        self._idle = 0
+        self._records = np.full(3, np.inf)
+
+    def advance(self, newton: Newton, point: Point) -> Move:
+        """Take the step, unless too many have been in vain."""
+        if self._idle >= self._patience:
+            raise Stalled("the active set cycles")
+        system = newton.system
+        target = newton.step(point)
+        marks = (target.error, system.changes(point, target), -system.model.objective(target.x))
+        margins = np.abs(marks) * (0.1, 0.0, 1e-12)
+        self._idle = 0 if np.any(marks + margins < self._records) else self._idle + 1
+        self._records = np.minimum(self._records, marks)
+        return Move(point, target)
+
+
+class LineSearch:
+    """Minimizes the penalized objective along the step.
+
+    With every bound penalized, that objective is a convex merit function on the solutions of the
+    state equation. Its slope is taken from the Lagrangian, which forgives inexact solves.
+    """
+
+    def advance(self, newton: Newton, point: Point) -> Move:
+        """Go to the minimum, or to the end of the step if that comes first."""
+        system = newton.system
+        target = newton.step(point)
+        step = target.x - point.x
+        primal = step.only(name for name in system.model.fixed if name != ADJOINT)
+        origin = point.x.replacing({n: part for n, part in target.x.items() if n not in primal})
+
+        def slope(length: float) -> float:
+            return primal.dot(system.residual(origin + length * primal), system.comm)
+
+        if target.error <= newton.tolerance or not system.is_affine_between(point, target):
+            initial, final = slope(0.0), primal.dot(target.residual, system.comm)
+            if target.error > newton.tolerance and initial < 0 < final + 1e-3 * initial:
+                length = scipy.optimize.brentq(slope, 0.0, 1.0, xtol=1e-12, rtol=1e-3)
+                return Move(point, system.at(point.x + length * step), length)
+        return Move(point, target)

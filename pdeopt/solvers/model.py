@@ -1,0 +1,78 @@
+"""What the solvers need to know of a problem."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from mpi4py import MPI
+
+from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
+from pdeopt.parallel import Array
+from pdeopt.solvers.conditions import Gauge
+from pdeopt.solvers.constraint import Constraint
+
+STATE, ADJOINT = "state", "adjoint"
+
+
+class Scales(Protocol):
+    """Estimates that free the solvers from units and from the mesh. All are collective."""
+
+    def gauges(self, x: BlockVector) -> dict[str, Gauge]:
+        """What counts as large in each block near x."""
+
+    def curvature(self, block: str) -> Array:
+        """A positive diagonal that is like the block's own Hessian."""
+
+    def damping(self, block: str) -> Array:
+        """The part of `curvature` that the Hessian lacks, where a control has no cost."""
+
+    def coupling(self, block: str) -> float:
+        """The largest curvature that the other blocks add to it, as a multiple of its own."""
+
+    def penalty_range(self, constraint: Constraint) -> tuple[float, float]:
+        """The penalties that just hold the smoothest, and the roughest, violation in check."""
+
+
+class Model(Protocol):
+    """The smooth part F(x) of a complementarity system, and its constraints. All collective."""
+
+    @property
+    def comm(self) -> MPI.Comm:
+        """The ranks that share the unknowns."""
+
+    @property
+    def fixed(self) -> Masks:
+        """For each block, the unknowns that keep their first value."""
+
+    @property
+    def controls(self) -> Sequence[str]:
+        """The blocks that determine the others."""
+
+    @property
+    def constraints(self) -> Sequence[Constraint]:
+        """The constraints, with at most one box on a block."""
+
+    @property
+    def scales(self) -> Scales:
+        """The estimates at the latest Jacobian."""
+
+    @property
+    def is_affine(self) -> bool:
+        """Whether the Jacobian is constant."""
+
+    def residual(self, x: BlockVector) -> BlockVector:
+        """F(x)."""
+
+    def jacobian(self, x: BlockVector) -> BlockMatrix:
+        """F'(x)."""
+
+    def objective(self, x: BlockVector) -> float:
+        """The value that is minimized."""
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """Values of the model's unknowns, with the constraints' forces by name where known."""
+
+    x: BlockVector
+    forces: Mapping[str, Array] = field(default_factory=dict)

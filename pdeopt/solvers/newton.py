@@ -1,0 +1,93 @@
+"""The primal-dual active set method, which is Newton's method for a complementarity system.
+
+Hintermüller, Ito and Kunisch, SIAM J. Optim. 13 (2002), show that the two are the same.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from pdeopt.linalg.blocks import BlockMatrix, BlockVector
+from pdeopt.linalg.solver import LinearSolver, ReducedMatrix
+from pdeopt.parallel import total
+from pdeopt.solvers.system import Point, System
+
+# Enough to predict the next active set, which is all that a step achieves while the set changes.
+_FORCING = 1e-3
+
+
+class Stalled(Exception):  # noqa: N818
+    """The steps make no progress. Raised on every rank."""
+
+
+@dataclass(frozen=True)
+class Move:
+    """A step from `origin`, with the active sets predicted there, to `target`."""
+
+    origin: Point
+    target: Point
+    length: float = 1.0
+
+
+class Globalization(Protocol):
+    """Decides what becomes of Newton's step."""
+
+    def advance(self, newton: "Newton", point: Point) -> Move:
+        """Move on from the point, or raise `Stalled`."""
+
+
+@dataclass(frozen=True)
+class Newton:
+    """Newton's method on one system. All methods are collective.
+
+    Attributes:
+        tolerance: The error beyond which no linear system needs solving.
+    """
+
+    system: System
+    linear: LinearSolver
+    tolerance: float
+
+    def moves(self, point: Point, globalization: Globalization) -> Iterator[Move]:
+        """Step until the error, not just the active set, says that the system is solved."""
+        while point.error > self.tolerance:
+            move = globalization.advance(self, point)
+            point = move.target
+            if not np.isfinite(point.error):
+                raise Stalled("the iterates overflowed")
+            yield move
+
+    def step(self, point: Point) -> Point:
+        """Fix the unknowns that the point predicts to be active, and solve for the others."""
+        system = self.system
+        jacobian = system.jacobian(point.x)
+        free = {name: prediction.free for name, prediction in point.predictions.items()}
+        x, rhs = _linearized(point, jacobian)
+        scales = {
+            name: point.gauges[name].equations + total(system.comm, np.abs(part))
+            for name, part in rhs.items()
+        }
+        self.linear.prepare(ReducedMatrix(system.comm, jacobian, free, scales))
+        trial = system.at(x + self.linear.solve(rhs, max(_FORCING, self._needed(point))))
+
+        # While the active set stays, so does the matrix, and the solve only needs finishing.
+        error = np.inf
+        while self.tolerance < trial.error < error / 2 and system.is_affine_between(point, trial):
+            error = trial.error
+            x, rhs = _linearized(trial, jacobian)
+            trial = system.at(x + self.linear.solve(rhs, self._needed(trial)))
+        return trial
+
+    def _needed(self, point: Point) -> float:
+        return float(np.clip(0.3 * self.tolerance / point.error, 1e-10, 0.1))
+
+
+def _linearized(point: Point, jacobian: BlockMatrix) -> tuple[BlockVector, BlockVector]:
+    """x with the fixed unknowns at their values, and the right-hand side for the free ones."""
+    predictions = point.predictions.items()
+    x = BlockVector({name: prediction.x for name, prediction in predictions})
+    jumps = {name: x[name] - old for name, old in point.x.items() if x[name] is not old}
+    residual = jacobian @ jumps + {name: prediction.residual for name, prediction in predictions}
+    return x, -1.0 * residual.times({name: prediction.free for name, prediction in predictions})

@@ -1,0 +1,126 @@
+"""A complementarity system: a model and the terms that enforce its constraints."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pdeopt.linalg.blocks import BlockMatrix, BlockVector
+from pdeopt.parallel import count
+from pdeopt.solvers.conditions import Condition, Equations, Gauge, Prediction, Sides, relative_error
+from pdeopt.solvers.model import Iterate, Model
+
+
+@dataclass(frozen=True)
+class Point:
+    """The system evaluated at x.
+
+    Attributes:
+        sides: The active set that x predicts for each constraint.
+        error: The largest relative error of the blocks' conditions.
+    """
+
+    x: BlockVector
+    residual: BlockVector
+    gauges: Mapping[str, Gauge]
+    predictions: Mapping[str, Prediction]
+    sides: Mapping[str, Sides]
+    error: float
+
+
+class Term:
+    """An addition to the system. By default it adds nothing. All methods are collective."""
+
+    is_piecewise_affine = True
+
+    def unknowns(self) -> BlockVector:
+        """The first values of the blocks that the term adds."""
+        return BlockVector()
+
+    def conditions(self) -> dict[str, Condition]:
+        """The conditions on its own blocks, and those that it replaces."""
+        return {}
+
+    def residual(self, x: BlockVector) -> BlockVector:
+        """Its share of F(x)."""
+        return BlockVector()
+
+    def jacobian(self, x: BlockVector) -> BlockMatrix:
+        """Its share of a generalized derivative."""
+        return BlockMatrix()
+
+    def gauges(self, x: BlockVector, others: Mapping[str, Gauge]) -> dict[str, Gauge]:
+        """The gauges of its own blocks, and those that it changes."""
+        return {}
+
+    def sides(self, x: BlockVector, predictions: Mapping[str, Prediction]) -> dict[str, Sides]:
+        """The active set of its constraint, by name."""
+        return {}
+
+
+class System:
+    """The sum of a model and some terms. All methods are collective."""
+
+    def __init__(self, model: Model, terms: Sequence[Term], frozen: Sequence[str] = ()) -> None:
+        """The blocks in `frozen` keep their values."""
+        self.model, self.terms, self.comm = model, terms, model.comm
+        self.conditions: dict[str, Condition] = {
+            name: Equations(fixed) for name, fixed in model.fixed.items()
+        }
+        self._added = BlockVector()
+        for term in terms:
+            self.conditions |= term.conditions()
+            self._added += term.unknowns()
+        for name in frozen:
+            self.conditions[name] = Equations(np.ones_like(model.fixed[name]))
+
+    def first_point(self, start: Iterate) -> Point:
+        """The system at the start."""
+        return self.at(start.x.replacing(self._added))
+
+    def at(self, x: BlockVector) -> Point:
+        """Evaluate the system, predict the active sets and measure the error."""
+        residual = self.residual(x)
+        gauges = self.model.scales.gauges(x)
+        for term in self.terms:
+            gauges |= term.gauges(x, gauges)
+        point = self.predict(Point(x, residual, gauges, {}, {}, np.inf), held={})
+        errors = [
+            relative_error(self.comm, x[name], prediction, gauges[name])
+            for name, prediction in point.predictions.items()
+        ]
+        return replace(point, error=max(errors))
+
+    def predict(self, point: Point, held: Mapping[str, Sides]) -> Point:
+        """The point with active sets that include those `held`, by block."""
+        predictions = {
+            name: condition.predict(
+                point.x[name], point.residual[name], point.gauges[name], held.get(name, 0)
+            )
+            for name, condition in self.conditions.items()
+        }
+        sides: dict[str, Sides] = {}
+        for term in self.terms:
+            sides |= term.sides(point.x, predictions)
+        return replace(point, predictions=predictions, sides=sides)
+
+    def residual(self, x: BlockVector) -> BlockVector:
+        """F(x)."""
+        own = x.only(self.model.fixed)
+        return sum((term.residual(x) for term in self.terms), self.model.residual(own))
+
+    def jacobian(self, x: BlockVector) -> BlockMatrix:
+        """A generalized derivative of F at x."""
+        own = x.only(self.model.fixed)
+        return sum((term.jacobian(x) for term in self.terms), self.model.jacobian(own))
+
+    def changes(self, before: Point, after: Point) -> int:
+        """The number of points whose predicted side differs."""
+        return count(
+            self.comm, np.concatenate([[], *(before.sides[n] != s for n, s in after.sides.items())])
+        )
+
+    def is_affine_between(self, before: Point, after: Point) -> bool:
+        """Whether the Newton matrix at the one point is exact at the other."""
+        piecewise = self.model.is_affine and all(term.is_piecewise_affine for term in self.terms)
+        return piecewise and not self.changes(before, after)

@@ -1,0 +1,1 @@
+"""Solving a problem, on one mesh or on a sequence of them."""

@@ -1,0 +1,97 @@
+"""The keyword options of `solve`, checked."""
+
+import difflib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, fields
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from pdeopt.errors import ProblemError
+from pdeopt.output.result import Result, Step
+from pdeopt.solvers.path import GLOBALIZATIONS
+
+_CHOICES = {
+    "method": ("active-set",),
+    "linear_solver": ("auto", "direct", "multigrid"),
+    "globalization": tuple(GLOBALIZATIONS),
+    "start": ("zero", "bounds", "unconstrained", "current"),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """See `pdeopt.solve`."""
+
+    method: str = "active-set"
+    linear_solver: str = "auto"
+    tolerance: float | None = None
+    max_iterations: int = 500
+    start: str | Result = "zero"
+    callback: Callable[[Step], object] | None = None
+    globalization: str = "auto"
+    complementarity_weight: float | None = None
+    continuation: Sequence[float] | None = None
+    penalties: Sequence[float] | None = None
+    lifting: bool = False
+    petsc_options: Mapping[str, Any] | None = None
+    petsc_options_prefix: str = "pdeopt_"
+    jit_options: Mapping[str, Any] | None = None
+    form_compiler_options: Mapping[str, Any] | None = None
+
+    @classmethod
+    def parse(cls, keywords: Mapping[str, Any]) -> "Options":
+        """From keyword arguments, with a hint for a misspelt one."""
+        known = [option.name for option in fields(cls)]
+        for name in keywords:
+            if name not in known:
+                close = difflib.get_close_matches(name, known, 1)
+                hint = f"Did you mean {close[0]!r}?" if close else f"There are {', '.join(known)}."
+                raise ProblemError(f"There is no option {name!r}. {hint}")
+        return cls(**{name: value for name, value in keywords.items() if value is not None})
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            value = getattr(self, name)
+            is_warm = name == "start" and isinstance(value, Result)
+            self._require(name, is_warm or (isinstance(value, str) and value in choices), f"one of {', '.join(map(repr, choices))}")
+        self._require("tolerance", self.tolerance is None or (_positive(self.tolerance) and self.tolerance < 1), "between 0 and 1")
+        weight = self.complementarity_weight
+        self._require("complementarity_weight", weight is None or _positive(weight), "positive")
+        steps = self.max_iterations
+        self._require("max_iterations", isinstance(steps, Integral) and steps >= 0, "a count")
+        self._require("callback", self.callback is None or callable(self.callback), "a function")
+        for name in ("continuation", "penalties"):
+            values = getattr(self, name)
+            valid = values is None or (np.ndim(values) == 1 and all(map(_positive, values)))
+            self._require(name, valid, "a list of positive numbers")
+        self._require("penalties", self.penalties is None or len(self.penalties) > 0, "not empty")
+        for name in ("petsc_options", "jit_options", "form_compiler_options"):
+            self._require(name, isinstance(getattr(self, name) or {}, Mapping), "a dictionary")
+
+    def _require(self, name: str, holds: bool, expectation: str) -> None:
+        if not holds:
+            raise ProblemError(f"{name} must be {expectation}, not {getattr(self, name)!r}.")
+
+    @contextmanager
+    def in_petsc_database(self) -> Iterator[None]:
+        """Put `petsc_options` into PETSc's global database, and restore it afterwards."""
+        database = PETSc.Options(self.petsc_options_prefix)
+        wanted = {name.lstrip("-"): value for name, value in (self.petsc_options or {}).items()}
+        before = {name: database.getString(name) for name in wanted if database.hasName(name)}
+        for name, value in wanted.items():
+            database[name] = value
+        try:
+            yield
+        finally:
+            for name in wanted:
+                del database[name]
+            for name, value in before.items():
+                database[name] = value
+
+
+def _positive(value: object) -> bool:
+    return isinstance(value, Real) and 0 < float(value) < np.inf
