@@ -12,6 +12,7 @@ from dolfinx.mesh import Mesh
 
 from pdeopt.discretization.spaces import global_numbers, global_size, owned_size
 from pdeopt.linalg.sparse import Sparse
+from pdeopt.model.quadrature import without_needless_points
 from pdeopt.parallel import Array, Indices, total
 
 
@@ -87,7 +88,7 @@ class Assembler:
 
     def _compile(self, form: ufl.Form) -> list[fem.Form]:
         if id(form) not in self._compiled:
-            parts = [fem.form(part, **self._options()) for part in _by_tags(form)]
+            parts = [fem.form(part, **self._options()) for part in _by_tags(without_needless_points(form))]
             self._compiled[id(form)] = (form, parts)
         return self._compiled[id(form)][1]
 

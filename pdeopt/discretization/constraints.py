@@ -8,7 +8,7 @@ import numpy as np
 from pdeopt.discretization.pointwise import Sampled, sample
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.errors import ProblemError
-from pdeopt.linalg.sparse import Sparse
+from pdeopt.linalg.sparse import Diagonal, Sparse
 from pdeopt.model.problem import Problem
 from pdeopt.parallel import Array, Indices, count, mean
 from pdeopt.solvers.constraint import Constraint, Enforcement, Interval
@@ -97,7 +97,7 @@ class Constraints:
 
     def _box_constraint(self, block: str) -> Constraint:
         comm, mass = self._unknowns.domain.mesh.comm, self._unknowns.masses[block]
-        identity = {block: Sparse.from_diagonal(comm, np.ones(len(mass)))}
+        identity = {block: Diagonal(comm, np.ones(len(mass)))}
         weights = np.where(mass > 0, mass, mean(comm, mass[mass > 0]))
         zeros, box = np.zeros(len(mass)), self._boxes[block]
         return Constraint(comm, _box_name(block), identity, zeros, box, weights, Enforcement.BOX)

@@ -34,7 +34,7 @@ class BlockVector(dict[str, Array]):
         """These blocks, in this order."""
         return BlockVector({name: self[name] for name in names})
 
-    def times(self, factors: Mapping[str, Array | Mask]) -> "BlockVector":
+    def times(self, factors: Mapping[str, Array | Mask | float]) -> "BlockVector":
         """The entrywise product, with the blocks of `factors` in their order."""
         return BlockVector({name: self[name] * factor for name, factor in factors.items()})
 

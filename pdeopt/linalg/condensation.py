@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
-from pdeopt.linalg.sparse import Sparse
+from pdeopt.linalg.sparse import Diagonal, Sparse
 from pdeopt.parallel import Array, Mask
 
 type Preconditioner = Callable[[BlockVector], BlockVector]
@@ -31,7 +31,7 @@ class Condensation:
         pivot = matrix[name, name]
         lumped = np.copysign(pivot.row_norms, pivot.diagonal)
         self._inverse = np.divide(1.0, lumped, out=np.zeros_like(lumped), where=free & (lumped != 0))
-        self._cg = _conjugate_gradients(pivot, free) if iterate and not pivot.is_diagonal else None
+        self._cg = _conjugate_gradients(pivot, free) if iterate and not isinstance(pivot, Diagonal) else None
 
         # Lumping the couplings too keeps the complement's stencil from growing.
         solved = {j: block.lumped.scaled(-self._inverse) for (_, j), block in self._row.items()}

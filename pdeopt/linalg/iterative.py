@@ -33,6 +33,9 @@ class Iterative:
         self._multigrid = multigrid
         self._smoother = smoother
         self._prefix = prefix
+        self._ksp: PETSc.KSP | None = None
+        self._blocks: list[str] = []
+        self._matrix, self._inverse = _Shell(), _Shell()
         self.iterations = 0
 
     def prepare(self, reduced: ReducedMatrix) -> None:
@@ -58,16 +61,23 @@ class Iterative:
         weights = {name: free / scales[name] for name, free in reduced.free.items()}
         rhs = rhs.times(weights)
 
-        def multiply(x: Array) -> Array:
-            return (reduced.matrix @ rhs.like(x)).times(weights).flat()
+        def multiply(x: Array, product: Array) -> None:
+            image = reduced.matrix @ rhs.like(x)
+            for name, part in rhs.like(product).items():
+                np.multiply(image[name], weights[name], out=part)
 
-        def invert(residual: Array) -> Array:
-            unscaled = {name: scales[name] * part for name, part in rhs.like(residual).items()}
-            return precondition(BlockVector(unscaled)).only(rhs).flat()
+        def invert(residual: Array, x: Array) -> None:
+            solution = precondition(rhs.like(residual).times(scales))
+            for name, part in rhs.like(x).items():
+                part[:] = solution[name]
 
         b = PETSc.Vec().createWithArray(rhs.flat(), comm=reduced.comm)
         x = b.duplicate()
-        ksp = self._gmres(b, multiply, invert, reduction)
+        if self._ksp is None or self._blocks != list(rhs):
+            self._ksp, self._blocks = self._gmres(b.getSizes()), list(rhs)
+        ksp = self._ksp
+        ksp.setTolerances(rtol=reduction)
+        self._matrix.function, self._inverse.function = multiply, invert
         ksp.solve(b, x)
         self.iterations += ksp.getIterationNumber()
         if (reason := ksp.getConvergedReason()) < 0:
@@ -75,33 +85,26 @@ class Iterative:
             raise LinearSolveError(f"GMRES with multigrid {words.format(ksp.getIterationNumber())}")
         return rhs.like(np.array(x.array_r))
 
-    def _gmres(
-        self,
-        template: PETSc.Vec,
-        multiply: Callable[[Array], Array],
-        invert: Callable[[Array], Array],
-        reduction: float,
-    ) -> PETSc.KSP:
-        comm, sizes = self._reduced.comm, template.getSizes()
+    def _gmres(self, sizes: tuple[int, int]) -> PETSc.KSP:
+        comm = self._reduced.comm
         ksp = PETSc.KSP().create(comm)
         ksp.setOptionsPrefix(self._prefix)
         ksp.setType("fgmres")
         ksp.setGMRESRestart(_RESTART)
-        ksp.setTolerances(rtol=reduction, atol=0.0, max_it=_MAX_ITERATIONS)
+        ksp.setTolerances(atol=0.0, max_it=_MAX_ITERATIONS)
         ksp.setFromOptions()
         # Set last, because the options of the preconditioner are meant for the multigrid cycle.
-        ksp.setPC(PETSc.PC().createPython(_Shell(invert), comm))
-        ksp.setOperators(PETSc.Mat().createPython((sizes, sizes), _Shell(multiply), comm))
+        ksp.setPC(PETSc.PC().createPython(self._inverse, comm))
+        ksp.setOperators(PETSc.Mat().createPython((sizes, sizes), self._matrix, comm))
         return ksp
 
 
 class _Shell:
-    """A function of arrays as a PETSc matrix or preconditioner."""
+    """A function from one array into another, as a PETSc matrix or preconditioner."""
 
-    def __init__(self, function: Callable[[Array], Array]) -> None:
-        self._function = function
+    function: Callable[[Array, Array], None]
 
     def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = self._function(x.array_r)
+        self.function(x.array_r, y.array_w)
 
     apply = mult

@@ -1,16 +1,16 @@
 """One multigrid cycle for fields that share their nodes, such as state and adjoint."""
 
 from collections.abc import Iterable, Sequence
-from itertools import product
+from itertools import accumulate, product
 
 import numpy as np
 from petsc4py import PETSc
 
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
-from pdeopt.linalg.interleaved import Interleaved, interleave_copies
+from pdeopt.linalg.interleaved import Interleaved, Rows, interleave_copies
 from pdeopt.linalg.solver import LinearSolveError
-from pdeopt.linalg.sparse import Sparse
-from pdeopt.parallel import count
+from pdeopt.linalg.sparse import Diagonal, Sparse
+from pdeopt.parallel import count, mean
 
 _COARSEST_NODES = 1500
 # Coarse functions cut off at fixed nodes may be linearly dependent. This keeps them solvable.
@@ -44,10 +44,21 @@ class Multigrid:
         same_free = bool(self._free) and not any(
             count(comm, free[name] != self._free[name]) for name in self.columns
         )
+        changed: list[dict[tuple[int, int], Rows]] = [{} for _ in self._levels]
+        coarsened: dict[tuple[int, bool], list[Rows]] = {}
         for (a, row), (b, column) in product(enumerate(self.rows), enumerate(self.columns)):
             block = matrix.get((row, column))
-            if not same_free or block is not self._blocks.get((row, column)):
-                self._coarsen(a, b, block and block.scaled(free[row], free[column]))
+            if same_free and block is self._blocks.get((row, column)):
+                continue
+            # The operators of state and adjoint are often one symmetric matrix.
+            key = (id(block), a == b)
+            if key not in coarsened:
+                block = block or Diagonal(comm, np.zeros(len(free[row])))
+                coarsened[key] = self._coarsen(block.scaled(free[row], free[column]), a == b)
+            for entries, rows in zip(changed, coarsened[key], strict=True):
+                entries[a, b] = rows
+        for level, entries in zip(self._levels, changed, strict=True):
+            level.update(entries)
         self._blocks, self._free = matrix, free
         self._pc = self._cycle(smoother)
         self._work = self._pc.getOperators()[0].createVecs()
@@ -65,7 +76,7 @@ class Multigrid:
 
     def _build_hierarchy(self, matrix: BlockMatrix, free: Masks) -> None:
         operator = matrix[self.rows[0], self.columns[0]]
-        nodes = operator.mat.getSize()[0]
+        nodes = operator.comm.allreduce(operator.local_shape[0])
         self._prolongations = []
         for prolongation in self._geometric if nodes > _COARSEST_NODES else ():
             self._prolongations.append(prolongation)
@@ -83,15 +94,16 @@ class Multigrid:
         self._levels = [Interleaved(operator.comm, fields, size) for size in sizes]
         self._transfers = [interleave_copies(p, fields) for p in self._prolongations]
 
-    def _coarsen(self, a: int, b: int, block: Sparse | None) -> None:
-        self._levels[0].set(a, b, block)
-        for level, prolongation in zip(self._levels[1:], self._prolongations, strict=True):
-            block = block and block.galerkin(prolongation)
-            level.set(a, b, block)
+    def _coarsen(self, block: Sparse, is_operator: bool) -> list[Rows]:
+        """The block's rows on each level. An operator gets an equation for every node."""
+        blocks = list(accumulate(self._prolongations, lambda a, p: a.galerkin(p), initial=block))
+        if not is_operator:
+            return [block.rows() for block in blocks]
+        shifts = [0.0] * (len(blocks) - 1) + [_COARSEST_SHIFT]
+        return [b.rows() + _filler(b, shift).rows() for b, shift in zip(blocks, shifts, strict=True)]
 
     def _cycle(self, smoother: str) -> PETSc.PC:
-        *finer, coarsest = self._levels
-        matrices = [coarsest.assemble(_COARSEST_SHIFT), *(lv.assemble() for lv in finer[::-1])]
+        matrices = [level.mat for level in reversed(self._levels)]
         pc = PETSc.PC().create(matrices[0].comm)
         pc.setOptionsPrefix(self._prefix)
         pc.setOperators(matrices[-1])
@@ -114,12 +126,18 @@ class Multigrid:
         return pc
 
 
+def _filler(operator: Sparse, shift: float = 0.0) -> Diagonal:
+    """A typical entry where the operator's diagonal is zero, else a fraction of that diagonal."""
+    diagonal = operator.diagonal
+    typical = mean(operator.comm, np.abs(diagonal)) or 1.0
+    return Diagonal(operator.comm, np.where(diagonal == 0.0, typical, shift * diagonal))
+
+
 def _algebraic_prolongations(operator: Sparse, prefix: str) -> list[Sparse]:
     """The prolongations of smoothed aggregation, the finest first."""
-    unused = (operator.diagonal == 0.0) * np.max(operator.diagonal, initial=0.0)
     pc = PETSc.PC().create(operator.comm)
     pc.setOptionsPrefix(f"{prefix}amg_")
-    pc.setOperators((operator + Sparse.from_diagonal(operator.comm, unused)).mat)
+    pc.setOperators((operator + _filler(operator)).mat)
     pc.setType("gamg")
     pc.setFromOptions()
     try:

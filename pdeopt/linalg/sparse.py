@@ -10,6 +10,8 @@ from petsc4py import PETSc
 
 from pdeopt.parallel import Array, Indices, Mask, count
 
+type Factors = Array | Mask | None
+
 
 class Sparse:
     """An immutable distributed matrix that acts on each rank's own part of an array.
@@ -19,38 +21,31 @@ class Sparse:
 
     def __init__(self, mat: PETSc.Mat) -> None:
         self.mat = mat
+        self.comm: MPI.Comm = mat.comm.tompi4py()
+        self.local_shape: tuple[int, int] = mat.getLocalSize()
 
-    @classmethod
-    def from_rows(cls, comm: MPI.Comm, rows: scipy.sparse.csr_array, columns: int) -> "Sparse":
+    @staticmethod
+    def from_rows(comm: MPI.Comm, rows: scipy.sparse.csr_array, columns: int) -> "Sparse":
         """From this rank's rows, with global column numbers, and its share of the columns."""
         rows.sum_duplicates()
-        sizes = ((rows.shape[0], PETSc.DECIDE), (columns, rows.shape[1]))
-        csr = (petsc_indices(rows.indptr), petsc_indices(rows.indices), rows.data)
-        return cls(PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm))
+        first = comm.exscan(columns) or 0
+        is_diagonal = rows.nnz <= columns == rows.shape[0] and np.array_equal(
+            rows.indices - first, np.repeat(np.arange(columns), np.diff(rows.indptr))
+        )
+        if not count(comm, not is_diagonal):
+            return Diagonal(comm, np.asarray(rows.sum(axis=1), dtype=float))
+        matrix = Sparse(_create(comm, rows, columns))
+        matrix.row_norms = _row_norms(rows)
+        return matrix
 
-    @classmethod
-    def local(cls, comm: MPI.Comm, block: scipy.sparse.sparray) -> "Sparse":
+    @staticmethod
+    def local(comm: MPI.Comm, block: scipy.sparse.sparray) -> "Sparse":
         """The block-diagonal matrix to which each rank gives one block."""
         block = scipy.sparse.csr_array(block)
         widths = comm.allgather(block.shape[1])
         entries = (block.data, block.indices + sum(widths[: comm.rank]), block.indptr)
         rows = scipy.sparse.csr_array(entries, shape=(block.shape[0], sum(widths)))
-        return cls.from_rows(comm, rows, block.shape[1])
-
-    @classmethod
-    def from_diagonal(cls, comm: MPI.Comm, diagonal: Array) -> "Sparse":
-        """The diagonal matrix, which stores no zeros."""
-        return cls.local(comm, scipy.sparse.diags_array(diagonal, shape=2 * diagonal.shape))
-
-    @property
-    def comm(self) -> MPI.Comm:
-        """The ranks that share the matrix."""
-        return self.mat.comm.tompi4py()
-
-    @property
-    def local_shape(self) -> tuple[int, int]:
-        """This rank's numbers of rows and of columns."""
-        return self.mat.getLocalSize()
+        return Sparse.from_rows(comm, rows, block.shape[1])
 
     def rows(self) -> scipy.sparse.csr_array:
         """A copy of this rank's rows, with global column numbers. Not collective."""
@@ -58,10 +53,10 @@ class Sparse:
         shape = (self.local_shape[0], self.mat.getSize()[1])
         return scipy.sparse.csr_array((values, columns, pointers), shape=shape)
 
-    @cached_property
+    @property
     def T(self) -> "Sparse":  # noqa: N802
-        """The transpose."""
-        return Sparse(self.mat.transpose(PETSc.Mat()))
+        """The transpose, which is the same object if the matrix is symmetric."""
+        return self._transpose or self
 
     @cached_property
     def diagonal(self) -> Array:
@@ -71,69 +66,133 @@ class Sparse:
     @cached_property
     def row_norms(self) -> Array:
         """The sum of magnitudes in each of this rank's rows."""
-        return np.asarray(abs(self.rows()).sum(axis=1))
-
-    @cached_property
-    def is_diagonal(self) -> bool:
-        """Whether all entries off the diagonal vanish."""
-        return not count(self.comm, self.row_norms > (1 + 1e-14) * np.abs(self.diagonal))
+        return _row_norms(self.rows())
 
     @property
     def lumped(self) -> "Sparse":
         """The diagonal of row sums if this is like a first-order mass matrix, else the matrix."""
         return self._row_sums or self
 
-    @cached_property
-    def _row_sums(self) -> "Sparse | None":
-        rows, columns = self.local_shape
-        if count(self.comm, rows != columns) or self.is_diagonal:
-            return None
-        sums = self @ np.ones(columns)
-        mixed_signs = np.abs(sums) < (1 - 1e-10) * self.row_norms
-        if count(self.comm, mixed_signs | (4 * np.abs(self.diagonal) < self.row_norms)):
-            return None
-        return Sparse.from_diagonal(self.comm, sums)
-
     @overload
     def __matmul__(self, other: Array) -> Array: ...
     @overload
     def __matmul__(self, other: "Sparse") -> "Sparse": ...
     def __matmul__(self, other: "Array | Sparse") -> "Array | Sparse":
+        if isinstance(other, Diagonal):
+            return self.scaled(right=other.diagonal)
         if isinstance(other, Sparse):
-            return Sparse(self.mat.matMult(other.mat))
-        source, target = self._work
-        source.array_w[:] = other
-        self.mat.mult(source, target)
-        return np.array(target.array_r)
+            return _detached(self.mat.matMult(other.mat))
+        result = np.empty(self.local_shape[0])
+        self.mat.mult(self._view(other, 1), self._view(result, 0))
+        return result
 
     def __add__(self, other: "Sparse") -> "Sparse":
         return Sparse.from_rows(self.comm, self.rows() + other.rows(), self.local_shape[1])
 
-    def scaled(self, left: Array | Mask | None = None, right: Array | Mask | None = None) -> "Sparse":
-        """diag(left) A diag(right), without the entries that become zero."""
-        mat = self.mat
-        if right is not None:
-            mat = mat.copy()
-            factors = mat.createVecRight()
-            factors.array_w[:] = right
-            mat.diagonalScale(None, factors)
-        rows = Sparse(mat).rows()
-        if left is not None:
-            rows.data *= np.repeat(left, np.diff(rows.indptr))
-        rows.eliminate_zeros()
-        return Sparse.from_rows(self.comm, rows, self.local_shape[1])
+    def scaled(self, left: Factors = None, right: Factors = None) -> "Sparse":
+        """diag(left) A diag(right)."""
+        mat = self.mat.copy()
+        mat.diagonalScale(*(f if f is None else self._view(f, k) for k, f in enumerate((left, right))))
+        return Sparse(mat)
 
     def galerkin(self, prolongation: "Sparse") -> "Sparse":
         """PᵀAP."""
-        product = self.mat.ptap(prolongation.mat)
-        # A copy lets go of the work space that PETSc keeps for repeating the product.
-        return Sparse(product.copy())
+        return _detached(self.mat.ptap(prolongation.mat))
+
+    def _view(self, values: Array | Mask, axis: int) -> PETSc.Vec:
+        values = np.require(values, float, ["C_CONTIGUOUS", "WRITEABLE"])
+        return PETSc.Vec().createWithArray(values, self.mat.getSizes()[axis], comm=self.mat.comm)
 
     @cached_property
-    def _work(self) -> tuple[PETSc.Vec, PETSc.Vec]:
-        return self.mat.createVecs()
+    def _is_square(self) -> bool:
+        return not count(self.comm, self.local_shape[0] != self.local_shape[1])
+
+    @cached_property
+    def _transpose(self) -> "Sparse | None":
+        if self._is_square:
+            probe = np.random.default_rng(self.comm.rank).random(self.local_shape[0])
+            mirrored = np.empty_like(probe)
+            self.mat.multTranspose(self._view(probe, 0), self._view(mirrored, 1))
+            if not count(self.comm, np.abs(self @ probe - mirrored) > 1e-14 * self.row_norms):
+                return None
+        return Sparse(self.mat.transpose(PETSc.Mat()))
+
+    @cached_property
+    def _row_sums(self) -> "Sparse | None":
+        if not self._is_square:
+            return None
+        sums = self @ np.ones(self.local_shape[1])
+        mixed_signs = np.abs(sums) < (1 - 1e-10) * self.row_norms
+        if count(self.comm, mixed_signs | (4 * np.abs(self.diagonal) < self.row_norms)):
+            return None
+        return Diagonal(self.comm, sums)
+
+
+class Diagonal(Sparse):
+    """A diagonal matrix. Most blocks of a lumped problem are, and need no more than NumPy."""
+
+    def __init__(self, comm: MPI.Comm, diagonal: Array) -> None:
+        self.comm = comm
+        self.local_shape = (len(diagonal), len(diagonal))
+        self.diagonal = diagonal
+        self.row_norms = np.abs(diagonal)
+        self._transpose = self._row_sums = None
+        self._sizes = comm.allgather(len(diagonal))
+
+    @cached_property
+    def mat(self) -> PETSc.Mat:  # type: ignore[override]
+        """The PETSc matrix."""
+        return _create(self.comm, self.rows(), len(self.diagonal))
+
+    def rows(self) -> scipy.sparse.csr_array:
+        """This rank's rows without zeros, with global column numbers. Not collective."""
+        nonzero = self.diagonal != 0
+        columns = np.flatnonzero(nonzero) + sum(self._sizes[: self.comm.rank])
+        pointers = np.append(0, np.cumsum(nonzero))
+        entries = (self.diagonal[nonzero], petsc_indices(columns), petsc_indices(pointers))
+        return scipy.sparse.csr_array(entries, shape=(len(nonzero), sum(self._sizes)))
+
+    @overload
+    def __matmul__(self, other: Array) -> Array: ...
+    @overload
+    def __matmul__(self, other: Sparse) -> Sparse: ...
+    def __matmul__(self, other: Array | Sparse) -> Array | Sparse:
+        return other.scaled(self.diagonal) if isinstance(other, Sparse) else self.diagonal * other
+
+    def __add__(self, other: Sparse) -> Sparse:
+        if isinstance(other, Diagonal):
+            return Diagonal(self.comm, self.diagonal + other.diagonal)
+        return super().__add__(other)
+
+    def scaled(self, left: Factors = None, right: Factors = None) -> Sparse:
+        """diag(left) A diag(right)."""
+        diagonal = self.diagonal
+        for factors in (left, right):
+            diagonal = diagonal if factors is None else diagonal * factors
+        return Diagonal(self.comm, diagonal)
+
+    def galerkin(self, prolongation: Sparse) -> Sparse:
+        """PᵀAP."""
+        return prolongation.T @ prolongation.scaled(self.diagonal)
 
 
 def petsc_indices(indices: Indices) -> Indices:
     """The indices in PETSc's integer type."""
     return np.asarray(indices, dtype=PETSc.IntType)
+
+
+def _create(comm: MPI.Comm, rows: scipy.sparse.csr_array, columns: int) -> PETSc.Mat:
+    sizes = ((rows.shape[0], PETSc.DECIDE), (columns, rows.shape[1]))
+    csr = (petsc_indices(rows.indptr), petsc_indices(rows.indices), rows.data)
+    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
+
+
+def _detached(product: PETSc.Mat) -> Sparse:
+    """A product without the factors and work space that PETSc keeps for repeating it."""
+    matrix = Sparse(product.copy())
+    product.destroy()
+    return matrix
+
+
+def _row_norms(rows: scipy.sparse.csr_array) -> Array:
+    return np.asarray(abs(rows).sum(axis=1))

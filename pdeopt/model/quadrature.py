@@ -4,6 +4,7 @@ The form compiler guesses a degree from each integrand. A derivative would get a
 its form, and would then not be the derivative of the number that is assembled.
 """
 
+import math
 from collections import defaultdict
 from typing import Any
 
@@ -12,7 +13,7 @@ from ufl.algorithms import estimate_total_polynomial_degree, extract_elements
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.utils.sorting import canonicalize_metadata
 
-from pdeopt.model.expressions import expanded
+from pdeopt.model.expressions import expanded, polynomial_degree
 
 
 def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
@@ -31,7 +32,30 @@ def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
     return ufl.Form(fixed)
 
 
-def estimated_degree(integral: ufl.Integral) -> int:
+def without_needless_points(form: ufl.Form) -> ufl.Form:
+    """The form with a cheaper rule wherever that is still exact.
+
+    A target such as sin(x) makes the objective's rule expensive, but drops out of its Hessian.
+    """
+    return ufl.Form([_cheapest(integral) for integral in form.integrals()])
+
+
+def _cheapest(integral: ufl.Integral) -> ufl.Integral:
+    metadata, mesh = integral.metadata(), integral.ufl_domain()
+    is_gauss = "quadrature_degree" in metadata and "quadrature_rule" not in metadata
+    if is_gauss and mesh.is_piecewise_linear_simplex_domain() and _is_polynomial(integral):
+        degree = min(metadata["quadrature_degree"], _estimated_degree(integral))
+        return integral.reconstruct(metadata=metadata | {"quadrature_degree": degree})
+    return integral
+
+
+def _is_polynomial(integral: ufl.Integral) -> bool:
+    varying = (ufl.Argument, ufl.Coefficient, ufl.SpatialCoordinate)
+    degree = polynomial_degree(integral.integrand(), lambda node: isinstance(node, varying))
+    return degree < math.inf
+
+
+def _estimated_degree(integral: ufl.Integral) -> int:
     """The form compiler's guess for one integral."""
     _, scaling = compute_integrand_scaling_factor(integral)
     return int(estimate_total_polynomial_degree(expanded(integral.integrand())) + scaling)
@@ -45,4 +69,4 @@ def _rule(integrals: list[ufl.Integral]) -> dict[str, Any]:
             return {"quadrature_rule": "custom", **rule}
     if integrals[0].metadata().get("quadrature_rule") == "vertex":
         return {"quadrature_degree": 1}
-    return {"quadrature_degree": max(map(estimated_degree, integrals))}
+    return {"quadrature_degree": max(map(_estimated_degree, integrals))}

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pdeopt.linalg.solver import LinearSolveError, LinearSolver
-from pdeopt.linalg.sparse import Sparse
+from pdeopt.linalg.sparse import Diagonal, Sparse
 from pdeopt.parallel import count, largest, total
 from pdeopt.solvers.conditions import ratio
 from pdeopt.solvers.constraint import Constraint, Enforcement
@@ -145,10 +145,10 @@ class Path:
         model = self._model
         for name in model.controls:
             if count(model.comm, damping := model.scales.damping(name)):
-                yield ProximalTerm(name, Sparse.from_diagonal(model.comm, damping), None)
+                yield ProximalTerm(name, Diagonal(model.comm, damping), None)
             if stage.cost_factor != 1.0:
                 extra = (stage.cost_factor - 1.0) * model.scales.curvature(name)
-                yield ProximalTerm(name, Sparse.from_diagonal(model.comm, extra), 0 * self._centre[name])
+                yield ProximalTerm(name, Diagonal(model.comm, extra), 0 * self._centre[name])
 
     def _gaps(self, terms: Sequence[ConstraintTerm], point: Point) -> dict[str, float]:
         comm, gaps = self._model.comm, {}
