@@ -159,7 +159,7 @@ def _without_fixed_rows(sampled: Sampled, unknowns: Unknowns) -> Sampled:
 def _scale(rows: Constraint, unknowns: Unknowns) -> float:
     """The size of the values that are nearest to the origin's and admissible."""
     values = rows.value(unknowns.origin)
-    nearest = values - rows.admissible.excess(values)
+    nearest = rows.admissible.project(values)
     bounds = np.concatenate([np.ravel(field) for field in vars(rows.admissible).values() if np.ndim(field)])
     return max(largest(rows.comm, nearest), mean(rows.comm, np.abs(bounds[np.abs(bounds) < 1e19])))
 

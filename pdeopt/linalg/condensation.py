@@ -19,7 +19,7 @@ class Condensation:
         remainder: The Schur complement A_rr - A_re D⁻¹ A_er, with D the lumped pivot.
     """
 
-    def __init__(self, matrix: BlockMatrix, name: str, free: Mask, *, iterate: bool) -> None:
+    def __init__(self, matrix: BlockMatrix, name: str, free: Mask, *, fast: bool) -> None:
         """Eliminate the free unknowns of block `name`.
 
         With `iterate`, substitution solves with the true pivot, by a few CG steps.
@@ -31,12 +31,12 @@ class Condensation:
         pivot = matrix[name, name]
         lumped = np.copysign(pivot.row_norms, pivot.diagonal)
         self._inverse = np.divide(1.0, lumped, out=np.zeros_like(lumped), where=free & (lumped != 0))
-        self._cg = _conjugate_gradients(pivot, free) if iterate and not isinstance(pivot, Diagonal) else None
+        self._cg = _conjugate_gradients(pivot, free) if fast and not isinstance(pivot, Diagonal) else None
 
         # Lumping the couplings too keeps the complement's stencil from growing.
-        solved = {j: block.lumped.scaled(-self._inverse) for (_, j), block in self._row.items()}
+        solved = {j: (block.lumped if fast else block).scaled(-self._inverse) for (_, j), block in self._row.items()}
         self.remainder = matrix.without(name) + {
-            (i, j): block.lumped @ solved[j] for (i, _), block in self._column.items() for j in solved
+            (i, j): (block.lumped if fast else block) @ solved[j] for (i, _), block in self._column.items() for j in solved
         }
 
     def around(self, inner: Preconditioner) -> Preconditioner:

@@ -45,6 +45,8 @@ class Interleaved:
             indices = (marks.indptr, self._fields * marks.indices + b)
             self.mat.setValuesIJV(*map(petsc_indices, indices), values, rowmap=petsc_indices(numbers))
         self.mat.assemble()
+        # PETSc 3.25 would go on using SOR's old inverted diagonal blocks. This makes it forget them.
+        self.mat.zeroRows([], diag=0.0)
 
     def _assemble(self) -> PETSc.Mat:
         fields, pattern = self._fields, self._pattern

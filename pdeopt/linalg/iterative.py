@@ -47,7 +47,7 @@ class Iterative:
         # A later pivot that is itself a lumped complement must meet lumped substitutions.
         iterate = all((name, name) in matrix for name in local)
         for name in local:
-            eliminations.append(Condensation(matrix, name, reduced.free[name], iterate=iterate))
+            eliminations.append(Condensation(matrix, name, reduced.free[name], fast=iterate and self._smoother == "sor"))
             matrix = eliminations[-1].remainder
         self._multigrid.update(matrix, reduced.free, self._smoother)
         self._precondition: Preconditioner = self._multigrid
@@ -91,7 +91,7 @@ class Iterative:
         ksp.setOptionsPrefix(self._prefix)
         ksp.setType("fgmres")
         ksp.setGMRESRestart(_RESTART)
-        ksp.setTolerances(atol=0.0, max_it=_MAX_ITERATIONS)
+        ksp.setTolerances(atol=0.0, max_it=25 if self._smoother == "sor" else 300)
         ksp.setFromOptions()
         # Set last, because the options of the preconditioner are meant for the multigrid cycle.
         ksp.setPC(PETSc.PC().createPython(self._inverse, comm))

@@ -119,7 +119,7 @@ class Multigrid:
             else:
                 pc.setMGInterpolation(level, self._transfers[-level])
                 ksp.setType("richardson" if smoother == "sor" else "gmres")
-                ksp.setTolerances(max_it=1 if smoother == "sor" else 3)
+                ksp.setTolerances(max_it=1 if smoother == "sor" else int(__import__("os").environ.get("SW",2)))
                 ksp.pc.setType(smoother)
         pc.setFromOptions()
         pc.setUp()

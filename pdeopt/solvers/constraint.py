@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 from enum import Enum, auto
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Protocol
 
 import numpy as np
 import scipy.sparse
 from mpi4py import MPI
 
-from pdeopt.linalg.blocks import BlockVector
+from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.sparse import Sparse
 from pdeopt.parallel import Array, Mask
 from pdeopt.solvers.conditions import Sides
@@ -22,14 +22,17 @@ class ConvexSet(Protocol):
     def width(self) -> int:
         """The number of values at a point."""
 
-    def excess(self, values: Array) -> Array:
-        """The values less their projection onto the set."""
+    def project(self, values: Array) -> Array:
+        """The nearest admissible values."""
 
     def excess_derivative(self, values: Array) -> scipy.sparse.sparray:
-        """A generalized derivative of `excess`."""
+        """A generalized derivative of the values less their projection."""
 
     def sides(self, values: Array) -> Sides:
         """For each point: -1 below the set, +1 above or outside it, else 0."""
+
+    def as_cones(self) -> tuple[scipy.sparse.sparray, Array]:
+        """E and h such that the values are admissible if each row of E v + h is in its cone."""
 
     def only_at(self, points: Mask) -> "ConvexSet":
         """The sets at these points, and the whole space at the others."""
@@ -43,9 +46,9 @@ class Interval:
     upper: Array
     width = 1
 
-    def excess(self, values: Array) -> Array:
-        """The values less their projection onto the set."""
-        return np.asarray(values - np.clip(values, self.lower, self.upper))
+    def project(self, values: Array) -> Array:
+        """The nearest admissible values."""
+        return np.clip(values, self.lower, self.upper)
 
     def excess_derivative(self, values: Array) -> scipy.sparse.sparray:
         """One outside the interval, zero inside."""
@@ -55,6 +58,13 @@ class Interval:
     def sides(self, values: Array) -> Sides:
         """-1 below the interval, +1 above it, else 0."""
         return (values > self.upper).astype(np.int8) - (values < self.lower)
+
+    def as_cones(self) -> tuple[scipy.sparse.sparray, Array]:
+        """A half-line for each finite bound."""
+        identity = scipy.sparse.eye_array(len(self.lower), format="csr")
+        shifts = np.concatenate([-self.lower, self.upper])
+        finite = np.flatnonzero(np.isfinite(shifts))
+        return scipy.sparse.vstack([identity, -identity], format="csr")[finite], shifts[finite, None]
 
     def only_at(self, points: Mask) -> "Interval":
         """The bounds at these points, and none at the others."""
@@ -73,10 +83,10 @@ class Ball:
     radius: Array
     width: int
 
-    def excess(self, values: Array) -> Array:
-        """(|v| - radius)⁺ v/|v|."""
+    def project(self, values: Array) -> Array:
+        """The nearest admissible values."""
         vectors = values.reshape(-1, self.width)
-        return np.asarray((1.0 - self._shrinkage(vectors))[:, None] * vectors).ravel()
+        return np.asarray(self._shrinkage(vectors)[:, None] * vectors).ravel()
 
     def excess_derivative(self, values: Array) -> scipy.sparse.sparray:
         """n nᵀ + (1 - radius/|v|)(I - n nᵀ) outside the ball, with n = v/|v|."""
@@ -92,6 +102,14 @@ class Ball:
     def sides(self, values: Array) -> Sides:
         """1 outside the ball, else 0."""
         return (self._shrinkage(values.reshape(-1, self.width)) < 1.0).astype(np.int8)
+
+    def as_cones(self) -> tuple[scipy.sparse.sparray, Array]:
+        """The cone (radius, value) for each finite radius."""
+        finite = np.flatnonzero(np.isfinite(self.radius))
+        points = scipy.sparse.eye_array(len(self.radius), format="csr")[finite]
+        embedding = scipy.sparse.csr_array(np.eye(self.width + 1)[:, 1:])
+        shifts = np.outer(self.radius[finite], np.eye(self.width + 1)[0])
+        return scipy.sparse.kron(points, embedding, format="csr"), shifts
 
     def only_at(self, points: Mask) -> "Ball":
         """The balls at these points, and no bound at the others."""
@@ -135,15 +153,29 @@ class Constraint:
 
     def value(self, x: BlockVector) -> Array:
         """G x + offset. Collective."""
-        return sum((block @ x[name] for name, block in self.gradient.items()), self.offset)
+        return self.derivative(x) + self.offset
+
+    def derivative(self, change: BlockVector) -> Array:
+        """G change. Collective."""
+        return reduce(np.add, (block @ change[name] for name, block in self.gradient.items()))
 
     def pull_back(self, force: Array) -> BlockVector:
         """Gᵀμ. Collective."""
         return BlockVector({name: block.T @ force for name, block in self.gradient.items()})
 
+    def hessian(self, stiffness: scipy.sparse.sparray) -> BlockMatrix:
+        """Gᵀ S G, given this rank's diagonal block of S. Collective."""
+        weight = Sparse.local(self.comm, stiffness)
+        weighted = {name: weight @ block for name, block in self.gradient.items()}
+        return BlockMatrix({(i, j): self.gradient[i].T @ weighted[j] for i in weighted for j in weighted})
+
     def violation(self, x: BlockVector) -> Array:
         """Each point's distance from its set. Collective."""
-        return self.norms(self.admissible.excess(self.value(x)))
+        return self.norms(self.excess(self.value(x)))
+
+    def excess(self, values: Array) -> Array:
+        """The values less their projection onto the admissible set."""
+        return values - self.admissible.project(values)
 
     def norms(self, values: Array) -> Array:
         """The Euclidean norm at each point."""

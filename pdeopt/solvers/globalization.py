@@ -1,10 +1,8 @@
 """What to do with Newton's step far from the solution."""
 
 import numpy as np
-import scipy.optimize
 
-from pdeopt.solvers.model import ADJOINT
-from pdeopt.solvers.newton import Move, Newton, Stalled
+from pdeopt.solvers.newton import Globalization, Move, Newton, Stalled
 from pdeopt.solvers.system import Point
 
 
@@ -65,27 +63,8 @@ class Watchdog:
         return Move(point, target)
 
 
-class LineSearch:
-    """Minimizes the penalized objective along the step.
-
-    With every bound penalized, that objective is a convex merit function on the solutions of the
-    state equation. Its slope is taken from the Lagrangian, which forgives inexact solves.
-    """
-
-    def advance(self, newton: Newton, point: Point) -> Move:
-        """Go to the minimum, or to the end of the step if that comes first."""
-        system = newton.system
-        target = newton.step(point)
-        step = target.x - point.x
-        primal = step.only(name for name in system.model.fixed if name != ADJOINT)
-        origin = point.x.replacing({n: part for n, part in target.x.items() if n not in primal})
-
-        def slope(length: float) -> float:
-            return primal.dot(system.residual(origin + length * primal), system.comm)
-
-        if target.error <= newton.tolerance or not system.is_affine_between(point, target):
-            initial, final = slope(0.0), primal.dot(target.residual, system.comm)
-            if target.error > newton.tolerance and initial < 0 < final + 1e-3 * initial:
-                length = scipy.optimize.brentq(slope, 0.0, 1.0, xtol=1e-12, rtol=1e-3)
-                return Move(point, system.at(point.x + length * step), length)
-        return Move(point, target)
+GLOBALIZATIONS: dict[str, type[Globalization]] = {
+    "auto": Watchdog,
+    "none": FullSteps,
+    "ascent": Ascent,
+}

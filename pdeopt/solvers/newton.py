@@ -63,13 +63,7 @@ class Newton:
         """Fix the unknowns that the point predicts to be active, and solve for the others."""
         system = self.system
         jacobian = system.jacobian(point.x)
-        free = {name: prediction.free for name, prediction in point.predictions.items()}
-        x, rhs = _linearized(point, jacobian)
-        scales = {
-            name: point.gauges[name].equations + total(system.comm, np.abs(part))
-            for name, part in rhs.items()
-        }
-        self.linear.prepare(ReducedMatrix(system.comm, jacobian, free, scales))
+        x, rhs = self.prepare(point, jacobian)
         trial = system.at(x + self.linear.solve(rhs, max(_FORCING, self._needed(point))))
 
         # While the active set stays, so does the matrix, and the solve only needs finishing.
@@ -79,6 +73,15 @@ class Newton:
             x, rhs = _linearized(trial, jacobian)
             trial = system.at(x + self.linear.solve(rhs, self._needed(trial)))
         return trial
+
+    def prepare(self, point: Point, jacobian: BlockMatrix) -> tuple[BlockVector, BlockVector]:
+        """Hand the matrix to the linear solver. Returns the step's origin and right-hand side."""
+        comm = self.system.comm
+        x, rhs = _linearized(point, jacobian)
+        free = {name: prediction.free for name, prediction in point.predictions.items()}
+        scales = {name: point.gauges[name].equations + total(comm, np.abs(rhs[name])) for name in rhs}
+        self.linear.prepare(ReducedMatrix(comm, jacobian, free, scales))
+        return x, rhs
 
     def _needed(self, point: Point) -> float:
         return float(np.clip(0.3 * self.tolerance / point.error, 1e-10, 0.1))

@@ -113,10 +113,9 @@ class ControlScales:
                 stiff += rough / self._state_stiffness(1.0)
             else:
                 free = self._free[name]
-                soft += rough / mean(self._comm, self._curvature[name][free])
-                stiff += rough / mean(self._comm, self._smooth_curvature[name][free])
-        soft, stiff = sorted((1 / (soft or 1.0), 1 / (stiff or 1.0)))
-        return soft, stiff
+                soft += rough / mean(self._comm, self._smooth_curvature[name][free])
+                stiff += rough / mean(self._comm, self._curvature[name][free])
+        return 1 / (soft or 1.0), 1 / (stiff or 1.0)
 
     def _state_stiffness(self, softening: float) -> float:
         """The cost of moving the state, through tracking and through the control it takes."""

@@ -1,13 +1,12 @@
-"""The stages on the way to the problem itself: falling extra control costs, rising penalties."""
+"""The stages on the way to the problem itself: falling control costs, then rising penalties."""
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
-
-import numpy as np
+from dataclasses import dataclass, replace
 
 from pdeopt.solvers.constraint import Enforcement
 from pdeopt.solvers.model import Iterate, Model
+from pdeopt.solvers.newton import Stalled
 
 E = lambda k, d: float(os.environ.get(k, d))
 
@@ -19,12 +18,10 @@ class Stage:
     Attributes:
         penalties: γ for each constraint that is penalized.
         cost_factor: What the control's cost is multiplied by.
-        relaxed: Whether the constraints that could be exact are penalized too.
     """
 
-    penalties: Mapping[str, float] = field(default_factory=dict)
-    cost_factor: float = 1.0
-    relaxed: bool = False
+    penalties: Mapping[str, float]
+    cost_factor: float
 
 
 class Schedule:
@@ -32,70 +29,49 @@ class Schedule:
 
     Args:
         penalties: The user's sequence of γ, which turns the multiplier shifts off.
-        cost_factors: The user's sequence, or None to choose one.
+        cost_factors: The user's sequence of multiples of the control's cost.
     """
 
     def __init__(
-        self, model: Model, penalties: Sequence[float] | None, cost_factors: Sequence[float] | None
+        self, model: Model, penalties: Sequence[float] | None, cost_factors: Sequence[float]
     ) -> None:
-        self._model = model
         self.shifts = penalties is None
-        self._penalties = list(penalties or ())
-        self._cost_factors = cost_factors
-        self._ranges: dict[str, tuple[float, float]] = {}
-        self._gaps: Mapping[str, float] = {}
+        self._ranges = {
+            constraint.name: model.scales.penalty_range(constraint)
+            for constraint in model.constraints
+            if constraint.enforcement is Enforcement.PENALTY
+        }
+        self._penalties = list(penalties) if penalties is not None and self._ranges else []
+        self._cost_factors = [*cost_factors, 1.0]
+        self._errors: Mapping[str, float] = {}
 
-    def first(self, start: Iterate, *, warm: bool) -> Stage:
-        """Start with weak penalties, or near a solution with ones that suit the mesh."""
-        model = self._model
-        if self._cost_factors is None:
-            coupling = max(map(model.scales.coupling, model.controls), default=1.0)
-            decades = 0 if warm or not model.constraints else int(np.log10(coupling / E("C0", 1e99)) / E("CS", 1))
-            self._cost_factors = [10.0 ** (k * E("CS", 1)) for k in range(decades, 0, -1)]
-        self._factors = list(self._cost_factors)
-        penalties = {}
-        for constraint in model.constraints:
-            if constraint.enforcement is Enforcement.PENALTY:
-                soft, stiff = self._ranges[constraint.name] = model.scales.penalty_range(constraint)
-                known = constraint.name in start.forces
-                penalties[constraint.name] = max(soft, E("GW", 0.1) * stiff) if known else E("G0", 1) * soft
+    def first(self, start: Iterate) -> Stage:
+        """Weak penalties, or ones that suit the mesh where the force is roughly known."""
+        penalties = {
+            name: max(smooth, E("GW", 1) * rough) if name in start.forces else E("G0", 1) * smooth
+            for name, (smooth, rough) in self._ranges.items()
+        }
         if self._penalties:
             penalties = dict.fromkeys(penalties, self._penalties.pop(0))
-        return Stage(penalties, self._factors.pop(0) if self._factors else 1.0)
+        return Stage(penalties, self._cost_factors.pop(0))
 
-    def is_last(self, stage: Stage) -> bool:
-        """Whether only shifts are left to do."""
-        return stage.cost_factor == 1.0 and not self._factors and not self._penalties
+    @property
+    def has_prescribed_stages(self) -> bool:
+        """Whether stages remain that must be visited however small the error is."""
+        return bool(self._cost_factors or self._penalties)
 
-    def after(self, stage: Stage, gaps: Mapping[str, float], tolerance: float) -> Stage:
+    def after(self, stage: Stage, errors: Mapping[str, float], tolerance: float) -> Stage:
         """The next stage, given how far each penalized constraint is from holding."""
-        if stage.cost_factor != 1.0 or self._factors:
-            return replace(stage, cost_factor=self._factors.pop(0) if self._factors else 1.0)
+        if self._cost_factors:
+            return replace(stage, cost_factor=self._cost_factors.pop(0))
+        if self._penalties:
+            return replace(stage, penalties=dict.fromkeys(stage.penalties, self._penalties.pop(0)))
+        # A penalty rises only if shifting alone is slow, since large ones slow the linear solves.
         penalties = dict(stage.penalties)
-        given = self._penalties.pop(0) if self._penalties else None
-        for name, gap in gaps.items():
-            if given is not None and self.is_prescribed(name):
-                penalties[name] = given
-            elif gap > max(tolerance, E("TH", 0.1) * self._gaps.get(name, 0.0)):
+        for name, error in errors.items():
+            if error > max(tolerance, E("TH", 0.1) * self._errors.get(name, 0.0)):
                 penalties[name] *= E("GF", 10)
-        self._gaps = gaps
+                if penalties[name] > 1e12 * max(self._ranges[name]):
+                    raise Stalled("the penalties grow without end")
+        self._errors = errors
         return replace(stage, penalties=penalties)
-
-    def is_prescribed(self, name: str) -> bool:
-        """Whether the user chooses this constraint's penalty."""
-        return not self.shifts and any(
-            c.name == name and c.enforcement is Enforcement.PENALTY for c in self._model.constraints
-        )
-
-    def relaxed(self, stage: Stage) -> Stage:
-        """The stage with every constraint penalized, which gives it a merit function."""
-        penalties = dict(stage.penalties)
-        for constraint in self._model.constraints:
-            if constraint.name not in penalties:
-                self._ranges[constraint.name] = self._model.scales.penalty_range(constraint)
-                penalties[constraint.name] = E("GU", 10) * self._ranges[constraint.name][0]
-        return replace(stage, penalties=penalties, relaxed=True)
-
-    def excess(self, stage: Stage, name: str) -> float:
-        """A penalty over the one that holds the roughest violation."""
-        return stage.penalties[name] / self._ranges[name][1]

@@ -36,7 +36,7 @@ class ConstraintTerm(Term, ABC):
 
     def _augmentation(self, x: BlockVector, force: Array) -> float:
         shift = force / self.stiffness
-        excess = self.constraint.admissible.excess(self.constraint.value(x) + shift)
+        excess = self.constraint.excess(self.constraint.value(x) + shift)
         return total(self.constraint.comm, self.stiffness * (excess**2 - shift**2)) / 2
 
     def _rounding(self, gauges: Mapping[str, Gauge]) -> Array:
@@ -133,10 +133,7 @@ class PenaltyTerm(ConstraintTerm):
     def jacobian(self, x: BlockVector) -> BlockMatrix:
         """Gᵀ μ'(x), with the curvature of the set."""
         derivative = self.constraint.admissible.excess_derivative(self._shifted(x))
-        weight = Sparse.local(self.constraint.comm, derivative.multiply(self.stiffness[:, None]))
-        gradient = self.constraint.gradient
-        weighted = {name: weight @ block for name, block in gradient.items()}
-        return BlockMatrix({(i, j): gradient[i].T @ weighted[j] for i in gradient for j in gradient})
+        return self.constraint.hessian(derivative.multiply(self.stiffness[:, None]))
 
     def gauges(self, x: BlockVector, others: Mapping[str, Gauge]) -> dict[str, Gauge]:
         """The penalty magnifies the rounding error of Gx."""
@@ -162,7 +159,30 @@ class PenaltyTerm(ConstraintTerm):
         return self.constraint.value(x) + self.shift / self.stiffness
 
     def _force(self, x: BlockVector) -> Array:
-        return self.stiffness * self.constraint.admissible.excess(self._shifted(x))
+        return self.stiffness * self.constraint.excess(self._shifted(x))
+
+
+class TangentTerm(PenaltyTerm):
+    """A penalty, linearized where it exerts just the force of its shift.
+
+    A larger penalty magnifies the last stage's violation, and would predict a wrong active set
+    from it. The first step with this term keeps the last stage's set instead.
+    """
+
+    def __init__(self, term: PenaltyTerm, x: BlockVector) -> None:
+        constraint = term.constraint
+        ConstraintTerm.__init__(self, constraint, term.stiffness)
+        self.shift = term.shift
+        reach = self.shift / self.stiffness
+        self._contact = constraint.admissible.project(constraint.value(x) + 1e16 * reach)
+        self._anchor = self._contact + reach
+        self._slope = constraint.admissible.excess_derivative(self._anchor)
+
+    def _shifted(self, x: BlockVector) -> Array:
+        return self._anchor
+
+    def _force(self, x: BlockVector) -> Array:
+        return self.shift + self.stiffness * (self._slope @ (self.constraint.value(x) - self._contact))
 
 
 class ProximalTerm(Term):

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from pdeopt.errors import ProblemError
 from pdeopt.output.result import Result, Step
-from pdeopt.solvers.path import GLOBALIZATIONS
+from pdeopt.solvers.globalization import GLOBALIZATIONS
 
 _CHOICES = {
     "method": ("active-set",),

@@ -22,7 +22,8 @@ from pdeopt.solvers import starts
 from pdeopt.solvers.constraint import Ball, Enforcement
 from pdeopt.solvers.model import ADJOINT, STATE, Iterate
 from pdeopt.solvers.newton import Stalled
-from pdeopt.solvers.path import Path, Progress, Settings
+from pdeopt.solvers.path import Settings, solve_model
+from pdeopt.solvers.progress import Infeasible, Progress
 from pdeopt.workflows.linear import choose_linear_solver
 from pdeopt.workflows.options import Options
 
@@ -46,15 +47,14 @@ class Run:
         self._linear = choose_linear_solver(options, space, transfers.hierarchy(problem.domain, space))
         on_state = any(c.enforcement is Enforcement.PENALTY and c.gradient.keys() == {STATE} for c in self._model.constraints)
         self._tolerance = _SAFETY * (options.tolerance or (_PENALTY_TOLERANCE if on_state else _EXACT_TOLERANCE))
-        settings = Settings(
+        self._settings = Settings(
             self._tolerance,
             options.globalization,
             options.complementarity_weight,
-            options.continuation,
+            options.continuation or (),
             options.penalties,
             options.lifting,
         )
-        self._path = Path(self._model, self._linear, settings)
         self._history: list[Step] = []
 
     def solve(self) -> Result:
@@ -63,13 +63,13 @@ class Run:
         try:
             start = self._start()
             self._counted = self._linear.iterations
-            for progress in self._path.follow(start, warm=isinstance(self._options.start, Result)):
-                if progress.move is not None:
+            for progress in solve_model(self._model, start, self._linear, self._settings):
+                if progress.step_sides is not None:
                     self._record(progress)
                 if len(self._history) >= self._options.max_iterations and progress.error > self._tolerance:
                     raise Stalled(f"max_iterations = {self._options.max_iterations} is reached")
-        except (Stalled, LinearSolveError) as failure:
-            raise ConvergenceError(f"No solution was found: {failure}.", progress and self._result(progress, converged=False)) from None
+        except (Stalled, LinearSolveError, Infeasible) as failure:
+            raise ConvergenceError(f"No solution was found: {failure!r}.", progress and self._result(progress, converged=False)) from None
         assert progress is not None
         return self._result(progress, converged=True)
 
@@ -99,30 +99,29 @@ class Run:
         return max((largest(self._comm, s.rows.violation(x)) for s in self._constraints.sampled), default=0.0)
 
     def _record(self, progress: Progress) -> None:
-        assert progress.move is not None
-        point = progress.point
-        objective = self._model.objective(point.x)
+        assert progress.step_sides is not None
+        x = progress.iterate.x
         step = Step(
             level=self._level,
             iteration=len(self._history) + 1,
             residual=progress.error,
-            objective=objective,
-            merit=objective + sum(term.merit(point) for term in progress.terms),
-            violation=self._violation(point.x),
-            active=sum(count(self._comm, sides) for sides in progress.move.origin.sides.values()),
-            step_length=progress.move.length,
-            penalty=max(progress.stage.penalties.values(), default=0.0),
+            objective=progress.objective,
+            merit=progress.merit,
+            violation=self._violation(x),
+            active=sum(count(self._comm, sides) for sides in progress.step_sides.values()),
+            step_length=progress.step_length,
+            penalty=progress.penalty,
             linear_iterations=self._linear.iterations - self._counted,
             linear_solver=self._linear.name,
         )
         self._counted = self._linear.iterations
         self._history.append(step)
         if self._options.callback is not None:
-            self._unknowns.write(point.x)
+            self._unknowns.write(x)
             self._options.callback(step)
 
     def _result(self, progress: Progress, *, converged: bool) -> Result:
-        iterate = self._path.iterate(progress)
+        iterate = progress.iterate
         x = starts.clipped(self._model, iterate.x) if converged else iterate.x
         self._unknowns.write(x)
         copies = {name: f.copy() for name, f in self._unknowns.functions.items()}
@@ -133,7 +132,7 @@ class Run:
             if rows.name in iterate.forces:
                 densities[rows.name] = spaces.write(fem.Function(sampled.sites.space), density)
             multiplier = rows.norms(density) if isinstance(rows.admissible, Ball) else density
-            active = self._constraints.share(sampled, progress.point.sides) != 0
+            active = self._constraints.share(sampled, progress.sides) != 0
             fields.append(ConstraintFields(source, sampled.function(multiplier), sampled.function(active), STATE not in rows.gradient))
         return Result(
             state=copies[STATE],

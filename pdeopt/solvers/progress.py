@@ -1,0 +1,76 @@
+"""What a solver reports, and the measures that all solvers judge an iterate by."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from pdeopt.linalg.blocks import BlockVector
+from pdeopt.parallel import Array, largest, total
+from pdeopt.solvers.conditions import Sides, ratio
+from pdeopt.solvers.constraint import Constraint
+from pdeopt.solvers.model import Iterate, Model
+
+_INFEASIBLE = 1e7
+
+
+class Infeasible(Exception):  # noqa: N818
+    """The constraints cannot all hold. Raised on every rank."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Progress:
+    """An iterate and its quality.
+
+    Attributes:
+        sides: The active set of each constraint.
+        error: The optimality residual.
+        merit: The augmented Lagrangian.
+        step_sides: The active sets of the step that led here, or None if there was no step.
+        penalty: The largest γ.
+    """
+
+    iterate: Iterate
+    sides: Mapping[str, Sides]
+    error: float
+    objective: float
+    merit: float
+    step_sides: Mapping[str, Sides] | None = None
+    step_length: float = 1.0
+    penalty: float = 0.0
+    phase: str = "active-set"
+
+
+def miss_error(
+    constraint: Constraint, x: BlockVector, force: Array, miss: Array, objective: float
+) -> float:
+    """How much it matters that the constraint's values are off by `miss`. Collective.
+
+    That is the larger of the miss relative to the active bounds, and of its first-order effect
+    on the objective.
+    """
+    comm = constraint.comm
+    values, forces, misses = map(constraint.norms, (constraint.value(x), force, miss))
+    reach, at_bounds = largest(comm, values), largest(comm, values[forces > 1e-6 * largest(comm, forces)])
+    scale = at_bounds if at_bounds > 1e-4 * reach else reach
+    stake = abs(objective) + 1e-6 * scale * total(comm, forces)
+    return max(ratio(0.2 * largest(comm, misses), scale), ratio(total(comm, forces * misses), stake))
+
+
+def energy_scale(model: Model, x: BlockVector) -> float:
+    """A rough size of the objective's change from x to the solution. Collective."""
+    residual, energy = model.residual(x), 0.0
+    for name in model.controls:
+        curvature = model.scales.curvature(name) * model.scales.coupling(name)
+        energy += total(model.comm, residual[name] ** 2 / curvature * ~model.fixed[name])
+    for constraint in model.constraints:
+        violation = constraint.excess(constraint.value(x))
+        penalty = model.scales.penalty_range(constraint)[0]
+        energy += penalty * total(model.comm, constraint.weights * violation**2)
+    return energy or abs(model.objective(x)) or 1.0
+
+
+def check_feasible(progress: Progress, energy: float) -> None:
+    """Raise `Infeasible` if the Lagrangian, which bounds the optimum from below, is out of reach."""
+    if progress.merit - progress.objective > _INFEASIBLE * (abs(progress.objective) + energy):
+        raise Infeasible

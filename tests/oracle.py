@@ -1,0 +1,183 @@
+"""Independent solutions of small problems, by Clarabel. Nothing of pdeopt's solver is used."""
+
+from dataclasses import dataclass
+
+import basix.ufl
+import clarabel
+import numpy as np
+import pdeopt
+import scipy.sparse as sparse
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import exterior_facet_indices
+
+
+@dataclass
+class Optimum:
+    objective: float
+    state: np.ndarray
+    control: np.ndarray
+
+
+def matrix(form, shape):
+    form = ufl.algorithms.expand_derivatives(form)
+    if form.empty():
+        return sparse.csr_array(shape)
+    return sparse.csr_array(fem.assemble_matrix(fem.form(form)).to_scipy())
+
+
+def gradient(form, function):
+    derivative = ufl.derivative(form, function, ufl.TestFunction(function.function_space))
+    return ufl.algorithms.expand_derivatives(derivative)
+
+
+def vector(form, size):
+    return np.zeros(size) if form.empty() else fem.assemble_vector(fem.form(form)).array
+
+
+def jacobian(form, rows, functions):
+    return sparse.hstack(
+        [
+            matrix(ufl.derivative(form, f, ufl.TrialFunction(f.function_space)), (rows, size(f)))
+            if not form.empty()
+            else sparse.csr_array((rows, size(f)))
+            for f in functions
+        ]
+    )
+
+
+def size(function):
+    return len(function.x.array)
+
+
+def scalar_element(function):
+    element = function.ufl_element()
+    return element.sub_elements[0] if element.sub_elements else element
+
+
+class Sampler:
+    """Interpolates expressions into the space with this scalar element."""
+
+    def __init__(self, domain, element, shape):
+        self.domain = domain
+        blocked = basix.ufl.blocked_element(element, shape) if shape else element
+        self.target = fem.Function(fem.functionspace(domain.mesh, blocked))
+        self.space = self.target.function_space
+
+    def __call__(self, value):
+        if isinstance(value, int | float):
+            return lambda: np.full(size(self.target), float(value))
+        if self.target.ufl_shape and not value.ufl_shape:
+            value = ufl.as_vector([value] * self.target.ufl_shape[0])
+        points = self.space.element.interpolation_points
+        compiled = fem.Expression(value, points, comm=self.domain.mesh.comm)
+
+        def evaluate():
+            self.target.interpolate(compiled)
+            return self.target.x.array.copy()
+
+        return evaluate
+
+    def affine(self, expression, functions):
+        """G and g of the expression G z + g, found by trying each unit vector."""
+        evaluate = self(expression)
+        offset, columns = evaluate(), []
+        for function in functions:
+            for i in range(size(function)):
+                function.x.array[i] = 1.0
+                columns.append(evaluate() - offset)
+                function.x.array[i] = 0.0
+        dense = np.array(columns).T
+        return sparse.csr_array(dense * (np.abs(dense) > 1e-13 * np.abs(dense).max())), offset
+
+    def dofs(self, on, boundary=False):
+        mesh, space = self.domain.mesh, self.space
+        dim = mesh.topology.dim
+        mesh.topology.create_connectivity(dim, dim)
+        if on is None and not boundary:
+            nodes = np.arange(space.dofmap.index_map.size_local)
+        elif callable(on):
+            nodes = np.flatnonzero(on(space.tabulate_dof_coordinates().T))
+        else:
+            tags = self.domain.facet_tags if boundary else self.domain.cell_tags
+            entities = exterior_facet_indices(mesh.topology) if on is None else tags.indices[np.isin(tags.values, on)]
+            nodes = fem.locate_dofs_topological(space, dim - boundary, entities)
+        width = space.dofmap.index_map_bs
+        return (width * nodes[:, None] + np.arange(width)).ravel()
+
+
+def constraint_rows(problem, constraint, functions):
+    """(A, b, cones) with b - A z in the cones."""
+    expression = constraint.expression
+    if isinstance(constraint, pdeopt.NormBound):
+        cells = basix.ufl.element("DG", problem.domain.mesh.basix_cell(), 0)
+        sampler = Sampler(problem.domain, cells, expression.ufl_shape)
+        G, offset = sampler.affine(expression, functions)
+        width = expression.ufl_shape[0]
+        radius = sampler(constraint.upper)()
+        for rows in sampler.dofs(constraint.on).reshape(-1, width):
+            A = sparse.vstack([sparse.csr_array((1, G.shape[1])), -G[rows]])
+            yield A, np.append(radius[rows[0]], offset[rows]), clarabel.SecondOrderConeT(width + 1)
+        return
+    present = ufl.algorithms.extract_coefficients(expression)
+    host = next(f for f in reversed(functions) if f in present)
+    sampler = Sampler(problem.domain, scalar_element(host), expression.ufl_shape)
+    G, offset = sampler.affine(expression, functions)
+    rows = sampler.dofs(constraint.on)
+    for bound, sign in ((constraint.lower, -1), (constraint.upper, 1)):
+        if bound is not None:
+            limit = sampler(bound)() - offset
+            yield sign * G[rows], sign * limit[rows], clarabel.NonnegativeConeT(len(rows))
+
+
+def boundary_rows(problem, width):
+    """The state's fixed dofs, with rows A z = b that fix them."""
+    y, fixed = problem.state, {}
+    for bc in problem.bcs:
+        if isinstance(bc, fem.DirichletBC):
+            values, dofs = np.zeros(size(y)), bc.dof_indices()[0]
+            bc.set(values)
+        else:
+            sampler = Sampler(problem.domain, scalar_element(y), y.ufl_shape)
+            values, dofs = sampler(bc.value)(), sampler.dofs(bc.on, boundary=True)
+        fixed |= dict(zip(dofs, values[dofs], strict=True))
+    dofs = np.array(list(fixed), dtype=int)
+    return dofs, sparse.eye_array(width, format="csr")[dofs], np.array(list(fixed.values()))
+
+
+def conic_optimum(problem):
+    """The optimum of a linear-quadratic problem on one rank. Regions are given by number."""
+    controls = problem.control if isinstance(problem.control, list | tuple) else [problem.control]
+    functions = [problem.state, *controls]
+    for function in functions:
+        function.x.array[:] = 0.0
+    n = size(problem.state)
+    gradients = [(gradient(problem.objective, f), size(f)) for f in functions]
+    P = sparse.vstack([jacobian(form, rows, functions) for form, rows in gradients])
+    q = np.concatenate([vector(form, rows) for form, rows in gradients])
+    constant = fem.assemble_scalar(fem.form(problem.objective))
+
+    fixed, B, values = boundary_rows(problem, len(q))
+    free = np.setdiff1d(np.arange(n), fixed)
+    E = jacobian(problem.equation, n, functions).tocsr()[free]
+    parts = [
+        (E, -vector(problem.equation, n)[free], clarabel.ZeroConeT(len(free))),
+        (B, values, clarabel.ZeroConeT(len(fixed))),
+    ]
+    for constraint in problem.constraints:
+        parts += constraint_rows(problem, constraint, functions)
+    A, b, cones = zip(*parts, strict=True)
+
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-12
+    settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = settings.reduced_tol_feas = 1e-8
+    settings.static_regularization_constant = 1e-11
+    scale = n / (abs(constant) or 1.0)
+    P, A = sparse.csc_matrix(sparse.triu(P)), sparse.csc_matrix(sparse.vstack(A))
+    solution = clarabel.DefaultSolver(scale * P, scale * q, A, np.concatenate(b), list(cones), settings).solve()
+    assert str(solution.status) in ("Solved", "AlmostSolved"), solution.status
+    z = np.array(solution.x)
+    for function, part in zip(functions, np.split(z, np.cumsum([size(f) for f in functions])[:-1]), strict=True):
+        function.x.array[:] = part
+    return Optimum(fem.assemble_scalar(fem.form(problem.objective)), z[:n], z[n:])
