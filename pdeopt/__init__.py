@@ -1,10 +1,33 @@
-"""PDE-constrained optimization on DOLFINx. The names below are the whole public interface."""
+"""PDE-constrained optimization on DOLFINx. The names in `__all__` are the whole public interface."""
 
-from mpi4py import MPI
+from pdeopt import _stack  # noqa: F401, I001 (It must load MPI before anything loads DOLFINx.)
+
 from pdeopt.domain.builtin import unit_cube, unit_interval, unit_square
 from pdeopt.domain.domain import Domain
+from pdeopt.domain.reading import read_mesh
 from pdeopt.errors import ConvergenceError, Error, MeshError, ProblemError
 from pdeopt.model.conditions import Bounds, Dirichlet, NormBound
 from pdeopt.model.problem import Problem
 from pdeopt.output.result import Result
+from pdeopt.output.step import Step
 from pdeopt.workflows.solve import solve, solve_nested
+
+__all__ = [
+    "Bounds",
+    "ConvergenceError",
+    "Dirichlet",
+    "Domain",
+    "Error",
+    "MeshError",
+    "NormBound",
+    "Problem",
+    "ProblemError",
+    "Result",
+    "Step",
+    "read_mesh",
+    "solve",
+    "solve_nested",
+    "unit_cube",
+    "unit_interval",
+    "unit_square",
+]

@@ -74,6 +74,9 @@ class OptimalitySystem:
         slope = self._offset + 0.5 * (self._hessian.without(ADJOINT) @ primal)
         return self._constant + primal.dot(slope, self.comm)
 
+    def final_objective(self, x):
+        return self.objective(x)
+
     def _check_finite(self) -> None:
         entries = self._offset
         for (row, _), block in self._hessian.items():

@@ -31,6 +31,7 @@ class Sampled:
 
     sites: Sites
     rows: Constraint
+    on_facets: bool
 
     def worst(self, amounts: Array) -> tuple[float, str]:
         """The largest of the amounts, one for each point, and its place. Collective."""
@@ -58,11 +59,16 @@ def sample(source: PointwiseConstraint, name: str, unknowns: Unknowns) -> Sample
         space = hosts.nodal_host(expression, [primal[block] for block in owners])
 
     measures = [measure for block in owners for measure in unknowns.measures[block]]
-    on_boundary = all(measure.integral_type() != "cell" for measure in measures)
+    on_boundary = all(map(unknowns.is_on_facets, owners))
     part = spaces.nodal_components(space, name)[0]
     selection = select(unknowns.domain, part, source.on, prefer_facets=on_boundary)
     sites = Sites(unknowns.assembler, space, selection)
-    weights = _weights(source, space, unknowns, measures, is_state=owners == [STATE])
+    weights = unknowns.mass(space, measures)
+    if selection.on_facets and isinstance(source, NormBound):
+        raise ProblemError(f"{name} holds in cells, but {source.on!r} tags facets.")
+    if selection.on_facets and not on_boundary:
+        on_surface = unknowns.mass(space, [unknowns.domain.ds(source.on)])  # type: ignore[arg-type]
+        weights = np.where((on_surface > 0) & (weights > 0), on_surface, weights)
     sites.selected &= weights > 0
     comm = space.mesh.comm
     if not count(comm, sites.selected):
@@ -78,27 +84,7 @@ def sample(source: PointwiseConstraint, name: str, unknowns: Unknowns) -> Sample
         admissible = _ball(source, name, sites)
     weights = np.where(sites.selected, weights, mean(comm, weights[sites.selected]))
     rows = Constraint(comm, name, gradient, offset, admissible, weights, Enforcement.PENALTY)
-    return _without_fixed_rows(Sampled(sites, rows), unknowns)
-
-
-def _weights(
-    source: PointwiseConstraint,
-    space: fem.FunctionSpace,
-    unknowns: Unknowns,
-    measures: Sequence[Any],
-    *,
-    is_state: bool,
-) -> Array:
-    domain = unknowns.domain
-    if isinstance(source, NormBound):
-        return unknowns.mass(space, [domain.dx] if is_state else measures)
-    weights = unknowns.mass(space, measures)
-    if is_state and source.on is not None and not callable(source.on):
-        facet_labels = facet_tags_of(domain).groups.keys() - cell_tags_of(domain).groups.keys()
-        if facet_labels.issuperset(as_list(source.on)):
-            on_facets = unknowns.mass(space, [domain.ds(source.on)])
-            return np.where(on_facets > 0, on_facets, weights)
-    return weights
+    return _without_fixed_rows(Sampled(sites, rows, on_boundary or selection.on_facets), unknowns)
 
 
 def _tightest(sites: Sites, bound: Any, sign: int, role: str) -> Array:

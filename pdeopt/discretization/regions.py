@@ -26,6 +26,7 @@ class Selection:
 
     cells: Indices
     nodes: Mask
+    on_facets: bool = False
 
     def dofs(self, part: Component) -> Indices:
         """The selected nodes' dofs, cell by cell."""
@@ -52,7 +53,8 @@ def select(domain: Domain, part: Component, on: Where, *, prefer_facets: bool) -
             listings = f"{cell_tags.listing()} {facet_tags.listing()}"
             raise ProblemError(f"The mesh has no tag {label!r}. {listings}")
     cells = np.concatenate([selection.cells for selection in selections])
-    return Selection(cells, np.concatenate([selection.nodes for selection in selections]))
+    nodes = np.concatenate([selection.nodes for selection in selections])
+    return Selection(cells, nodes, all(selection.on_facets for selection in selections))
 
 
 def select_boundary(domain: Domain, part: Component, on: Where) -> Selection:
@@ -89,7 +91,7 @@ def _on_facets(mesh: Mesh, part: Component, facets: Indices) -> Selection:
     facets = np.concatenate([facets, facets[last > first]])
     table = _facet_nodes(mesh.basix_cell(), part)
     cell_facets = mesh.topology.connectivity(dim, dim - 1).array.reshape(-1, len(table))
-    return Selection(cells, table[(cell_facets[cells] == facets[:, None]).argmax(axis=1)])
+    return Selection(cells, table[(cell_facets[cells] == facets[:, None]).argmax(axis=1)], on_facets=True)
 
 
 def _facet_nodes(cell: basix.CellType, part: Component) -> Mask:

@@ -64,6 +64,11 @@ class Unknowns:
             self._masses[key] = lumped_mass(self.assembler, space, measures)
         return self._masses[key]
 
+    def is_on_facets(self, name: str) -> bool:
+        """Whether a block lives on facets alone."""
+        measures = self.measures.get(name, ())
+        return bool(measures) and all(measure.integral_type() != "cell" for measure in measures)
+
     def admit(self, x: BlockVector) -> BlockVector:
         """The origin, with the values of x at those of its unknowns that are not fixed."""
         values = {name: np.where(self.fixed[name], self.origin[name], x[name]) for name in x}

@@ -14,6 +14,9 @@ type Masks = Mapping[str, Mask]
 class BlockVector(dict[str, Array]):
     """This rank's part of each block. A missing block is zero, and no array changes in place."""
 
+    # Lets a NumPy scalar on the left leave the product to this class.
+    __array_ufunc__ = None
+
     def __add__(self, other: Mapping[str, Array]) -> "BlockVector":
         result = BlockVector(self)
         for name, part in other.items():

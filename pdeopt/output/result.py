@@ -1,71 +1,52 @@
 """What a solve returns."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dolfinx import fem
 
+from pdeopt.discretization.spaces import global_size
 from pdeopt.errors import ProblemError
+from pdeopt.output import files
+from pdeopt.output.field import Field
+from pdeopt.output.step import Step
+from pdeopt.parallel import on_root
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-@dataclass(frozen=True, kw_only=True)
-class Step:
-    """The record of one Newton step.
-
-    Attributes:
-        level: The number of refinements in a nested sweep, else 0.
-        iteration: Counts from 1 on each level.
-        residual: The relative optimality residual after the step.
-        objective: Without penalty terms.
-        merit: The augmented Lagrangian.
-        violation: The largest violation of a constraint.
-        active: The number of points that the step treated as active.
-        step_length: 1 for a full step.
-        penalty: The largest γ, or 0 if every constraint was enforced exactly.
-        linear_iterations: Krylov iterations, 0 with the direct solver.
-        linear_solver: "direct" or "multigrid".
-    """
-
-    level: int
-    iteration: int
-    residual: float
-    objective: float
-    merit: float
-    violation: float
-    active: int
-    step_length: float
-    penalty: float
-    linear_iterations: int
-    linear_solver: str
-
-    def __str__(self) -> str:
-        line = (
-            f"level {self.level} step {self.iteration:3d}  objective {self.objective:.9e}  "
-            f"residual {self.residual:.1e}  active {self.active:7d}  krylov {self.linear_iterations:3d}"
-        )
-        line += f"  penalty {self.penalty:.1e}" if self.penalty else ""
-        return line + (f"  length {self.step_length:.2g}" if self.step_length < 1 else "")
 
 
 @dataclass(frozen=True)
 class ConstraintFields:
     """The multiplier and the active set of one of the user's constraints."""
 
-    constraint: Any
-    multiplier: fem.Function
-    active_set: fem.Function
-    on_control: bool
+    constraint: object
+    multiplier: Field
+    active_set: Field
+
+
+@dataclass(frozen=True)
+class Details:
+    """The part of a result that is not public.
+
+    Attributes:
+        unknowns: By block name.
+        forces: The densities of the constraints' forces by name, for a warm start.
+        seconds: By phase.
+    """
+
+    unknowns: Mapping[str, Field]
+    constraints: Sequence[ConstraintFields]
+    forces: Mapping[str, fem.Function]
+    seconds: Mapping[str, float]
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
 class Result:
-    """A solution and how it was found. Its Functions are copies that later solves leave alone.
+    """A solution and how it was found. Its Functions are copies, which later solves leave alone.
 
     Attributes:
         objective: Without penalty terms.
@@ -89,22 +70,49 @@ class Result:
     linear_iterations: int
     history: Sequence[Step]
     levels: Sequence["Result"] = ()
-    _constraints: Sequence[ConstraintFields] = ()
-    _forces: Mapping[str, fem.Function] = field(default_factory=dict)
-    _supports: Sequence[Any] = ()
-    _timings: Mapping[str, float] = field(default_factory=dict)
+    _details: Details
 
-    def multiplier(self, constraint: Any) -> fem.Function:
+    def multiplier(self, constraint: object) -> fem.Function:
         """The constraint's Lagrange multiplier, as a density at the points where it holds.
 
         For `Bounds` it is positive at the upper bound and negative at the lower. For a
         `NormBound` it is not negative. The constraint may also be given by its position.
         """
-        return self._fields(constraint).multiplier
+        return self._fields_of(constraint).multiplier.function
 
-    def active_set(self, constraint: Any) -> fem.Function:
+    def active_set(self, constraint: object) -> fem.Function:
         """A Function that is 1 at the points where the constraint is active, else 0."""
-        return self._fields(constraint).active_set
+        return self._fields_of(constraint).active_set.function
+
+    def save(
+        self, directory: str | PathLike[str], *, parameters: Mapping[str, Any] | None = None
+    ) -> None:
+        """Write summary.json, with `parameters` in it, and the fields for ParaView. Collective."""
+        comm, directory = self.state.function_space.mesh.comm, Path(directory)
+        files.make_directory(comm, directory)
+        files.write_fields(directory, [*self._details.unknowns.values(), *self._constraint_fields()])
+        summary = {
+            **self._summary(),
+            "ranks": comm.size,
+            "parameters": parameters or {},
+            "levels": [level._summary() for level in self.levels],
+        }
+        files.write_summary(comm, directory, summary)
+
+    def plot(self, path: str | PathLike[str] | None = None) -> "Figure | None":
+        """Draw state, control, active sets and multipliers, and save to `path` if given.
+
+        Collective. Returns the matplotlib figure on rank 0, and None on the others.
+        """
+        from pdeopt.output.plot import draw  # matplotlib takes long to import.
+
+        unknowns = [f for f in self._details.unknowns.values() if f.function is not self.adjoint]
+        figure = draw([*unknowns, *self._constraint_fields()])
+        if path is not None:
+            comm = self.state.function_space.mesh.comm
+            files.make_directory(comm, Path(path).parent)
+            on_root(comm, lambda: figure and figure.savefig(Path(path), bbox_inches="tight"))
+        return figure
 
     def __repr__(self) -> str:
         outcome = "converged" if self.converged else "not converged"
@@ -113,11 +121,32 @@ class Result:
             f"residual {self.residual:.1e}, violation {self.violation:.1e}>"
         )
 
-    def _fields(self, constraint: Any) -> ConstraintFields:
-        for position, fields in enumerate(self._constraints):
-            if fields.constraint is constraint or (isinstance(constraint, int) and constraint == position):
+    def _constraint_fields(self) -> list[Field]:
+        return [f for c in self._details.constraints for f in (c.active_set, c.multiplier)]
+
+    def _fields_of(self, constraint: object) -> ConstraintFields:
+        for position, fields in enumerate(self._details.constraints):
+            if constraint is fields.constraint or (type(constraint) is int and constraint == position):
                 return fields
         raise ProblemError(
             "That is not a constraint of the problem that this result solves. Pass the object from "
             "its constraints=[...], or its position there."
         )
+
+    def _summary(self) -> dict[str, Any]:
+        topology = self.state.function_space.mesh.topology
+        sizes = {"cells": topology.index_map(topology.dim).size_global}
+        for field in self._details.unknowns.values():
+            sizes[f"{field.name}_dofs"] = global_size(field.function.function_space)
+        figures = ("converged", "objective", "iterations", "linear_iterations", "residual", "violation")
+        return {
+            **{name: getattr(self, name) for name in figures},
+            "sizes": sizes,
+            "timings": self._details.seconds,
+            "history": [asdict(step) for step in self.history],
+        }
+
+
+def details_of(result: Result) -> Details:
+    """The part of a result that is not public."""
+    return result._details

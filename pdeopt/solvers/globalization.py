@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from pdeopt.parallel import total
+from pdeopt.solvers.model import ADJOINT
 from pdeopt.solvers.newton import Globalization, Move, Newton, Stalled
 from pdeopt.solvers.system import Point
 
@@ -61,6 +63,26 @@ class Watchdog:
         self._idle = 0 if np.any(marks + margins < self._records) else self._idle + 1
         self._records = np.minimum(self._records, marks)
         return Move(point, target)
+
+
+class Backtracking:
+    """Halves the step until the state equation's residual falls. For fixed controls."""
+
+    def advance(self, newton: Newton, point: Point) -> Move:
+        """Take the longest step that helps."""
+        system = newton.system
+
+        def misfit(at: Point) -> float:
+            residual = np.abs(at.predictions[ADJOINT].residual) - at.gauges[ADJOINT].noise
+            return total(system.comm, np.maximum(residual, 0.0) ** 2)
+
+        target, before = newton.step(point), misfit(point)
+        step, is_solved = target.x - point.x, np.sqrt(before) <= newton.tolerance * point.gauges[ADJOINT].equations
+        for length in 0.5 ** np.arange(40):
+            trial = target if length == 1 else system.at(point.x + length * step)
+            if np.isfinite(trial.error) and (is_solved or misfit(trial) <= (1 - 1e-4 * length) * before):
+                return Move(point, trial, length)
+        raise Stalled("the state equation could not be solved")
 
 
 GLOBALIZATIONS: dict[str, type[Globalization]] = {

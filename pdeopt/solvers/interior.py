@@ -19,7 +19,8 @@ from pdeopt.solvers.constraint import Constraint
 from pdeopt.solvers.model import Iterate, Model
 from pdeopt.solvers.newton import Newton, Stalled
 from pdeopt.solvers.progress import Progress, check_feasible, energy_scale, miss_error
-from pdeopt.solvers.system import System, Term
+from pdeopt.solvers.system import Point, System, Term
+from pdeopt.solvers.terms import damping
 
 _TO_BOUNDARY = 0.99
 _MAX_STEPS = 100
@@ -110,7 +111,7 @@ class _Barrier(Term):
 
 
 def follow_central_path(
-    model: Model, x: BlockVector, linear: LinearSolver, tolerance: float, damping: Sequence[Term]
+    model: Model, x: BlockVector, linear: LinearSolver, tolerance: float
 ) -> Iterator[Progress]:
     """Report each step from x. The last report is a solution. Collective."""
     comm, energy = model.comm, energy_scale(model, x)
@@ -123,7 +124,7 @@ def follow_central_path(
     for barrier in barriers:
         barrier.dual *= 10 * energy / pairs
 
-    newton = Newton(System(model, [*barriers, *damping]), linear, tolerance)
+    newton = Newton(System(model, [*barriers, *damping(model)]), linear, tolerance)
     point = newton.system.at(x)
     for _ in range(_MAX_STEPS):
         _, rhs = newton.prepare(point, newton.system.jacobian(x))
@@ -138,11 +139,12 @@ def follow_central_path(
         for barrier, step in zip(barriers, steps, strict=True):
             barrier.advance(step, length)
         point = newton.system.at(x)
-        progress = _report(model, barriers, x, point.error, energy, length)
+        progress = _report(newton, barriers, point, energy, length)
         yield progress
         if progress.error <= tolerance:
             return
-        check_feasible(progress, energy)
+        if point.error < 1e-2:
+            check_feasible(progress, energy)
         if not np.isfinite(progress.error) or gap < _EXHAUSTED * energy:
             break
     raise Stalled("neither active sets nor interior points make progress")
@@ -166,11 +168,12 @@ def _direction(
 
 
 def _report(
-    model: Model, barriers: Sequence[_Barrier], x: BlockVector, error: float, energy: float, length: float
+    newton: Newton, barriers: Sequence[_Barrier], point: Point, energy: float, length: float
 ) -> Progress:
-    objective = model.objective(x)
+    x = point.x
+    objective = newton.system.model.objective(x)
     gap = sum(barrier.gap() for barrier in barriers)
-    errors = [error, ratio(gap, min(abs(objective), energy) + 1e-6 * energy)]
+    errors = [point.error, ratio(gap, min(abs(objective), energy) + 1e-6 * energy)]
     errors += [miss_error(b.constraint, x, b.force, b.miss(x), objective) for b in barriers]
     sides = {barrier.constraint.name: barrier.active() for barrier in barriers}
     return Progress(
@@ -182,4 +185,5 @@ def _report(
         step_sides=sides,
         step_length=length,
         phase="interior-point",
+        tangent=(newton, point),
     )

@@ -1,23 +1,31 @@
-"""Path following: Newton's method on one stage after another, until the problem itself is solved."""
+"""Path following: Newton's method on one stage after another, until the problem itself is solved.
+
+Constraints that cannot be enforced exactly get the Moreau-Yosida regularization of Hintermüller and
+Kunisch, SIAM J. Optim. 20 (2009), shifted by the multiplier as in an augmented Lagrangian method.
+"""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from pdeopt.linalg.solver import LinearSolveError, LinearSolver
+from pdeopt.linalg.solver import LinearSolver
 from pdeopt.linalg.sparse import Diagonal
-from pdeopt.parallel import Array, count, total
+from pdeopt.parallel import Array, total
 from pdeopt.solvers.conditions import ratio
 from pdeopt.solvers.constraint import Constraint, Enforcement
 from pdeopt.solvers.globalization import GLOBALIZATIONS
-from pdeopt.solvers.interior import follow_central_path
 from pdeopt.solvers.model import Iterate, Model
-from pdeopt.solvers.newton import Move, Newton, Stalled
+from pdeopt.solvers.newton import Move, Newton
+from pdeopt.solvers.penalty import PenaltyTerm, TangentTerm
 from pdeopt.solvers.progress import Progress, check_feasible, energy_scale, miss_error
-from pdeopt.solvers.schedule import E, Schedule, Stage
+from pdeopt.solvers.schedule import Schedule, Stage
+from pdeopt.solvers.starts import Lifting
 from pdeopt.solvers.system import Point, System, Term
-from pdeopt.solvers.terms import BoxTerm, ConstraintTerm, MultiplierTerm, PenaltyTerm, ProximalTerm, TangentTerm
+from pdeopt.solvers.terms import BoxTerm, ConstraintTerm, MultiplierTerm, ProximalTerm, damping
+
+# A stage ends once its own error is this fraction of what the next shift will add.
+_STAGE_ACCURACY = 0.1
 
 
 @dataclass(frozen=True)
@@ -32,132 +40,118 @@ class Settings:
     lifting: bool = False
 
 
-def solve_model(
+def follow_path(
     model: Model, start: Iterate, linear: LinearSolver, settings: Settings
 ) -> Iterator[Progress]:
-    """Report each step, by active sets for as long as they work. The last report is a solution."""
-    try:
-        yield from _Path(model, linear, settings).follow(start)
-        return
-    except (Stalled, LinearSolveError):
-        if settings.globalization != "auto":
-            raise
-    for progress in follow_central_path(model, start.x, linear, settings.tolerance, damping(model)):
-        yield progress
-    if all(constraint.enforcement is not Enforcement.PENALTY for constraint in model.constraints):
-        # From so near, active sets usually succeed, and put the solution exactly on its bounds.
-        try:
-            yield from _Path(model, linear, Settings(settings.tolerance)).follow(progress.iterate)
-        except (Stalled, LinearSolveError):
-            yield replace(progress, step_sides=None)
+    """Report the start of each stage, and each step. The last report is a solution. Collective."""
+    schedule = Schedule(model, settings.penalties, settings.continuation)
+    energy = energy_scale(model, start.x) if schedule.shifts else 0.0
+    stage, is_continued = schedule.first(start), False
+    while True:
+        solver = _StageSolver(model, stage, start, linear, settings, shifts=schedule.shifts)
+        for progress in solver.steps(is_continued=is_continued):
+            yield progress
+        if progress.error <= settings.tolerance and not schedule.has_prescribed_stages:
+            return
+        if schedule.shifts:
+            check_feasible(progress, energy)
+        start, is_continued = progress.iterate, schedule.shifts
+        stage = schedule.after(stage, solver.misses, settings.tolerance)
 
 
-def damping(model: Model) -> list[Term]:
-    """The terms that keep Newton's matrix regular where a control has no cost."""
-    weights = {name: model.scales.damping(name) for name in model.controls}
-    return [
-        ProximalTerm(name, Diagonal(model.comm, weight), None)
-        for name, weight in weights.items()
-        if count(model.comm, weight)
-    ]
+class _StageSolver:
+    """Newton's method on one stage.
 
+    Attributes:
+        misses: For each shifted penalty, how far its constraint is from holding.
+    """
 
-class _Path:
-    """The active-set method, with an augmented Lagrangian for the penalized constraints."""
+    def __init__(
+        self,
+        model: Model,
+        stage: Stage,
+        start: Iterate,
+        linear: LinearSolver,
+        settings: Settings,
+        *,
+        shifts: bool,
+    ) -> None:
+        self._model, self._stage, self._start, self._settings = model, stage, start, settings
+        self._terms = [self._enforce(constraint, shifts) for constraint in model.constraints]
+        self._shifted = [term for term in self._terms if shifts and isinstance(term, PenaltyTerm)]
+        system = System(model, [*self._terms, *damping(model), *self._extra_cost()])
+        self._newton = Newton(system, linear, settings.tolerance)
+        self.misses: dict[str, float] = {}
 
-    def __init__(self, model: Model, linear: LinearSolver, settings: Settings) -> None:
-        self._model, self._linear, self._settings = model, linear, settings
-        self._schedule = Schedule(model, settings.penalties, settings.continuation)
-
-    def follow(self, start: Iterate) -> Iterator[Progress]:
-        schedule, tolerance = self._schedule, self._settings.tolerance
-        stage = schedule.first(start)
-        energy = energy_scale(self._model, start.x) if stage.penalties else 0.0
-        continued = False
-        while True:
-            for progress in self._solve_stage(stage, start, continued):
-                yield progress
-            if progress.error <= tolerance and not schedule.has_prescribed_stages:
+    def steps(self, *, is_continued: bool) -> Iterator[Progress]:
+        point = self._newton.system.first_point(self._start)
+        yield self._report(point, None)
+        for move in self._moves(point, is_continued):
+            yield self._report(move.target, move)
+            if self._suffices(move.target):
                 return
-            if stage.penalties and schedule.shifts:
-                check_feasible(progress, energy)
-            start, continued = progress.iterate, bool(stage.penalties) and schedule.shifts
-            stage = schedule.after(stage, self._misses, tolerance)
 
-    def _solve_stage(self, stage: Stage, start: Iterate, continued: bool) -> Iterator[Progress]:
-        model, tolerance = self._model, self._settings.tolerance
-        terms = [self._enforce(constraint, stage, start) for constraint in model.constraints]
-        system = System(model, [*terms, *damping(model), *self._extra_cost(stage)])
-        point = system.first_point(start)
-        yield self._report(stage, terms, point, None)
-        newton = Newton(system, self._linear, tolerance)
-        if E("PR", 1) and continued and point.error > tolerance:
-            tangent = System(model, [TangentTerm(t, start.x) if isinstance(t, PenaltyTerm) else t for t in system.terms])
-            origin = tangent.first_point(start)
-            point = system.at(Newton(tangent, self._linear, tolerance).step(origin).x)
-            yield self._report(stage, terms, point, Move(origin, point))
-            if self._suffices(terms, point):
-                return
-        for k, move in enumerate(newton.moves(point, GLOBALIZATIONS[self._settings.globalization]())):
-            yield self._report(stage, terms, move.target, move)
-            if self._suffices(terms, move.target):
-                return
-            if stage.penalties and k > E("KM", 1000): raise Stalled("slow")
+    def _moves(self, point: Point, is_continued: bool) -> Iterator[Move]:
+        newton, system = self._newton, self._newton.system
+        if is_continued and point.error > newton.tolerance:
+            terms = [TangentTerm(t, point.x) if isinstance(t, PenaltyTerm) else t for t in system.terms]
+            tangent = Newton(System(self._model, terms), newton.linear, newton.tolerance)
+            origin = tangent.system.at(point.x)
+            point = system.at(tangent.step(origin).x)
+            yield Move(origin, point)
+        globalization = GLOBALIZATIONS[self._settings.globalization]()
+        yield from newton.moves(point, Lifting(globalization) if self._settings.lifting else globalization)
 
-    def _suffices(self, terms: Sequence[ConstraintTerm], point: Point) -> bool:
-        """Whether the stage's own error is small beside the change that the next shift will make."""
-        if max(self._misses.values(), default=0.0) <= self._settings.tolerance:
+    def _suffices(self, point: Point) -> bool:
+        if max(self.misses.values(), default=0.0) <= self._settings.tolerance:
             return False
-        drift = 0.0
-        for term in terms:
-            if isinstance(term, PenaltyTerm):
-                for name, part in term.constraint.pull_back(term.force(point) - term.shift).items():
-                    size = total(self._model.comm, np.abs(part))
-                    drift = max(drift, ratio(size, point.gauges[name].equations))
-        return point.error <= E("ST", 0.1) * drift
+        drifts = [
+            ratio(total(self._model.comm, np.abs(change)), point.gauges[name].equations)
+            for term in self._shifted
+            for name, change in term.constraint.pull_back(term.force(point) - term.shift).items()
+        ]
+        return point.error <= _STAGE_ACCURACY * max(drifts)
 
-    def _enforce(self, constraint: Constraint, stage: Stage, start: Iterate) -> ConstraintTerm:
+    def _enforce(self, constraint: Constraint, shifts: bool) -> ConstraintTerm:
         zero = np.zeros(len(constraint.weights))
-        force = start.forces.get(constraint.name, zero)
+        force = self._start.forces.get(constraint.name, zero)
         if constraint.enforcement is Enforcement.PENALTY:
-            shift = force if self._schedule.shifts else zero
-            return PenaltyTerm(constraint, stage.penalties[constraint.name], shift)
+            penalty = self._stage.penalties[constraint.name]
+            return PenaltyTerm(constraint, penalty * constraint.weights, force if shifts else zero)
         (block,) = (name for name in constraint.gradient if name in self._model.controls)
-        stiffness = self._stiffness(constraint, block, stage)
+        stiffness = self._stiffness(constraint, block)
         if constraint.enforcement is Enforcement.BOX:
-            return BoxTerm(constraint, E("CW", 1) * stiffness, self._model.fixed[block])
+            return BoxTerm(constraint, stiffness, self._model.fixed[block])
         return MultiplierTerm(constraint, stiffness, force)
 
-    def _stiffness(self, constraint: Constraint, block: str, stage: Stage) -> Array:
+    def _stiffness(self, constraint: Constraint, block: str) -> Array:
         """σ = α/c² for bounds on c u + y, with which the prediction does not depend on u."""
         if self._settings.complementarity_weight is not None:
             return self._settings.complementarity_weight * constraint.weights
         gradient = constraint.gradient[block]
-        compliance = 1 / (stage.cost_factor * self._model.scales.curvature(block))
-        compliance = gradient.row_norms * np.abs(gradient @ compliance)
+        curvature = self._stage.cost_factor * self._model.scales.curvature(block)
+        compliance = gradient.row_norms * np.abs(gradient @ (1 / curvature))
         return 1 / np.where(compliance > 0, compliance, 1.0)
 
-    def _extra_cost(self, stage: Stage) -> Iterator[Term]:
-        for name in self._model.controls if stage.cost_factor != 1.0 else ():
-            extra = (stage.cost_factor - 1.0) * self._model.scales.curvature(name)
+    def _extra_cost(self) -> Iterator[Term]:
+        for name in self._model.controls if self._stage.cost_factor != 1.0 else ():
+            extra = (self._stage.cost_factor - 1.0) * self._model.scales.curvature(name)
             yield ProximalTerm(name, Diagonal(self._model.comm, extra), np.zeros(len(extra)))
 
-    def _report(
-        self, stage: Stage, terms: Sequence[ConstraintTerm], point: Point, move: Move | None
-    ) -> Progress:
-        x, objective = point.x.only(self._model.fixed), self._model.objective(point.x)
-        forces = {term.name: term.force(point) for term in terms}
-        self._misses = {
-            term.name: miss_error(term.constraint, x, forces[term.name], (forces[term.name] - term.shift) / term.stiffness, objective)
-            for term in terms
-            if isinstance(term, PenaltyTerm) and self._schedule.shifts
-        }
+    def _report(self, point: Point, move: Move | None) -> Progress:
+        x = point.x.only(self._model.fixed)
+        objective = self._model.objective(x)
+        forces = {term.name: term.force(point) for term in self._terms}
+        for term in self._shifted:
+            miss = (forces[term.name] - term.shift) / term.stiffness
+            self.misses[term.name] = miss_error(term.constraint, x, forces[term.name], miss, objective)
         return Progress(
             iterate=Iterate(x, forces),
             sides=point.sides,
-            error=max([point.error, *self._misses.values()]),
+            error=max([point.error, *self.misses.values()]),
             objective=objective,
-            merit=objective + sum(term.merit(point) for term in terms),
-            step_sides=move and move.origin.sides,
-            penalty=max(stage.penalties.values(), default=0.0),
+            merit=objective + sum(term.merit(point) for term in self._terms),
+            step_sides=None if move is None else move.origin.sides,
+            penalty=max(self._stage.penalties.values(), default=0.0),
+            tangent=(self._newton, point),
         )

@@ -10,8 +10,12 @@ from pdeopt.parallel import Array, largest, total
 from pdeopt.solvers.conditions import Sides, ratio
 from pdeopt.solvers.constraint import Constraint
 from pdeopt.solvers.model import Iterate, Model
+from pdeopt.solvers.newton import Newton
+from pdeopt.solvers.system import Point
 
 _INFEASIBLE = 1e7
+# The tolerance has a margin for the objective's sake, which a measured violation does not need.
+_VIOLATION_WEIGHT = 0.2
 
 
 class Infeasible(Exception):  # noqa: N818
@@ -28,6 +32,7 @@ class Progress:
         merit: The augmented Lagrangian.
         step_sides: The active sets of the step that led here, or None if there was no step.
         penalty: The largest γ.
+        tangent: What gives the Newton matrix at the iterate.
     """
 
     iterate: Iterate
@@ -39,6 +44,16 @@ class Progress:
     step_length: float = 1.0
     penalty: float = 0.0
     phase: str = "active-set"
+    tangent: tuple[Newton, Point] | None = None
+
+    @classmethod
+    def unsolved(cls, model: Model, start: Iterate) -> "Progress":
+        """The report on a start that nothing is known of."""
+        forces = {c.name: np.zeros(len(c.weights)) for c in model.constraints}
+        sides = {c.name: c.admissible.sides(c.value(start.x)) for c in model.constraints}
+        objective = model.objective(start.x)
+        iterate = Iterate(start.x, forces)
+        return cls(iterate=iterate, sides=sides, error=1.0, objective=objective, merit=objective)
 
 
 def miss_error(
@@ -54,7 +69,7 @@ def miss_error(
     reach, at_bounds = largest(comm, values), largest(comm, values[forces > 1e-6 * largest(comm, forces)])
     scale = at_bounds if at_bounds > 1e-4 * reach else reach
     stake = abs(objective) + 1e-6 * scale * total(comm, forces)
-    return max(ratio(0.2 * largest(comm, misses), scale), ratio(total(comm, forces * misses), stake))
+    return max(ratio(_VIOLATION_WEIGHT * largest(comm, misses), scale), ratio(total(comm, forces * misses), stake))
 
 
 def energy_scale(model: Model, x: BlockVector) -> float:

@@ -1,6 +1,5 @@
 """The stages on the way to the problem itself: falling control costs, then rising penalties."""
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -8,7 +7,8 @@ from pdeopt.solvers.constraint import Enforcement
 from pdeopt.solvers.model import Iterate, Model
 from pdeopt.solvers.newton import Stalled
 
-E = lambda k, d: float(os.environ.get(k, d))
+_GROWTH = 10.0
+_LIMIT = 1e12
 
 
 @dataclass(frozen=True)
@@ -28,27 +28,30 @@ class Schedule:
     """Chooses the stages.
 
     Args:
-        penalties: The user's sequence of γ, which turns the multiplier shifts off.
+        penalties: The user's sequence of γ, if any.
         cost_factors: The user's sequence of multiples of the control's cost.
+
+    Attributes:
+        shifts: Whether each stage shifts the penalties by the last one's forces.
     """
 
     def __init__(
         self, model: Model, penalties: Sequence[float] | None, cost_factors: Sequence[float]
     ) -> None:
-        self.shifts = penalties is None
         self._ranges = {
             constraint.name: model.scales.penalty_range(constraint)
             for constraint in model.constraints
             if constraint.enforcement is Enforcement.PENALTY
         }
-        self._penalties = list(penalties) if penalties is not None and self._ranges else []
+        self.shifts = bool(self._ranges) and penalties is None
+        self._penalties = list(penalties) if self._ranges and penalties is not None else []
         self._cost_factors = [*cost_factors, 1.0]
         self._errors: Mapping[str, float] = {}
 
     def first(self, start: Iterate) -> Stage:
         """Weak penalties, or ones that suit the mesh where the force is roughly known."""
         penalties = {
-            name: max(smooth, E("GW", 1) * rough) if name in start.forces else E("G0", 1) * smooth
+            name: max(smooth, rough) if name in start.forces else smooth
             for name, (smooth, rough) in self._ranges.items()
         }
         if self._penalties:
@@ -69,9 +72,9 @@ class Schedule:
         # A penalty rises only if shifting alone is slow, since large ones slow the linear solves.
         penalties = dict(stage.penalties)
         for name, error in errors.items():
-            if error > max(tolerance, E("TH", 0.1) * self._errors.get(name, 0.0)):
-                penalties[name] *= E("GF", 10)
-                if penalties[name] > 1e12 * max(self._ranges[name]):
+            if error > max(tolerance, self._errors.get(name, 0.0) / _GROWTH):
+                penalties[name] *= _GROWTH
+                if penalties[name] > _LIMIT * max(self._ranges[name]):
                     raise Stalled("the penalties grow without end")
         self._errors = errors
         return replace(stage, penalties=penalties)

@@ -1,4 +1,4 @@
-"""First iterates."""
+"""Iterates made from a control: within its bounds, and with the state and adjoint that it gives."""
 
 from collections.abc import Sequence
 from itertools import islice
@@ -8,48 +8,73 @@ import numpy as np
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.linalg.solver import LinearSolver
 from pdeopt.solvers.constraint import Enforcement, Interval
-from pdeopt.solvers.globalization import FullSteps
-from pdeopt.solvers.model import Model
-from pdeopt.solvers.newton import Newton
-from pdeopt.solvers.system import System, Term
+from pdeopt.solvers.globalization import Backtracking
+from pdeopt.solvers.model import ADJOINT, STATE, Model
+from pdeopt.solvers.newton import Globalization, Move, Newton, Stalled
+from pdeopt.solvers.system import Point, System, Term
+from pdeopt.solvers.terms import damping
+
+_MAX_STEPS = 50
 
 
-def boxes_of(model: Model) -> dict[str, Interval]:
-    """The plain bounds on each block that has some."""
+def clipped(model: Model, x: BlockVector) -> BlockVector:
+    """x within its boxes."""
+    return x.replacing({name: box.project(x[name]) for name, box in _boxes(model).items()})
+
+
+def at_bounds(model: Model, x: BlockVector) -> BlockVector:
+    """x at its upper bounds, or else at its lower ones: (2.1) of Bergounioux, Ito and Kunisch."""
+    for name, box in _boxes(model).items():
+        values = np.where(np.isfinite(box.lower), box.lower, x[name])
+        x = x.replacing({name: np.where(np.isfinite(box.upper), box.upper, values)})
+    return x
+
+
+def with_state_and_adjoint(
+    model: Model, x: BlockVector, linear: LinearSolver, tolerance: float, terms: Sequence[Term] = ()
+) -> BlockVector:
+    """x with the state equation and the adjoint equation solved for its controls. Collective."""
+    system = System(model, terms, frozen=[name for name in x if name not in (STATE, ADJOINT)])
+    point = system.at(x)
+    for move in islice(Newton(system, linear, tolerance).moves(point, Backtracking()), _MAX_STEPS):
+        point = move.target
+    if point.error > tolerance:
+        raise Stalled("the state equation could not be solved")
+    return point.x
+
+
+def unconstrained(model: Model, x: BlockVector, linear: LinearSolver) -> BlockVector:
+    """One Newton step that ignores the constraints: (2.2) of Bergounioux, Ito and Kunisch."""
+    system = System(model, damping(model))
+    return Newton(system, linear, 1e-3).step(system.at(x)).x
+
+
+class Lifting:
+    """Follows each step by u ← clip(p(u)/α): Algorithm 2 of Hintermüller and Kunisch (2009)."""
+
+    def __init__(self, inner: Globalization) -> None:
+        self._inner = inner
+
+    def advance(self, newton: Newton, point: Point) -> Move:
+        """Take the step and lift it, unless it has reached the solution."""
+        move = self._inner.advance(newton, point)
+        if move.target.error <= newton.tolerance:
+            return move
+        system, model = newton.system, newton.system.model
+
+        def consistent(x: BlockVector) -> BlockVector:
+            return with_state_and_adjoint(model, x, newton.linear, newton.tolerance, system.terms)
+
+        x = consistent(move.target.x)
+        gradient = system.residual(x)
+        x -= gradient.times({n: ~model.fixed[n] / model.scales.curvature(n) for n in model.controls})
+        return Move(move.origin, system.at(consistent(clipped(model, x))))
+
+
+def _boxes(model: Model) -> dict[str, Interval]:
     return {
         block: constraint.admissible
         for constraint in model.constraints
         if constraint.enforcement is Enforcement.BOX and isinstance(constraint.admissible, Interval)
         for block in constraint.gradient
     }
-
-
-def clipped(model: Model, x: BlockVector) -> BlockVector:
-    """x within its boxes."""
-    boxes = boxes_of(model).items()
-    return x.replacing({name: np.clip(x[name], box.lower, box.upper) for name, box in boxes})
-
-
-def at_bounds(model: Model, x: BlockVector) -> BlockVector:
-    """x at its upper bounds, or else at its lower ones: (2.1) of Bergounioux, Ito and Kunisch."""
-    for name, box in boxes_of(model).items():
-        values = np.where(np.isfinite(box.lower), box.lower, x[name])
-        x = x.replacing({name: np.where(np.isfinite(box.upper), box.upper, values)})
-    return x
-
-
-def solve_equations(
-    model: Model,
-    x: BlockVector,
-    linear: LinearSolver,
-    tolerance: float,
-    *,
-    frozen: Sequence[str],
-    terms: Sequence[Term] = (),
-) -> BlockVector:
-    """Solve the model without constraints for all blocks but the `frozen` ones."""
-    system = System(model, terms, frozen)
-    moves = Newton(system, linear, tolerance).moves(system.at(x), FullSteps())
-    for move in islice(moves, 3):
-        x = move.target.x
-    return x

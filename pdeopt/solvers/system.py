@@ -72,7 +72,7 @@ class System:
             self.conditions |= term.conditions()
             self._added += term.unknowns()
         for name in frozen:
-            self.conditions[name] = Equations(np.ones_like(model.fixed[name]))
+            self.conditions[name] = Equations(np.ones(len({**model.fixed, **self._added}[name]), bool))
 
     def first_point(self, start: Iterate) -> Point:
         """The system at the start."""

@@ -1,16 +1,16 @@
-"""The ways to enforce a constraint: as a box, by a multiplier, or by a penalty."""
+"""The terms that enforce a constraint exactly, as a box or by a multiplier, and proximal terms."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
-from pdeopt.linalg.sparse import Sparse
-from pdeopt.parallel import Array, Mask, largest, total
+from pdeopt.linalg.sparse import Diagonal, Sparse
+from pdeopt.parallel import Array, Mask, count, largest, total
 from pdeopt.solvers.conditions import Box, Condition, Gauge, Multiplier, Prediction, Sides
 from pdeopt.solvers.constraint import Constraint, Interval
+from pdeopt.solvers.model import Model
 from pdeopt.solvers.system import Point, Term
 
 
@@ -118,73 +118,6 @@ class MultiplierTerm(ConstraintTerm):
         return point.x[self.name]
 
 
-class PenaltyTerm(ConstraintTerm):
-    """The Moreau-Yosida regularization (k/2) dist²(Gx + shift/k), with k = γ times the weight."""
-
-    def __init__(self, constraint: Constraint, penalty: float, shift: Array) -> None:
-        super().__init__(constraint, penalty * constraint.weights)
-        self.shift = shift
-        self.is_piecewise_affine = constraint.admissible.width == 1
-
-    def residual(self, x: BlockVector) -> BlockVector:
-        """Gᵀμ."""
-        return self.constraint.pull_back(self._force(x))
-
-    def jacobian(self, x: BlockVector) -> BlockMatrix:
-        """Gᵀ μ'(x), with the curvature of the set."""
-        derivative = self.constraint.admissible.excess_derivative(self._shifted(x))
-        return self.constraint.hessian(derivative.multiply(self.stiffness[:, None]))
-
-    def gauges(self, x: BlockVector, others: Mapping[str, Gauge]) -> dict[str, Gauge]:
-        """The penalty magnifies the rounding error of Gx."""
-        noise = self.stiffness * self._rounding(others) * (self._force(x) != 0)
-        return {
-            name: replace(others[name], noise=others[name].noise + magnitude @ noise)
-            for name, magnitude in self.constraint.magnitudes.items()
-        }
-
-    def sides(self, x: BlockVector, predictions: Mapping[str, Prediction]) -> dict[str, Sides]:
-        """Where the penalty acts."""
-        return {self.name: self.constraint.admissible.sides(self._shifted(x))}
-
-    def force(self, point: Point) -> Array:
-        """The derivative of the penalty."""
-        return self._force(point.x)
-
-    def merit(self, point: Point) -> float:
-        """The penalty itself."""
-        return self._augmentation(point.x, self.shift)
-
-    def _shifted(self, x: BlockVector) -> Array:
-        return self.constraint.value(x) + self.shift / self.stiffness
-
-    def _force(self, x: BlockVector) -> Array:
-        return self.stiffness * self.constraint.excess(self._shifted(x))
-
-
-class TangentTerm(PenaltyTerm):
-    """A penalty, linearized where it exerts just the force of its shift.
-
-    A larger penalty magnifies the last stage's violation, and would predict a wrong active set
-    from it. The first step with this term keeps the last stage's set instead.
-    """
-
-    def __init__(self, term: PenaltyTerm, x: BlockVector) -> None:
-        constraint = term.constraint
-        ConstraintTerm.__init__(self, constraint, term.stiffness)
-        self.shift = term.shift
-        reach = self.shift / self.stiffness
-        self._contact = constraint.admissible.project(constraint.value(x) + 1e16 * reach)
-        self._anchor = self._contact + reach
-        self._slope = constraint.admissible.excess_derivative(self._anchor)
-
-    def _shifted(self, x: BlockVector) -> Array:
-        return self._anchor
-
-    def _force(self, x: BlockVector) -> Array:
-        return self.shift + self.stiffness * (self._slope @ (self.constraint.value(x) - self._contact))
-
-
 class ProximalTerm(Term):
     """The extra cost ½ Σ weight (x - centre)² on one block.
 
@@ -203,3 +136,13 @@ class ProximalTerm(Term):
     def jacobian(self, x: BlockVector) -> BlockMatrix:
         """Its Hessian."""
         return BlockMatrix({(self._block, self._block): self._weight})
+
+
+def damping(model: Model) -> list[Term]:
+    """The terms that keep Newton's matrix regular where a control has no cost. Collective."""
+    weights = {name: model.scales.damping(name) for name in model.controls}
+    return [
+        ProximalTerm(name, Diagonal(model.comm, weight), None)
+        for name, weight in weights.items()
+        if count(model.comm, weight)
+    ]

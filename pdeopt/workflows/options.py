@@ -11,7 +11,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from pdeopt.errors import ProblemError
-from pdeopt.output.result import Result, Step
+from pdeopt.output.result import Result
+from pdeopt.output.step import Step
 from pdeopt.solvers.globalization import GLOBALIZATIONS
 
 _CHOICES = {
@@ -29,7 +30,7 @@ class Options:
     method: str = "active-set"
     linear_solver: str = "auto"
     tolerance: float | None = None
-    max_iterations: int = 500
+    max_iterations: int = 300
     start: str | Result = "zero"
     callback: Callable[[Step], object] | None = None
     globalization: str = "auto"

@@ -1,0 +1,113 @@
+"""Problem files: Python files that define `build(domain, **parameters)`."""
+
+import ast
+import importlib.util
+import inspect
+import sys
+from collections.abc import Callable, Iterable
+from functools import partial
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import pdeopt
+from pdeopt.parallel import failing_together
+
+_DEFAULT_CELLS = 32
+
+
+def shipped_problems() -> dict[str, Path]:
+    """The problems that come with pdeopt, by name."""
+    package = Path(pdeopt.__file__).parent
+    # They are inside an installed package, and beside it in a checkout.
+    folder = package / "problems" if (package / "problems").is_dir() else package.parent / "problems"
+    return {path.stem: path for path in sorted(folder.glob("[!_]*.py"))}
+
+
+def headline(path: Path) -> str:
+    """The first line of a file's docstring, found without running the file."""
+    return (ast.get_docstring(ast.parse(path.read_bytes())) or "").partition("\n")[0]
+
+
+class ProblemFile:
+    """A problem file with values for its parameters. Loading it is collective.
+
+    Args:
+        name: A path, or the name of a shipped problem.
+        assignments: Texts of the form NAME=VALUE.
+
+    Attributes:
+        parameters: The defaults of `build`, overridden by the assignments.
+    """
+
+    def __init__(self, name: str, assignments: Iterable[str]) -> None:
+        with failing_together(MPI.COMM_WORLD):
+            self._module = _load(name)
+        if not callable(getattr(self._module, "build", None)):
+            raise pdeopt.ProblemError(f"{name} must define a function build(domain, ...).")
+        _, *declared = [*inspect.signature(self._module.build).parameters.values()] or [None]
+        self._is_open = any(p.kind is p.VAR_KEYWORD for p in declared)
+        self.parameters = {p.name: p.default for p in declared if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
+        for assignment in assignments:
+            self._assign(assignment)
+        for key, value in self.parameters.items():
+            if value is inspect.Parameter.empty:
+                raise pdeopt.ProblemError(f"The parameter {key} needs a value: --set {key}=VALUE.")
+
+    @property
+    def build(self) -> Callable[[pdeopt.Domain], pdeopt.Problem]:
+        """`build` with its parameters."""
+        return partial(self._module.build, **self.parameters)
+
+    def domain(self, mesh: Path | None, cells: int | None) -> pdeopt.Domain:
+        """The mesh file, else the file's `default_domain([cells])`, else the unit square."""
+        if mesh is not None:
+            return pdeopt.read_mesh(mesh)
+        default = getattr(self._module, "default_domain", None)
+        if default is None:
+            return pdeopt.unit_square(_DEFAULT_CELLS if cells is None else cells)
+        if cells is not None and not inspect.signature(default).parameters:
+            raise pdeopt.ProblemError("This problem has a mesh of its own. Use --refine, not --cells.")
+        domain: pdeopt.Domain = default() if cells is None else default(cells)
+        return domain
+
+    def _assign(self, assignment: str) -> None:
+        key, equals, text = (part.strip() for part in assignment.partition("="))
+        if not equals:
+            raise pdeopt.ProblemError(f"--set takes NAME=VALUE, not {assignment!r}.")
+        if key not in self.parameters and not self._is_open:
+            known = ", ".join(self.parameters) or "none"
+            raise pdeopt.ProblemError(f"The problem has no parameter {key!r}. It has {known}.")
+        self.parameters[key] = _parse(key, text, self.parameters.get(key))
+
+
+def _parse(key: str, text: str, default: Any) -> Any:
+    """A literal of the default's kind. Nothing is evaluated."""
+    if isinstance(default, str):
+        return text
+    words = {"true": True, "false": False, "none": None, "inf": float("inf"), "-inf": -float("inf")}
+    try:
+        value = words[text.lower()] if text.lower() in words else ast.literal_eval(text)
+    except (ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
+        value = text
+    if isinstance(default, Real) and not isinstance(value, Real | None):
+        kind = "true or false" if isinstance(default, bool) else "a number"
+        raise pdeopt.ProblemError(f"The parameter {key} must be {kind}, not {text!r}.")
+    return float(value) if isinstance(default, float) and value is not None else value
+
+
+def _load(name: str) -> Any:
+    shipped = shipped_problems()
+    path = Path(name) if Path(name).is_file() else shipped.get(name)
+    spec = path and importlib.util.spec_from_file_location("pdeopt_problem", path)
+    if path is None or spec is None or spec.loader is None:
+        raise pdeopt.ProblemError(
+            f"{name} is neither a Python file nor a shipped problem. These are {', '.join(shipped)}."
+        )
+    # As for a script, the modules beside it can be imported.
+    sys.path.insert(0, str(path.resolve().parent))
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module

@@ -1,0 +1,74 @@
+"""A problem in the form that the solvers take."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from pdeopt.discretization.assembly import Assembler
+from pdeopt.discretization.constraints import Constraints
+from pdeopt.discretization.optimality import OptimalitySystem
+from pdeopt.discretization.transfer import Transfers
+from pdeopt.discretization.unknowns import Unknowns
+from pdeopt.errors import ProblemError
+from pdeopt.linalg.blocks import BlockVector
+from pdeopt.model.problem import Problem
+from pdeopt.parallel import count, largest
+from pdeopt.solvers.conditions import ratio
+from pdeopt.solvers.model import Iterate
+
+
+class DiscreteProblem:
+    """Compiles and assembles when created. Everything is collective."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        jit_options: Mapping[str, Any] | None,
+        form_compiler_options: Mapping[str, Any] | None,
+    ) -> None:
+        self.problem = problem
+        self.comm = problem.domain.mesh.comm
+        assembler = Assembler(problem.domain.mesh, jit_options, form_compiler_options)
+        self.unknowns = Unknowns(problem, assembler)
+        self.constraints = Constraints(problem, self.unknowns)
+        self.model = OptimalitySystem(problem, self.unknowns, self.constraints.enforced)
+
+    def carry_over(
+        self,
+        functions: Mapping[str, fem.Function],
+        densities: Mapping[str, fem.Function],
+        transfers: Transfers,
+    ) -> Iterate:
+        """An iterate from blocks and force densities on this mesh or a coarser level of it."""
+        domain, own = self.problem.domain, self.unknowns.functions
+        if not functions.keys() <= own.keys():
+            raise ProblemError("The start comes from a problem with other unknowns.")
+        x = BlockVector({n: transfers.carry(f, domain, own[n].function_space) for n, f in functions.items()})
+        x = self.unknowns.admit(x)
+        if count(self.comm, ~np.isfinite(x.flat())):
+            raise ProblemError("The start is NaN or infinite somewhere.")
+        forces = {}
+        for sampled in self.constraints.sampled:
+            rows, space = sampled.rows, sampled.sites.space
+            density = densities.get(rows.name)
+            if density is not None and density.ufl_element() == space.ufl_element():
+                forces[rows.name] = rows.weights * transfers.carry(density, domain, space)
+        return Iterate(x, forces)
+
+    def violation(self, x: BlockVector) -> float:
+        """The largest violation of a constraint."""
+        sampled = self.constraints.sampled
+        return max((largest(self.comm, s.rows.violation(x)) for s in sampled), default=0.0)
+
+    def describe_violations(self, x: BlockVector) -> str:
+        """Which constraints are violated, by how much and where; the worst first."""
+        found = []
+        for sampled in self.constraints.sampled:
+            rows = sampled.rows
+            amount, place = sampled.worst(rows.violation(x))
+            share = ratio(amount, largest(self.comm, rows.value(x)))
+            if share > 1e-6:
+                found.append((share, f"{rows.name} is violated by {amount:.3g} at {place}"))
+        return ", and ".join(text for _, text in sorted(found, reverse=True))

@@ -1,0 +1,88 @@
+"""Fields for ParaView, and the summary of a result."""
+
+import json
+import math
+import platform
+from collections.abc import Iterable, Mapping
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import dolfinx
+import ufl
+from dolfinx import fem, io
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from pdeopt.errors import ProblemError
+from pdeopt.output.field import Field
+from pdeopt.parallel import on_root
+
+SUMMARY_FORMAT = 1
+
+
+def make_directory(comm: MPI.Comm, directory: Path) -> None:
+    """Create the directory and make sure that it can be written to. Collective."""
+
+    def make() -> None:
+        try:
+            directory.mkdir(parents=True, exist_ok=True)
+            probe = directory / ".writable"
+            probe.touch()
+            probe.unlink()
+        except OSError as error:
+            raise ProblemError(f"Cannot write to {directory}: {error.strerror}.") from error
+
+    on_root(comm, make)
+
+
+def write_fields(directory: Path, fields: Iterable[Field]) -> None:
+    """Write fields.xdmf, and a .pvd file for each field whose element that format lacks."""
+    functions = []
+    for part in (part for field in fields for part in field.parts()):
+        functions.append(fem.Function(part.function.function_space, part.function.x, part.name))
+    mesh = functions[0].function_space.mesh
+    with io.XDMFFile(mesh.comm, directory / "fields.xdmf", "w") as xdmf:
+        xdmf.write_mesh(mesh)
+        for function in functions:
+            element = function.ufl_element()
+            like_geometry = element.degree == mesh.geometry.cmaps[0].degree and element in ufl.H1
+            if element.degree == 0 or like_geometry:
+                xdmf.write_function(function)
+            else:
+                with io.VTKFile(mesh.comm, directory / f"{function.name}.pvd", "w") as vtk:
+                    vtk.write_function(function)
+
+
+def write_summary(comm: MPI.Comm, directory: Path, content: Mapping[str, Any]) -> None:
+    """Write summary.json, whole or not at all. Collective."""
+
+    def write() -> None:
+        summary = {"format_version": SUMMARY_FORMAT, **content, "versions": _versions()}
+        partial = directory / "summary.json.partial"
+        partial.write_text(json.dumps(_plain(summary), indent=2) + "\n", encoding="utf-8")
+        partial.replace(directory / "summary.json")
+
+    on_root(comm, write)
+
+
+def _versions() -> dict[str, str]:
+    try:
+        own = metadata.version("pdeopt")
+    except metadata.PackageNotFoundError:
+        own = "not installed"
+    petsc = ".".join(map(str, PETSc.Sys.getVersion()))
+    return {"pdeopt": own, "dolfinx": dolfinx.__version__, "petsc": petsc, "python": platform.python_version()}
+
+
+def _plain(value: Any) -> Any:
+    """The value in JSON's types, which have no NaN."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    if hasattr(value, "tolist"):
+        return _plain(value.tolist())
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, int | str) else repr(value)
