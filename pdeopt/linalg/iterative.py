@@ -8,10 +8,12 @@ from petsc4py import PETSc
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.linalg.condensation import Condensation, Preconditioner
 from pdeopt.linalg.multigrid import Multigrid
+from pdeopt.linalg.options import petsc_options
 from pdeopt.linalg.solver import LinearSolveError, ReducedMatrix, release_unused
 from pdeopt.parallel import Array
 
-_RESTART, _MAX_ITERATIONS = 50, 150
+# The quick preconditioner gives up early, because a thorough one can take over.
+_QUICK_LIMIT, _THOROUGH_LIMIT, _RESTART = 30, 200, 100
 _REASONS = {
     PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT: "did not converge in {} iterations",
     PETSc.KSP.ConvergedReason.DIVERGED_NANORINF: "overflowed after {} iterations",
@@ -23,15 +25,15 @@ class Iterative:
 
     Args:
         multigrid: The cycle.
-        smoother: PETSc's name of the preconditioner that smooths.
         prefix: Of the PETSc options.
+        thorough: Whether to spend much more on each iteration, for a system that resists.
     """
 
     name = "multigrid"
 
-    def __init__(self, multigrid: Multigrid, smoother: str, prefix: str) -> None:
+    def __init__(self, multigrid: Multigrid, prefix: str, *, thorough: bool) -> None:
         self._multigrid = multigrid
-        self._smoother = smoother
+        self._thorough = thorough
         self._prefix = prefix
         self._ksp: PETSc.KSP | None = None
         self._blocks: list[str] = []
@@ -47,9 +49,9 @@ class Iterative:
         # A later pivot that is itself a lumped complement must meet lumped substitutions.
         iterate = all((name, name) in matrix for name in local)
         for name in local:
-            eliminations.append(Condensation(matrix, name, reduced.free[name], fast=iterate and self._smoother == "sor"))
+            eliminations.append(Condensation(matrix, name, reduced.free[name], fast=iterate and not self._thorough))
             matrix = eliminations[-1].remainder
-        self._multigrid.update(matrix, reduced.free, self._smoother)
+        self._multigrid.update(matrix, reduced.free, self._thorough)
         self._precondition: Preconditioner = self._multigrid
         for elimination in reversed(eliminations):
             self._precondition = elimination.around(self._precondition)
@@ -91,8 +93,11 @@ class Iterative:
         ksp.setOptionsPrefix(self._prefix)
         ksp.setType("fgmres")
         ksp.setGMRESRestart(_RESTART)
-        ksp.setTolerances(atol=0.0, max_it=25 if self._smoother == "sor" else 300)
-        ksp.setFromOptions()
+        ksp.setTolerances(atol=0.0, max_it=_THOROUGH_LIMIT if self._thorough else _QUICK_LIMIT)
+        # Stiff penalties make plain Gram-Schmidt lose orthogonality.
+        defaults = {"ksp_gmres_cgs_refinement_type": "refine_always"} if self._thorough else {}
+        with petsc_options(self._prefix, defaults, override=False):
+            ksp.setFromOptions()
         # Set last, because the options of the preconditioner are meant for the multigrid cycle.
         ksp.setPC(PETSc.PC().createPython(self._inverse, comm))
         ksp.setOperators(PETSc.Mat().createPython((sizes, sizes), self._matrix, comm))

@@ -8,9 +8,10 @@ from petsc4py import PETSc
 
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
 from pdeopt.linalg.interleaved import Interleaved, Rows, interleave_copies
+from pdeopt.linalg.smoothers import set_patch_smoother, set_point_smoother
 from pdeopt.linalg.solver import LinearSolveError
 from pdeopt.linalg.sparse import Diagonal, Sparse
-from pdeopt.parallel import count, mean
+from pdeopt.parallel import Mask, count, largest, mean
 
 _COARSEST_NODES = 1500
 # Coarse functions cut off at fixed nodes may be linearly dependent. This keeps them solvable.
@@ -36,7 +37,7 @@ class Multigrid:
         self._blocks = BlockMatrix()
         self._free: Masks = {}
 
-    def update(self, matrix: BlockMatrix, free: Masks, smoother: str) -> None:
+    def update(self, matrix: BlockMatrix, free: Masks, patches: bool) -> None:
         """Set up for a new matrix. Only the blocks that changed are coarsened again."""
         if not self._levels:
             self._build_hierarchy(matrix, free)
@@ -60,7 +61,7 @@ class Multigrid:
         for level, entries in zip(self._levels, changed, strict=True):
             level.update(entries)
         self._blocks, self._free = matrix, free
-        self._pc = self._cycle(smoother)
+        self._pc = self._cycle(self._stiff_nodes(matrix, free) if patches else None)
         self._work = self._pc.getOperators()[0].createVecs()
 
     def __call__(self, rhs: BlockVector) -> BlockVector:
@@ -102,7 +103,20 @@ class Multigrid:
         shifts = [0.0] * (len(blocks) - 1) + [_COARSEST_SHIFT]
         return [b.rows() + _filler(b, shift).rows() for b, shift in zip(blocks, shifts, strict=True)]
 
-    def _cycle(self, smoother: str) -> PETSc.PC:
+    def _stiff_nodes(self, matrix: BlockMatrix, free: Masks) -> list[Mask]:
+        """On each level, where the coupling of the fields outweighs their operators; else all."""
+        operator = matrix[self.rows[0], self.columns[0]]
+        stiff = np.zeros(operator.local_shape[0], dtype=bool)
+        couplings = [(row, column) for row in self.rows for column in self.columns if row == column]
+        if len(couplings) == 2 and all(key in matrix for key in couplings):
+            actuation, observation = (matrix[key].row_norms * free[key[0]] for key in couplings)
+            stiff = observation * largest(operator.comm, actuation) > operator.row_norms**2
+        levels = [stiff if count(operator.comm, stiff) else ~stiff]
+        for prolongation in self._prolongations:
+            levels.append(prolongation.T @ levels[-1].astype(float) != 0)
+        return levels
+
+    def _cycle(self, stiff: Sequence[Mask] | None) -> PETSc.PC:
         matrices = [level.mat for level in reversed(self._levels)]
         pc = PETSc.PC().create(matrices[0].comm)
         pc.setOptionsPrefix(self._prefix)
@@ -118,9 +132,10 @@ class Multigrid:
                 ksp.pc.setFactorSolverType("mumps")
             else:
                 pc.setMGInterpolation(level, self._transfers[-level])
-                ksp.setType("richardson" if smoother == "sor" else "gmres")
-                ksp.setTolerances(max_it=1 if smoother == "sor" else int(__import__("os").environ.get("SW",2)))
-                ksp.pc.setType(smoother)
+                if stiff is None:
+                    set_point_smoother(ksp)
+                else:
+                    set_patch_smoother(ksp, stiff[-1 - level])
         pc.setFromOptions()
         pc.setUp()
         return pc

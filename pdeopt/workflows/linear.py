@@ -27,5 +27,5 @@ def choose_linear_solver(
     if choice == "direct" or (choice == "auto" and (is_small or space.ufl_element().is_mixed)):
         return direct
     multigrid = Multigrid([(ADJOINT, STATE), (STATE, ADJOINT)], prolongations, prefix)
-    solvers: list[LinearSolver] = [Iterative(multigrid, name, prefix) for name in ("sor", "bjacobi")]
+    solvers: list[LinearSolver] = [Iterative(multigrid, prefix, thorough=t) for t in (False, True)]
     return Fallback([*solvers, direct] if choice == "auto" else solvers)

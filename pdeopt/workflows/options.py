@@ -77,22 +77,6 @@ class Options:
         if not holds:
             raise ProblemError(f"{name} must be {expectation}, not {getattr(self, name)!r}.")
 
-    @contextmanager
-    def in_petsc_database(self) -> Iterator[None]:
-        """Put `petsc_options` into PETSc's global database, and restore it afterwards."""
-        database = PETSc.Options(self.petsc_options_prefix)
-        wanted = {name.lstrip("-"): value for name, value in (self.petsc_options or {}).items()}
-        before = {name: database.getString(name) for name in wanted if database.hasName(name)}
-        for name, value in wanted.items():
-            database[name] = value
-        try:
-            yield
-        finally:
-            for name in wanted:
-                del database[name]
-            for name, value in before.items():
-                database[name] = value
-
 
 def _positive(value: object) -> bool:
     return isinstance(value, Real) and 0 < float(value) < np.inf

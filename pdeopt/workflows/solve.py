@@ -10,6 +10,7 @@ import numpy as np
 from pdeopt.discretization.transfer import Transfers
 from pdeopt.domain.domain import Domain
 from pdeopt.errors import ConvergenceError, ProblemError
+from pdeopt.linalg.options import petsc_options
 from pdeopt.linalg.solver import release_unused
 from pdeopt.model.problem import Problem
 from pdeopt.output.result import Result
@@ -94,8 +95,9 @@ def solve_nested(
 def _solve(problem: Problem, options: Options, transfers: Transfers, level: int) -> Result:
     if not isinstance(problem, Problem):
         raise ProblemError(f"solve takes a pdeopt.Problem, not a {type(problem).__name__}.")
+    prefix, database = options.petsc_options_prefix, options.petsc_options or {}
     # Values that are not finite are looked for where they matter, and reported as errors.
-    with options.in_petsc_database(), np.errstate(all="ignore"):
+    with petsc_options(prefix, database, override=True), np.errstate(all="ignore"):
         result = Run(problem, options, transfers, level).solve()
     release_unused(problem.domain.mesh.comm)
     return result
