@@ -11,6 +11,7 @@ from pdeopt.model.problem import Problem
 from pdeopt.output.result import Result
 from pdeopt.output.step import Step
 from pdeopt.workflows.solve import solve, solve_nested
+from pdeopt.workflows.taylor import check_derivatives
 
 __all__ = [
     "Bounds",
@@ -24,6 +25,7 @@ __all__ = [
     "ProblemError",
     "Result",
     "Step",
+    "check_derivatives",
     "read_mesh",
     "solve",
     "solve_nested",

@@ -1,5 +1,7 @@
 """The errors that pdeopt raises, always on every rank at once."""
 
+import warnings
+from pathlib import Path
 from typing import Any
 
 
@@ -25,3 +27,8 @@ class ConvergenceError(Error):
     def __init__(self, message: str, result: Any = None) -> None:
         super().__init__(message)
         self.result = result
+
+
+def warn(message: str) -> None:
+    """Issue a `UserWarning` that points at the user's own line."""
+    warnings.warn(message, skip_file_prefixes=(str(Path(__file__).parent),), stacklevel=2)

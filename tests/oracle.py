@@ -100,7 +100,11 @@ class Sampler:
             nodes = np.flatnonzero(on(space.tabulate_dof_coordinates().T))
         else:
             tags = self.domain.facet_tags if boundary else self.domain.cell_tags
-            entities = exterior_facet_indices(mesh.topology) if on is None else tags.indices[np.isin(tags.values, on)]
+            entities = (
+                exterior_facet_indices(mesh.topology)
+                if on is None
+                else tags.indices[np.isin(tags.values, on)]
+            )
             nodes = fem.locate_dofs_topological(space, dim - boundary, entities)
         width = space.dofmap.index_map_bs
         return (width * nodes[:, None] + np.arange(width)).ravel()
@@ -175,9 +179,13 @@ def conic_optimum(problem):
     settings.static_regularization_constant = 1e-11
     scale = n / (abs(constant) or 1.0)
     P, A = sparse.csc_matrix(sparse.triu(P)), sparse.csc_matrix(sparse.vstack(A))
-    solution = clarabel.DefaultSolver(scale * P, scale * q, A, np.concatenate(b), list(cones), settings).solve()
+    solution = clarabel.DefaultSolver(
+        scale * P, scale * q, A, np.concatenate(b), list(cones), settings
+    ).solve()
     assert str(solution.status) in ("Solved", "AlmostSolved"), solution.status
     z = np.array(solution.x)
-    for function, part in zip(functions, np.split(z, np.cumsum([size(f) for f in functions])[:-1]), strict=True):
+    for function, part in zip(
+        functions, np.split(z, np.cumsum([size(f) for f in functions])[:-1]), strict=True
+    ):
         function.x.array[:] = part
     return Optimum(fem.assemble_scalar(fem.form(problem.objective)), z[:n], z[n:])

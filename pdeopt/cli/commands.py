@@ -2,9 +2,8 @@
 
 from argparse import Namespace
 
-from mpi4py import MPI
-
 import pdeopt
+from mpi4py import MPI
 from pdeopt.cli.problem_file import ProblemFile, headline, shipped_problems
 from pdeopt.output.files import make_directory
 
@@ -49,6 +48,15 @@ def solve(arguments: Namespace) -> int:
     )
     _save(result, source, arguments)
     return SOLVED
+
+
+def check(arguments: Namespace) -> int:
+    """Print the Taylor tests of a problem file."""
+    source = ProblemFile(arguments.problem, arguments.set)
+    report = pdeopt.check_derivatives(source.build(source.domain(arguments.mesh, arguments.cells)))
+    say(report)
+    say("The derivatives are right." if report.passed else "The forms are not smooth enough here.")
+    return SOLVED if report.passed else NOT_CONVERGED
 
 
 def _save(result: pdeopt.Result, source: ProblemFile, arguments: Namespace) -> None:

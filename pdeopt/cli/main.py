@@ -8,9 +8,8 @@ import traceback
 from collections.abc import Sequence
 from pathlib import Path
 
-from mpi4py import MPI
-
 import pdeopt
+from mpi4py import MPI
 from pdeopt.cli import commands
 
 _EXAMPLES = """\
@@ -18,6 +17,7 @@ examples:
   pdeopt list
   pdeopt solve distributed_control --cells 16 --refine 4 --set alpha=1e-4 --output out
   mpirun -n 2 pdeopt solve my_problem.py --mesh part.msh --refine 3 --output out
+  pdeopt check my_problem.py
 
 exit status: 0 solved, 1 not converged, 2 bad input"""
 
@@ -47,7 +47,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
-    style = {"epilog": _EXAMPLES, "formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
+    style = {
+        "epilog": _EXAMPLES,
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        "allow_abbrev": False,
+    }
     parser = argparse.ArgumentParser("pdeopt", description="PDE-constrained optimization.", **style)  # type: ignore[arg-type]
     subcommands = parser.add_subparsers(required=True, metavar="COMMAND")
 
@@ -63,11 +67,17 @@ def _parser() -> argparse.ArgumentParser:
     add("--linear-solver", choices=("auto", "direct", "multigrid"), default="auto")
     add("--tolerance", type=float, metavar="TOL", help="relative accuracy")
     add("--max-iterations", type=int, metavar="N", help="most Newton steps on one level")
+
+    check = subcommands.add_parser("check", help="run Taylor tests of gradient and Hessian")
+    check.set_defaults(command=commands.check)
+    _add_problem_arguments(check)
     return parser
 
 
 def _add_problem_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("problem", help="a Python file that defines build(domain), or a listed name")
+    parser.add_argument(
+        "problem", help="a Python file that defines build(domain), or a listed name"
+    )
     domain = parser.add_mutually_exclusive_group()
     domain.add_argument("--mesh", type=Path, metavar="FILE", help="a Gmsh file")
     domain.add_argument("--cells", type=int, metavar="N", help="cells a side of the default domain")

@@ -10,9 +10,8 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from mpi4py import MPI
-
 import pdeopt
+from mpi4py import MPI
 from pdeopt.parallel import failing_together
 
 _DEFAULT_CELLS = 32
@@ -22,7 +21,9 @@ def shipped_problems() -> dict[str, Path]:
     """The problems that come with pdeopt, by name."""
     package = Path(pdeopt.__file__).parent
     # They are inside an installed package, and beside it in a checkout.
-    folder = package / "problems" if (package / "problems").is_dir() else package.parent / "problems"
+    folder = (
+        package / "problems" if (package / "problems").is_dir() else package.parent / "problems"
+    )
     return {path.stem: path for path in sorted(folder.glob("[!_]*.py"))}
 
 
@@ -49,7 +50,9 @@ class ProblemFile:
             raise pdeopt.ProblemError(f"{name} must define a function build(domain, ...).")
         _, *declared = [*inspect.signature(self._module.build).parameters.values()] or [None]
         self._is_open = any(p.kind is p.VAR_KEYWORD for p in declared)
-        self.parameters = {p.name: p.default for p in declared if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
+        self.parameters = {
+            p.name: p.default for p in declared if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
+        }
         for assignment in assignments:
             self._assign(assignment)
         for key, value in self.parameters.items():
@@ -69,7 +72,9 @@ class ProblemFile:
         if default is None:
             return pdeopt.unit_square(_DEFAULT_CELLS if cells is None else cells)
         if cells is not None and not inspect.signature(default).parameters:
-            raise pdeopt.ProblemError("This problem has a mesh of its own. Use --refine, not --cells.")
+            raise pdeopt.ProblemError(
+                "This problem has a mesh of its own. Use --refine, not --cells."
+            )
         domain: pdeopt.Domain = default() if cells is None else default(cells)
         return domain
 

@@ -9,9 +9,9 @@ import scipy.sparse
 import ufl
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
-
 from pdeopt.discretization.spaces import global_numbers, global_size, owned_size
 from pdeopt.linalg.sparse import Sparse
+from pdeopt.model.expressions import scalars_of
 from pdeopt.model.quadrature import without_needless_points
 from pdeopt.parallel import Array, Indices, total
 
@@ -48,9 +48,7 @@ class Assembler:
         test, trial = (argument.ufl_function_space() for argument in form.arguments())
         parts = self._compile(form)
         # A sparsity pattern costs more than the assembly, so forms over the same regions share one.
-        regions = frozenset(
-            (i.integral_type(), i.subdomain_id(), id(i.subdomain_data())) for i in form.integrals()
-        )
+        regions = frozenset(map(region_of, form.integrals()))
         key = (id(test.dofmap._cpp_object), id(trial.dofmap._cpp_object), regions)
         if key not in self._storage:
             pattern = fem.create_sparsity_pattern(parts[0])
@@ -88,7 +86,10 @@ class Assembler:
 
     def _compile(self, form: ufl.Form) -> list[fem.Form]:
         if id(form) not in self._compiled:
-            parts = [fem.form(part, **self._options()) for part in _by_tags(without_needless_points(form))]
+            parts = [
+                fem.form(part, **self._options())
+                for part in _by_tags(without_needless_points(form))
+            ]
             self._compiled[id(form)] = (form, parts)
         return self._compiled[id(form)][1]
 
@@ -99,6 +100,13 @@ class Assembler:
         }
 
 
+def region_of(integral: ufl.Integral | ufl.Measure) -> tuple[Any, ...]:
+    """A key that is equal for integrals over the same region."""
+    region = integral.subdomain_id()
+    tags = None if region == "everywhere" else id(integral.subdomain_data())
+    return integral.integral_type(), region, tags
+
+
 def is_uniform(expression: Any) -> bool:
     """Whether the expression is a Constant or made of numbers, and needs no compiling."""
     return isinstance(expression, fem.Constant) or not ufl.domain.extract_domains(expression)
@@ -107,8 +115,7 @@ def is_uniform(expression: Any) -> bool:
 def _uniform_value(expression: Any) -> Array:
     if isinstance(expression, fem.Constant):
         return np.asarray(expression.value, dtype=float)
-    indices = np.ndindex(expression.ufl_shape)
-    return np.array([float(expression[index] if index else expression) for index in indices])
+    return np.array([float(scalar) for scalar in scalars_of(expression)])
 
 
 def _by_tags(form: ufl.Form) -> list[ufl.Form]:

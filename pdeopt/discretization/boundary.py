@@ -1,56 +1,115 @@
-"""The state's dofs that Dirichlet conditions fix, and their values."""
+"""Dirichlet conditions: the dofs that they fix, and those that they tie to a control."""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
+import ufl
 from dolfinx import fem
-
+from dolfinx.mesh import locate_entities_boundary, meshtags
+from pdeopt.discretization import spaces
 from pdeopt.discretization.assembly import Assembler
+from pdeopt.discretization.masses import nodal_rule
 from pdeopt.discretization.regions import select_boundary
-from pdeopt.discretization.spaces import nodal_components, owned_size, sum_at_owners
+from pdeopt.domain.domain import Domain
 from pdeopt.errors import ProblemError
-from pdeopt.model.conditions import Dirichlet
-from pdeopt.model.expressions import as_expression, components_of
-from pdeopt.model.problem import Problem
+from pdeopt.model.conditions import Dirichlet, Where
+from pdeopt.model.expressions import components_of, contains, scalars_of
+from pdeopt.model.problem import Problem, boundary_value, controls_of
 from pdeopt.parallel import Array, Mask, count
 
 
-def dirichlet_values(problem: Problem, assembler: Assembler) -> tuple[Mask, Array]:
-    """Which owned dofs of the state are fixed, and a state that has their values. Collective."""
-    size = owned_size(problem.state.function_space)
+@dataclass(frozen=True)
+class Steered:
+    """The condition y = g(u) at some dofs.
+
+    Attributes:
+        form: ∫ (y - g(u)) p ds by a rule with the dof points as nodes, so that UFL differentiates g.
+        row_weights: One over that rule's weights where the condition holds, else zero.
+    """
+
+    form: ufl.Form
+    row_weights: Array
+
+
+def dirichlet_conditions(
+    problem: Problem, assembler: Assembler
+) -> tuple[Mask, Array, list[Steered]]:
+    """The state's owned dofs that are fixed, a state with their values, and the rest. Collective."""
+    size = spaces.owned_size(problem.state.function_space)
     fixed, values = np.zeros(size, dtype=bool), np.zeros(size)
+    steered: list[Steered] = []
     for bc in problem.bcs:
-        if isinstance(bc, Dirichlet):
-            where, given = _evaluate(problem, bc, assembler)
+        if isinstance(bc, Dirichlet) and contains(
+            boundary_value(problem, bc), controls_of(problem)
+        ):
+            added = [_steered(problem, bc, assembler)]
+            where, given = added[0].row_weights > 0, np.zeros(size)
         else:
-            where, given = _evaluate_native(problem, bc)
+            added = []
+            where, given = (
+                _evaluate(problem, bc, assembler)
+                if isinstance(bc, Dirichlet)
+                else _native(problem, bc)
+            )
         if count(assembler.mesh.comm, ~np.isfinite(given)):
             raise ProblemError("The value of a Dirichlet condition is NaN or infinite somewhere.")
-        fixed |= where
-        values[where] = given[where]
-    return fixed, values
+        steered = [replace(old, row_weights=old.row_weights * ~where) for old in steered] + added
+        fixed[where], values[where] = not added, given[where]
+    return fixed, values, steered
+
+
+def _parts(problem: Problem, bc: Dirichlet) -> dict[int, spaces.Component]:
+    chosen = components_of(bc.function, problem.state) or []
+    role = "pdeopt.Dirichlet, unlike dolfinx.fem.dirichletbc,"
+    parts = spaces.nodal_components(problem.state.function_space, role, chosen)
+    if any(part.element.discontinuous and not callable(bc.on) for part in parts):
+        raise ProblemError("Dirichlet needs a continuous state. Impose it weakly in the forms.")
+    return dict(zip(chosen, parts, strict=True))
 
 
 def _evaluate(problem: Problem, bc: Dirichlet, assembler: Assembler) -> tuple[Mask, Array]:
-    space = problem.state.function_space
-    value = as_expression(bc.value, "The value of a Dirichlet condition")
-    parts = nodal_components(space, "Dirichlet", components_of(bc.function, problem.state))
+    space, value = problem.state.function_space, boundary_value(problem, bc)
     dofs, samples = [], []
-    for k, part in enumerate(parts):
-        if part.element.discontinuous:
-            raise ProblemError("Dirichlet needs a continuous state. Impose it weakly in the forms.")
+    for k, part in enumerate(_parts(problem, bc).values()):
         selection = select_boundary(problem.domain, part, bc.on)
         sampled = assembler.evaluate(value, part.points, selection.cells)
         dofs.append(selection.dofs(part))
         samples.append(sampled[:, :, k if value.ufl_shape else 0, 0][selection.nodes])
     # The average over adjacent cells does not depend on the partition, even where the value jumps.
     listed = np.concatenate(dofs)
-    counts = sum_at_owners(space, listed, np.ones(len(listed)))
-    return counts > 0, sum_at_owners(space, listed, np.concatenate(samples)) / np.maximum(counts, 1)
+    counts = spaces.sum_at_owners(space, listed, np.ones(len(listed)))
+    sums = spaces.sum_at_owners(space, listed, np.concatenate(samples))
+    return counts > 0, sums / np.maximum(counts, 1)
 
 
-def _evaluate_native(problem: Problem, bc: fem.DirichletBC) -> tuple[Mask, Array]:
-    size = owned_size(problem.state.function_space)
+def _native(problem: Problem, bc: fem.DirichletBC) -> tuple[Mask, Array]:
+    size = spaces.owned_size(problem.state.function_space)
     where, values = np.zeros(size, dtype=bool), np.zeros(len(problem.state.x.array))
     dofs, owned = bc.dof_indices()
     where[dofs[:owned]] = True
     bc.set(values)
     return where, values[:size]
+
+
+def _steered(problem: Problem, bc: Dirichlet, assembler: Assembler) -> Steered:
+    space, measure = problem.state.function_space, _boundary_measure(problem.domain, bc.on)
+    y, p, test = map(scalars_of, (problem.state, problem.adjoint, ufl.TestFunction(space)))
+    measures = {
+        k: measure(metadata=nodal_rule(part, "exterior_facet"))
+        for k, part in _parts(problem, bc).items()
+    }
+    values = scalars_of(boundary_value(problem, bc))
+    values *= len(measures) // len(values)
+    form = sum((y[k] - g) * p[k] * ds for (k, ds), g in zip(measures.items(), values, strict=True))
+    weights = assembler.vector(sum(test[k] * ds for k, ds in measures.items()), space)
+    if not count(assembler.mesh.comm, weights):
+        raise ProblemError(f"Dirichlet control needs boundary facets, and on={bc.on!r} has none.")
+    return Steered(form, np.divide(1.0, weights, out=np.zeros_like(weights), where=weights > 0))
+
+
+def _boundary_measure(domain: Domain, on: Where) -> ufl.Measure:
+    if not callable(on):
+        return domain.ds if on is None else domain.ds(on)
+    dim = domain.mesh.topology.dim - 1
+    tags = meshtags(domain.mesh, dim, np.sort(locate_entities_boundary(domain.mesh, dim, on)), 1)
+    return ufl.Measure("ds", domain.mesh, 1, subdomain_data=tags)

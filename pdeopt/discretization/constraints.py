@@ -4,11 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
-
 from pdeopt.discretization.pointwise import Sampled, sample
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.errors import ProblemError
-from pdeopt.linalg.sparse import Diagonal, Sparse
+from pdeopt.linalg.sparse import Diagonal
 from pdeopt.model.problem import Problem
 from pdeopt.parallel import Array, Indices, count, mean
 from pdeopt.solvers.constraint import Constraint, Enforcement, Interval
@@ -58,7 +57,9 @@ class Constraints:
             exact = handles and not count(rows.comm, claimed[handles.block][handles.dofs])
             if handles and exact:
                 claimed[handles.block][handles.dofs] = True
-            self.enforced.append(replace(rows, enforcement=Enforcement.MULTIPLIER) if exact else rows)
+            self.enforced.append(
+                replace(rows, enforcement=Enforcement.MULTIPLIER) if exact else rows
+            )
 
     def share(self, sampled: Sampled, amounts: Mapping[str, Array]) -> Array:
         """A constraint's part of the solver's forces or sides, which are positive at upper bounds."""
@@ -77,13 +78,17 @@ class Constraints:
         assert isinstance(interval, Interval)
         ends = np.array([interval.lower, interval.upper])[:, handles.rows] / handles.factors
         size = len(self._unknowns.masses[handles.block])
-        box = self._boxes.get(handles.block, Interval(np.full(size, -np.inf), np.full(size, np.inf)))
+        box = self._boxes.get(
+            handles.block, Interval(np.full(size, -np.inf), np.full(size, np.inf))
+        )
         lower, upper = box.lower.copy(), box.upper.copy()
         np.maximum.at(lower, handles.dofs, ends.min(axis=0))
         np.minimum.at(upper, handles.dofs, ends.max(axis=0))
 
         crossing = np.zeros(len(interval.lower))
-        crossing[handles.rows] = (lower - upper - 1e-12 * np.minimum(abs(lower), abs(upper)))[handles.dofs]
+        crossing[handles.rows] = (lower - upper - 1e-12 * np.minimum(abs(lower), abs(upper)))[
+            handles.dofs
+        ]
         if count(sampled.rows.comm, crossing > 0):
             amount, place = sampled.worst(crossing)
             raise ProblemError(
@@ -91,7 +96,9 @@ class Constraints:
                 f"lower bound exceeds the upper bound by {amount:.3g} at {place}."
             )
         lower = np.minimum(lower, upper)
-        own = Interval(np.where(lower > box.lower, lower, np.nan), np.where(upper < box.upper, upper, np.nan))
+        own = Interval(
+            np.where(lower > box.lower, lower, np.nan), np.where(upper < box.upper, upper, np.nan)
+        )
         self._boxes[handles.block] = Interval(lower, upper)
         self._boxed[sampled.rows.name] = (handles, own)
 
@@ -122,4 +129,8 @@ def _handles(constraint: Constraint, unknowns: Unknowns) -> _Handles | None:
         and np.all((dofs >= 0) & (dofs < end - first))
         and np.bincount(dofs).max(initial=0) <= 1
     )
-    return None if count(constraint.comm, not is_own) else _Handles(blocks[0], rows, dofs, entries.data)
+    return (
+        None
+        if count(constraint.comm, not is_own)
+        else _Handles(blocks[0], rows, dofs, entries.data)
+    )

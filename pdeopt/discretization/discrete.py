@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from dolfinx import fem
-
 from pdeopt.discretization.assembly import Assembler
 from pdeopt.discretization.constraints import Constraints
 from pdeopt.discretization.optimality import OptimalitySystem
@@ -20,7 +19,7 @@ from pdeopt.solvers.model import Iterate
 
 
 class DiscreteProblem:
-    """Compiles and assembles when created. Everything is collective."""
+    """The unknowns and constraints of a problem. Everything is collective."""
 
     def __init__(
         self,
@@ -33,7 +32,10 @@ class DiscreteProblem:
         assembler = Assembler(problem.domain.mesh, jit_options, form_compiler_options)
         self.unknowns = Unknowns(problem, assembler)
         self.constraints = Constraints(problem, self.unknowns)
-        self.model = OptimalitySystem(problem, self.unknowns, self.constraints.enforced)
+
+    def model_at(self, x: BlockVector) -> OptimalitySystem:
+        """The optimality system, first assembled at x."""
+        return OptimalitySystem(self.problem, self.unknowns, self.constraints.enforced, x)
 
     def carry_over(
         self,
@@ -45,7 +47,9 @@ class DiscreteProblem:
         domain, own = self.problem.domain, self.unknowns.functions
         if not functions.keys() <= own.keys():
             raise ProblemError("The start comes from a problem with other unknowns.")
-        x = BlockVector({n: transfers.carry(f, domain, own[n].function_space) for n, f in functions.items()})
+        x = BlockVector(
+            {n: transfers.carry(f, domain, own[n].function_space) for n, f in functions.items()}
+        )
         x = self.unknowns.admit(x)
         if count(self.comm, ~np.isfinite(x.flat())):
             raise ProblemError("The start is NaN or infinite somewhere.")

@@ -4,14 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import basix.ufl
-import numpy as np
 import ufl
 from dolfinx import fem
+from pdeopt.discretization.spaces import nodal_components
+from pdeopt.model.expressions import components_of, expanded, scalars_of
 from ufl.algorithms import estimate_total_polynomial_degree, expand_indices
 from ufl.corealg.traversal import unique_pre_traversal
-
-from pdeopt.discretization.spaces import nodal_components
-from pdeopt.model.expressions import components_of, expanded
 
 
 def nodal_host(expression: Any, functions: Sequence[fem.Function]) -> fem.FunctionSpace:
@@ -29,16 +27,22 @@ def nodal_host(expression: Any, functions: Sequence[fem.Function]) -> fem.Functi
         for part in nodal_components(function.function_space, "Bounds", _used(expression, function))
     ]
     element = max(elements, key=lambda candidate: candidate.dim)
-    if not (element.discontinuous or element.is_real or element.is_quadrature) and _jumps(expression):
+    if not (element.discontinuous or element.is_real or element.is_quadrature) and _jumps(
+        expression
+    ):
         variant = element.lagrange_variant
-        element = basix.ufl.element("P", element.cell_type, element.degree, variant, discontinuous=True)
+        element = basix.ufl.element(
+            "P", element.cell_type, element.degree, variant, discontinuous=True
+        )
     return _space(functions[0].function_space, element, expression.ufl_shape)
 
 
 def quadrature_host(expression: Any, space: fem.FunctionSpace) -> fem.FunctionSpace:
     """Points of a rule that integrates the square of the expression's linear part."""
     cell = space.mesh.basix_cell()
-    degree = 2 * min(estimate_total_polynomial_degree(expanded(expression)), _degree(expression, space))
+    degree = 2 * min(
+        estimate_total_polynomial_degree(expanded(expression)), _degree(expression, space)
+    )
     if degree == 0:
         return _space(space, basix.ufl.element("DG", cell, 0), expression.ufl_shape)
     return _space(space, basix.ufl.quadrature_element(cell, degree=degree), expression.ufl_shape)
@@ -52,7 +56,9 @@ def scalar_twin(space: fem.FunctionSpace) -> fem.FunctionSpace:
 def _degree(expression: Any, space: fem.FunctionSpace) -> int:
     """The degree of the expression if its data were constant."""
     degree = int(space.ufl_element().embedded_superdegree)
-    is_gradient = any(isinstance(n, ufl.classes.Grad) for n in unique_pre_traversal(expanded(expression)))
+    is_gradient = any(
+        isinstance(n, ufl.classes.Grad) for n in unique_pre_traversal(expanded(expression))
+    )
     return degree - (is_gradient and space.mesh.ufl_cell().is_simplex)
 
 
@@ -71,10 +77,11 @@ def _used(expression: Any, function: fem.Function) -> list[int]:
     if (chosen := components_of(expression, function)) is not None:
         return chosen
     used = set()
-    for index in np.ndindex(expression.ufl_shape):
-        scalar = expand_indices(expanded(expression[index] if index else expression))
-        for node in unique_pre_traversal(scalar):
-            if isinstance(node, ufl.classes.Indexed) and function in ufl.algorithms.extract_coefficients(node):
+    for scalar in scalars_of(expression):
+        for node in unique_pre_traversal(expand_indices(expanded(scalar))):
+            if isinstance(
+                node, ufl.classes.Indexed
+            ) and function in ufl.algorithms.extract_coefficients(node):
                 used.add(int(node.ufl_operands[1][0]))
     return sorted(used)
 

@@ -7,9 +7,10 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem
-
-from pdeopt.discretization.assembly import Assembler
+from pdeopt.discretization.assembly import Assembler, region_of
 from pdeopt.discretization.spaces import Component, nodal_components, owned_size
+from pdeopt.domain.measure import VERTEX_RULE
+from pdeopt.model.expressions import scalars_of
 from pdeopt.parallel import Array
 
 
@@ -21,8 +22,7 @@ def lumped_mass(
     A dof that both cells and facets touch gets its mass from the cells.
     """
     parts = nodal_components(space, "A control")
-    test = ufl.TestFunction(space)
-    tests = [test[index] for index in np.ndindex(test.ufl_shape)] if test.ufl_shape else [test]
+    tests = scalars_of(ufl.TestFunction(space))
     measures = list(measures)
     mass = np.zeros(owned_size(space))
     for kind in sorted({measure.integral_type() for measure in measures}):
@@ -30,7 +30,7 @@ def lumped_mass(
         everywhere = [measure for measure in regions if measure.subdomain_id() == "everywhere"]
         form = sum(
             (v("+") + v("-") if kind == "interior_facet" else v)
-            * measure(metadata=_nodal_rule(part, kind))
+            * measure(metadata=nodal_rule(part, kind))
             for measure in everywhere[:1] or regions
             for v, part in zip(tests, parts, strict=True)
         )
@@ -41,7 +41,7 @@ def lumped_mass(
 def measures_with(forms: Iterable[ufl.Form], function: fem.Function) -> list[ufl.Measure]:
     """The regions over which the forms integrate the function, each once."""
     measures = {
-        (integral.integral_type(), integral.subdomain_id(), id(integral.subdomain_data())): integral
+        region_of(integral): integral
         for form in forms
         for integral in form.integrals()
         if function in ufl.algorithms.extract_coefficients(integral)
@@ -52,11 +52,13 @@ def measures_with(forms: Iterable[ufl.Form], function: fem.Function) -> list[ufl
     ]
 
 
-def _nodal_rule(part: Component, kind: str) -> dict[str, Any]:
+def nodal_rule(part: Component, kind: str) -> dict[str, Any]:
     """A rule with equal weights at the nodes, since ∫φ can vanish beyond degree one."""
     element = part.element
-    if element.is_quadrature or element.degree <= 1 or kind == "vertex":
+    if element.is_quadrature or element.degree == 0 or kind == "vertex":
         return {}
+    if element.degree == 1:
+        return dict(VERTEX_RULE)
     cell = element.cell_type
     if kind != "cell":
         cell = basix.cell.subentity_types(cell)[-2][0]

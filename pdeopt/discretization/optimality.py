@@ -1,87 +1,104 @@
-"""The gradient and the Hessian of a problem's Lagrangian."""
+"""The first-order optimality system of a control problem."""
 
 from collections.abc import Sequence
-from itertools import combinations_with_replacement
 
 import numpy as np
-import ufl
-
+from pdeopt.discretization.derivatives import Derivatives
+from pdeopt.discretization.diagnosis import check_finite, check_unique_state
 from pdeopt.discretization.unknowns import Unknowns
-from pdeopt.errors import ProblemError
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
-from pdeopt.model.expressions import degree_in, expanded
-from pdeopt.model.problem import Problem, lagrangian, prepared
-from pdeopt.parallel import count
+from pdeopt.linalg.sparse import Diagonal, Sparse
+from pdeopt.model.problem import Problem, prepared, tested_with_adjoint
+from pdeopt.parallel import mean
 from pdeopt.solvers.constraint import Constraint
 from pdeopt.solvers.model import ADJOINT, STATE
-from pdeopt.solvers.scales import ControlScales
+from pdeopt.solvers.scales import Anatomy, ControlScales
 
 
 class OptimalitySystem:
-    """The solvers' `Model` of a linear-quadratic problem, which is assembled once."""
+    """The solvers' `Model`: F is the gradient of the Lagrangian. Everything is collective.
 
-    is_affine = True
+    Under Dirichlet control, the rows κ (y - g(u)) replace those of the equation at the controlled
+    dofs, and the adjoint's entries there are their multipliers.
+    """
 
     def __init__(
-        self, problem: Problem, unknowns: Unknowns, constraints: Sequence[Constraint]
+        self,
+        problem: Problem,
+        unknowns: Unknowns,
+        constraints: Sequence[Constraint],
+        x: BlockVector,
     ) -> None:
+        """Assemble at x, and refuse what has no solution for a plain reason."""
         self.comm = problem.domain.mesh.comm
         self.fixed = unknowns.fixed
         self.controls = list(unknowns.controls)
         self.constraints = constraints
-        assembler, functions = unknowns.assembler, unknowns.functions
-        total = lagrangian(problem)
-        if degree_in(total, functions.values()) > 2:
-            raise ProblemError("The equation must be linear and the objective quadratic.")
+        self._unknowns = unknowns
+        assembler, functions, steered = unknowns.assembler, unknowns.functions, unknowns.steered
 
-        zeros = {function: ufl.zero(*function.ufl_shape) for function in functions.values()}
-        gradients = {
-            name: expanded(ufl.derivative(total, f, ufl.TestFunction(f.function_space)))
-            for name, f in functions.items()
-        }
-        self._offset = BlockVector(
-            {
-                name: assembler.vector(expanded(ufl.replace(form, zeros)), functions[name].function_space)
-                for name, form in gradients.items()
-            }
+        self._objective = Derivatives(prepared(problem, problem.objective), functions, assembler)
+        weights = 1.0 - unknowns.steered_dofs if steered else None
+        self._equation = Derivatives(tested_with_adjoint(problem), functions, assembler, weights)
+        check_finite("equation", self._equation, x, unknowns)
+        check_finite("objective", self._objective, x, unknowns)
+        operator = self._operator(x)
+        self._kappa = mean(self.comm, operator.row_norms) / 2 or 1.0
+        self._parts = [self._objective, self._equation]
+        for condition in steered:
+            self._parts.append(
+                Derivatives(
+                    condition.form, functions, assembler, self._kappa * condition.row_weights
+                )
+            )
+            check_finite("value of a Dirichlet condition", self._parts[-1], x, unknowns)
+
+        self.is_affine = all(part.is_quadratic for part in self._parts)
+        self._zero = 0.0 * unknowns.origin
+        self._anatomy = Anatomy(
+            comm=self.comm,
+            fixed=self.fixed,
+            masses=unknowns.masses,
+            dimension=problem.domain.mesh.topology.dim,
+            dirichlet_controls=unknowns.dirichlet_controls,
+            loads=self.residual(x),
         )
-        self._hessian = BlockMatrix()
-        for column, row in combinations_with_replacement(functions, 2):
-            trial = ufl.TrialFunction(functions[column].function_space)
-            form = expanded(ufl.derivative(gradients[row], functions[column], trial))
-            if not form.empty():
-                block = assembler.matrix(form)
-                self._hessian[row, column] = block
-                if row != column:
-                    self._hessian[column, row] = block.T
-        assembler.release_storage()
-        self._constant = assembler.scalar(expanded(ufl.replace(expanded(prepared(problem, problem.objective)), zeros)))
-        self._check_finite()
-        dimension = problem.domain.mesh.topology.dim
-        self.scales = ControlScales(self.comm, self._hessian, self.fixed, unknowns.masses, dimension)
+        self._linearize(x)
+        check_unique_state(
+            self._jacobian[ADJOINT, STATE], unknowns, is_linear=self._equation.is_quadratic
+        )
+        if self.is_affine:
+            assembler.release_storage()
 
     def residual(self, x: BlockVector) -> BlockVector:
         """The Lagrangian's gradient."""
-        return self._offset + self._hessian @ x
+        return sum((part.gradient(x) for part in self._parts), self._zero)
 
     def jacobian(self, x: BlockVector) -> BlockMatrix:
         """The Lagrangian's Hessian."""
-        return self._hessian
+        if not self.is_affine:
+            self._linearize(x)
+        return self._jacobian
 
     def objective(self, x: BlockVector) -> float:
-        """The objective, from its Taylor series at zero."""
-        primal = x.only([STATE, *self.controls])
-        slope = self._offset + 0.5 * (self._hessian.without(ADJOINT) @ primal)
-        return self._constant + primal.dot(slope, self.comm)
+        """The objective."""
+        return self._objective.value(x)
 
-    def final_objective(self, x):
-        return self.objective(x)
+    def accurate_objective(self, x: BlockVector) -> float:
+        """The objective to full precision, even where it is far smaller than at zero."""
+        return self._objective.value(x, accurate=True)
 
-    def _check_finite(self) -> None:
-        entries = self._offset
-        for (row, _), block in self._hessian.items():
-            entries += {row: block.row_norms}
-        for name in reversed(entries):
-            if count(self.comm, ~np.isfinite(entries[name])) or not np.isfinite(self._constant):
-                form = "equation" if count(self.comm, ~np.isfinite(entries[ADJOINT])) else "objective"
-                raise ProblemError(f"The {form} is NaN or infinite somewhere. Check its data.")
+    def with_boundary_multipliers(self, x: BlockVector) -> BlockVector:
+        """x with the multipliers of Dirichlet control, which a result's adjoint leaves out."""
+        if not self._unknowns.steered:
+            return x
+        correction = self.residual(x)[STATE] * self._unknowns.steered_dofs / self._kappa
+        return x.replacing({ADJOINT: x[ADJOINT] - correction})
+
+    def _linearize(self, x: BlockVector) -> None:
+        self._jacobian = sum((part.hessian(x) for part in self._parts), BlockMatrix())
+        self.scales = ControlScales(self._anatomy, self._jacobian, self._operator(x))
+
+    def _operator(self, x: BlockVector) -> Sparse:
+        zeros = np.zeros(len(self.fixed[STATE]))
+        return self._equation.unweighted(x, ADJOINT, STATE) or Diagonal(self.comm, zeros)

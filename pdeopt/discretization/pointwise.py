@@ -1,19 +1,16 @@
 """One of the user's pointwise constraints, sampled at its sites."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
-
 from pdeopt.discretization import hosts, spaces
-from pdeopt.discretization.regions import select
+from pdeopt.discretization.regions import locate_largest, select
 from pdeopt.discretization.sites import Sites
 from pdeopt.discretization.unknowns import Unknowns
-from pdeopt.domain.domain import cell_tags_of, facet_tags_of
-from pdeopt.domain.tags import as_list
-from pdeopt.errors import ProblemError
+from pdeopt.errors import ProblemError, warn
 from pdeopt.linalg.sparse import Sparse
 from pdeopt.model.conditions import Bounds, NormBound, PointwiseConstraint
 from pdeopt.model.expressions import as_expression, contains, with_parts_resolved
@@ -35,7 +32,7 @@ class Sampled:
 
     def worst(self, amounts: Array) -> tuple[float, str]:
         """The largest of the amounts, one for each point, and its place. Collective."""
-        return self.sites.worst(np.repeat(amounts, self.rows.admissible.width))
+        return locate_largest(self.sites.space, np.repeat(amounts, self.rows.admissible.width))
 
     def function(self, values: Array) -> fem.Function:
         """A Function with these values, one for each point. Collective."""
@@ -58,6 +55,10 @@ def sample(source: PointwiseConstraint, name: str, unknowns: Unknowns) -> Sample
     else:
         space = hosts.nodal_host(expression, [primal[block] for block in owners])
 
+    if isinstance(source, Bounds) and space.ufl_element().embedded_superdegree > 1:
+        warn(
+            f"{name} holds at the nodes only. Between them, an element of degree 2 or more can pass its bounds."
+        )
     measures = [measure for block in owners for measure in unknowns.measures[block]]
     on_boundary = all(map(unknowns.is_on_facets, owners))
     part = spaces.nodal_components(space, name)[0]
@@ -93,7 +94,7 @@ def _tightest(sites: Sites, bound: Any, sign: int, role: str) -> Array:
         return np.full(len(sites.selected), -sign * np.inf)
     values = np.where(sites.selected, sites.largest(as_expression(bound, role), sign), -np.inf)
     if count(sites.space.mesh.comm, values == np.inf):
-        _, place = sites.worst(values)
+        _, place = locate_largest(sites.space, values)
         raise ProblemError(f"{role} is NaN or {sign * np.inf:+} at {place}.")
     return sign * values
 
@@ -111,7 +112,7 @@ def uncrossed(interval: Interval, sites: Sites, role: str) -> Interval:
     scale = largest(comm, np.concatenate([lower[crossed], upper[crossed]]))
     scale = max(scale, mean(comm, np.abs(lower[np.abs(lower) < 1e19])))
     if count(comm, lower - upper > _ROUNDING * scale):
-        amount, place = sites.worst(lower - upper)
+        amount, place = locate_largest(sites.space, lower - upper)
         raise ProblemError(
             f"{role} are crossed: the lower bound exceeds the upper bound by {amount:.3g} "
             f"at {place}."
@@ -122,7 +123,7 @@ def uncrossed(interval: Interval, sites: Sites, role: str) -> Interval:
 def _ball(source: NormBound, name: str, sites: Sites) -> Ball:
     radius = _tightest(sites, source.upper, -1, f"The upper bound of {name}")
     if count(sites.space.mesh.comm, radius < 0):
-        amount, place = sites.worst(-radius)
+        amount, place = locate_largest(sites.space, -radius)
         raise ProblemError(f"{name} bounds a norm by the negative number {-amount:.3g} at {place}.")
     width = sites.space.dofmap.index_map_bs
     return Ball(radius[::width], width)
@@ -146,7 +147,9 @@ def _scale(rows: Constraint, unknowns: Unknowns) -> float:
     """The size of the values that are nearest to the origin's and admissible."""
     values = rows.value(unknowns.origin)
     nearest = rows.admissible.project(values)
-    bounds = np.concatenate([np.ravel(field) for field in vars(rows.admissible).values() if np.ndim(field)])
+    bounds = np.concatenate(
+        [np.ravel(field) for field in vars(rows.admissible).values() if np.ndim(field)]
+    )
     return max(largest(rows.comm, nearest), mean(rows.comm, np.abs(bounds[np.abs(bounds) < 1e19])))
 
 
@@ -154,7 +157,9 @@ def _reach(gradient: Mapping[str, Sparse], fixed: Mapping[str, Mask]) -> Array:
     comm = next(iter(gradient.values())).comm
     return np.sum(
         [
-            block.scaled(right=~fixed[name]).row_norms if count(comm, fixed[name]) else block.row_norms
+            block.scaled(right=~fixed[name]).row_norms
+            if count(comm, fixed[name])
+            else block.row_norms
             for name, block in gradient.items()
         ],
         axis=0,

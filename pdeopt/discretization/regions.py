@@ -7,8 +7,7 @@ import basix
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
-
-from pdeopt.discretization.spaces import Component
+from pdeopt.discretization.spaces import Component, components
 from pdeopt.domain.domain import Domain, cell_tags_of, facet_tags_of
 from pdeopt.domain.tags import as_list
 from pdeopt.errors import ProblemError
@@ -74,9 +73,16 @@ def coordinates(mesh: Mesh, part: Component, cells: Indices) -> Array:
     return np.asarray(basis @ mesh.geometry.x[mesh.geometry.dofmaps[0][cells]])
 
 
-def describe_point(point: Array, mesh: Mesh) -> str:
-    """Coordinates for a message."""
-    return f"({', '.join(f'{value:.4g}' for value in point[: mesh.geometry.dim])})"
+def locate_largest(space: fem.FunctionSpace, amounts: Array) -> tuple[float, str]:
+    """The largest of the amounts, one for each owned dof, and its place in words. Collective."""
+    mesh, dof = space.mesh, int(np.argmax(amounts)) if len(amounts) else -1
+    found = (float(np.max(amounts, initial=-np.inf)), "")
+    for part in filter(None, components(space)):
+        cells, nodes = np.nonzero(part.cell_dofs == dof)
+        if len(cells):
+            point = coordinates(mesh, part, cells[:1])[0, nodes[0], : mesh.geometry.dim]
+            found = (found[0], f"({', '.join(f'{value:.4g}' for value in point)})")
+    return max(mesh.comm.allgather(found))
 
 
 def _whole_cells(part: Component, cells: Indices) -> Selection:
@@ -91,12 +97,16 @@ def _on_facets(mesh: Mesh, part: Component, facets: Indices) -> Selection:
     facets = np.concatenate([facets, facets[last > first]])
     table = _facet_nodes(mesh.basix_cell(), part)
     cell_facets = mesh.topology.connectivity(dim, dim - 1).array.reshape(-1, len(table))
-    return Selection(cells, table[(cell_facets[cells] == facets[:, None]).argmax(axis=1)], on_facets=True)
+    return Selection(
+        cells, table[(cell_facets[cells] == facets[:, None]).argmax(axis=1)], on_facets=True
+    )
 
 
 def _facet_nodes(cell: basix.CellType, part: Component) -> Mask:
     """For each reference facet, the nodes on it; all nodes if it has none, as for DG0."""
-    linear = basix.create_element(basix.ElementFamily.P, cell, 1).tabulate(0, part.points)[0, ..., 0]
+    linear = basix.create_element(basix.ElementFamily.P, cell, 1).tabulate(0, part.points)[
+        0, ..., 0
+    ]
     table = np.array([np.isclose(linear[:, f].sum(axis=1), 1) for f in basix.topology(cell)[-2]])
     return np.asarray(table | ~table.any(axis=1, keepdims=True))
 

@@ -7,11 +7,9 @@ import numpy as np
 import scipy.sparse
 import ufl
 from dolfinx import fem
-from mpi4py import MPI
-
 from pdeopt.discretization import spaces
 from pdeopt.discretization.assembly import Assembler, is_uniform
-from pdeopt.discretization.regions import Selection, coordinates, describe_point
+from pdeopt.discretization.regions import Selection
 from pdeopt.linalg.sparse import Sparse
 from pdeopt.model.expressions import components_of, expanded
 from pdeopt.parallel import Array, Indices, Mask
@@ -40,7 +38,9 @@ class Sites:
     def largest(self, expression: Any, sign: int) -> Array:
         """The largest value of sign × expression in the cells around each site. NaN gives +∞."""
         if is_uniform(expression):
-            values = self._assembler.evaluate(expression, self._points[:1], np.zeros(1, int)).ravel()
+            values = self._assembler.evaluate(
+                expression, self._points[:1], np.zeros(1, int)
+            ).ravel()
             samples = np.tile(values, len(self.selected) // len(values))
             return np.where(np.isnan(samples), np.inf, sign * samples)
         cells, nodes = self._selection.cells, self._selection.nodes
@@ -64,7 +64,9 @@ class Sites:
         offset = np.zeros(len(self.selected))
 
         for name, function in unknowns.items():
-            if (chosen := components_of(expression, function)) and self._shares_nodes(function, chosen):
+            if (chosen := components_of(expression, function)) and self._shares_nodes(
+                function, chosen
+            ):
                 parts = spaces.nodal_components(function.function_space, "A constraint", chosen)
                 dofs = np.column_stack([part.cell_dofs[cells, nodes] for part in parts])[..., None]
                 return {name: self._matrix(function, rows, dofs, np.ones(dofs.shape))}, offset
@@ -86,23 +88,13 @@ class Sites:
         offset[rows] = sample(expanded(ufl.replace(expanded(expression), zeros)))[..., 0]
         return gradient, offset
 
-    def worst(self, amounts: Array) -> tuple[float, str]:
-        """The largest of the amounts, one for each owned dof, and where it is."""
-        mesh, dof = self.space.mesh, int(np.argmax(amounts)) if len(amounts) else -1
-        amount, place = -np.inf, ""
-        for part in self._parts:
-            cells, nodes = np.nonzero(part.cell_dofs == dof)
-            if len(cells):
-                point = coordinates(mesh, part, cells[:1])[0, nodes[0]]
-                amount, place = float(amounts[dof]), describe_point(point, mesh)
-        amount, place = mesh.comm.allreduce((amount, place), op=MPI.MAX)
-        return amount, place
-
     def _shares_nodes(self, function: fem.Function, chosen: list[int]) -> bool:
         parts = spaces.components(function.function_space)
         return all((part := parts[k]) and part.element == self._parts[0].element for k in chosen)
 
-    def _matrix(self, function: fem.Function, rows: Indices, dofs: Indices, values: Array) -> Sparse:
+    def _matrix(
+        self, function: fem.Function, rows: Indices, dofs: Indices, values: Array
+    ) -> Sparse:
         space = function.function_space
         numbers = spaces.global_numbers(space.dofmap.index_map, space.dofmap.index_map_bs)
         i, j, entries = np.broadcast_arrays(rows[..., None], numbers[dofs], values)

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 from dolfinx import fem
-
 from pdeopt.discretization import spaces
 from pdeopt.domain import subdivision
 from pdeopt.domain.domain import Domain, refinements_of
@@ -78,7 +77,9 @@ def _prolongation(
         kept = np.abs(values) > 1e-13
         lengths = np.zeros(size + 1, dtype=np.int64)
         lengths[rows + 1] = kept.sum(axis=1)
-        matrix += scipy.sparse.csr_array((values[kept], columns[kept], np.cumsum(lengths)), shape=matrix.shape)
+        matrix += scipy.sparse.csr_array(
+            (values[kept], columns[kept], np.cumsum(lengths)), shape=matrix.shape
+        )
     return Sparse.from_rows(fine.mesh.comm, matrix, spaces.owned_size(coarse))
 
 

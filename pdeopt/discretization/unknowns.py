@@ -1,17 +1,18 @@
 """The blocks of unknowns of a problem, and the Functions that hold them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 import ufl
 from dolfinx import fem
-
 from pdeopt.discretization import spaces
-from pdeopt.discretization.assembly import Assembler
-from pdeopt.discretization.boundary import dirichlet_values
+from pdeopt.discretization.assembly import Assembler, region_of
+from pdeopt.discretization.boundary import dirichlet_conditions
 from pdeopt.discretization.masses import lumped_mass, measures_with
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.blocks import BlockVector
+from pdeopt.model.expressions import contains
 from pdeopt.model.problem import Problem, controls_of, prepared
 from pdeopt.parallel import Array, count
 from pdeopt.solvers.model import ADJOINT, STATE
@@ -26,19 +27,28 @@ class Unknowns:
         measures: Where each primal block lives. A control lives where the forms contain it.
         masses: The controls' lumped masses.
         fixed: The dofs that are no unknowns: Dirichlet dofs, and controls where they do not live.
+        steered: The Dirichlet conditions that contain a control, and `steered_dofs` their dofs.
         origin: Zero but for the Dirichlet values.
     """
 
     def __init__(self, problem: Problem, assembler: Assembler) -> None:
         self.domain, self.assembler = problem.domain, assembler
         controls = controls_of(problem)
-        names = ["control"] if len(controls) == 1 else [f"control {k}" for k in range(len(controls))]
+        names = (
+            ["control"] if len(controls) == 1 else [f"control {k}" for k in range(len(controls))]
+        )
         self.controls = dict(zip(names, controls, strict=True))
         self.primal = {STATE: problem.state, **self.controls}
         self.functions = {**self.primal, ADJOINT: problem.adjoint}
         self._masses: dict[tuple[object, ...], Array] = {}
 
         forms = [prepared(problem, form) for form in (problem.objective, problem.equation)]
+        dirichlet, values, self.steered = dirichlet_conditions(problem, assembler)
+        self.steered_dofs = sum((c.row_weights for c in self.steered), np.zeros(len(values))) > 0
+        self.dirichlet_controls = {
+            n for n, u in self.controls.items() if any(contains(c.form, [u]) for c in self.steered)
+        }
+        forms += [condition.form for condition in self.steered]
         self.measures = {STATE: [problem.domain.dx]}
         self.masses = {}
         for name, control in self.controls.items():
@@ -50,7 +60,6 @@ class Unknowns:
                     "Note that ds covers no interior facet."
                 )
 
-        dirichlet, values = dirichlet_values(problem, assembler)
         unused = {name: mass == 0 for name, mass in self.masses.items()}
         self.fixed = {STATE: dirichlet, **unused, ADJOINT: dirichlet}
         zeros = {name: np.zeros(len(mask)) for name, mask in self.fixed.items()}
@@ -58,7 +67,7 @@ class Unknowns:
 
     def mass(self, space: fem.FunctionSpace, measures: Sequence[ufl.Measure]) -> Array:
         """The space's lumped mass under the measures. Collective."""
-        regions = {(m.integral_type(), m.subdomain_id()) for m in measures}
+        regions = {region_of(measure) for measure in measures}
         key = (space.ufl_element(), frozenset(regions))
         if key not in self._masses:
             self._masses[key] = lumped_mass(self.assembler, space, measures)
@@ -76,5 +85,16 @@ class Unknowns:
 
     def write(self, x: BlockVector) -> None:
         """Put x into the Functions. Collective."""
+        x = x.replacing({ADJOINT: x[ADJOINT] * ~self.steered_dofs})
         for name, function in self.functions.items():
             spaces.write(function, x[name])
+
+    @contextmanager
+    def preserved(self) -> Iterator[None]:
+        """Put the Functions' values back afterwards."""
+        saved = [(function, function.x.array.copy()) for function in self.functions.values()]
+        try:
+            yield
+        finally:
+            for function, values in saved:
+                function.x.array[:] = values

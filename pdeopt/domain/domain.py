@@ -2,9 +2,10 @@
 
 from collections.abc import Iterator
 
+import numpy.typing as npt
 import ufl
 from dolfinx.mesh import Mesh, MeshTags
-
+from pdeopt.domain.dirac import Probes
 from pdeopt.domain.measure import VERTEX_RULE, TaggedMeasure
 from pdeopt.domain.refinement import Refinement, refine
 from pdeopt.domain.tags import Names, Tags
@@ -44,6 +45,7 @@ class Domain:
         self.facet_tags = facet_tags
         self._cells = Tags.named(mesh, "cell", cell_tags, names or {})
         self._facets = Tags.named(mesh, "facet", facet_tags, names or {})
+        self._probes = Probes()
         self._origin: tuple[Domain, Refinement] | None = None
         mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
 
@@ -51,6 +53,10 @@ class Domain:
         self.ds = TaggedMeasure(ufl.Measure("ds", mesh), self._facets)
         self.lumped_dx = self.dx(metadata=dict(VERTEX_RULE))
         self.lumped_ds = self.ds(metadata=dict(VERTEX_RULE))
+
+    def dirac(self, point: npt.ArrayLike) -> ufl.Measure:
+        """The measure that evaluates at a point: `f * domain.dirac(x)` is f(x). Collective."""
+        return self._probes.measure(self.mesh, point)
 
     def refine(self) -> "Domain":
         """The domain with every edge halved and the same tags. Collective.

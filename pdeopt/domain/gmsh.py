@@ -7,7 +7,6 @@ from pathlib import Path
 
 import meshio
 import numpy as np
-
 from pdeopt.domain.tags import Label
 from pdeopt.errors import MeshError
 from pdeopt.parallel import Array, Indices
@@ -56,7 +55,9 @@ def _parse(path: Path) -> meshio.Mesh:
             return meshio.gmsh.read(path)
     except Exception as error:
         if "Incompatible cell data" in str(error):
-            raise MeshError("only some elements have a physical group. Save it without -save_all") from error
+            raise MeshError(
+                "only some elements have a physical group. Save it without -save_all"
+            ) from error
         raise MeshError(f"it is damaged ({type(error).__name__}: {error})") from error
 
 
@@ -81,7 +82,10 @@ def _entities(mesh: meshio.Mesh, dim: int) -> Entities | None:
     # Format 4.1 gives only the first group as the tag, and the named ones as sets.
     offsets = np.cumsum([0, *(len(mesh.cells[k]) for k in blocks)])
     for name in names.keys() & mesh.cell_sets.keys():
-        parts = [start + mesh.cell_sets[name][k].astype(int) for start, k in zip(offsets, blocks, strict=False)]
+        parts = [
+            start + mesh.cell_sets[name][k].astype(int)
+            for start, k in zip(offsets, blocks, strict=False)
+        ]
         members[names[name]] = entity[np.concatenate(parts)]
     values, groups = _one_value_each(len(first), members)
     groups |= {name: groups[tag] for name, tag in names.items() if tag in groups}
@@ -101,7 +105,9 @@ def _one_value_each(
         for old in np.unique(before).tolist():
             new, unused = (unused, unused + 1) if old else (tag, unused)
             values[entities[before == old]] = new
-            groups = {label: (*held, new) if old in held else held for label, held in groups.items()}
+            groups = {
+                label: (*held, new) if old in held else held for label, held in groups.items()
+            }
             own.append(new)
         if own:
             groups[tag] = tuple(own)

@@ -12,7 +12,6 @@ from dolfinx import graph, io
 from dolfinx import mesh as meshes
 from dolfinx.io.utils import cell_perm_vtk
 from mpi4py import MPI
-
 from pdeopt.domain.domain import Domain, cell_tags_of, facet_tags_of
 from pdeopt.domain.gmsh import Entities, read_gmsh
 from pdeopt.errors import MeshError
@@ -56,7 +55,9 @@ def read_mesh(path: str | PathLike[str], *, comm: MPI.Intracomm = MPI.COMM_WORLD
         present = set(tags.groups)
         groups = entities.groups.items() if entities else ()
         tags.groups = {
-            label: kept for label, values in groups if (kept := tuple(v for v in values if v in present))
+            label: kept
+            for label, values in groups
+            if (kept := tuple(v for v in values if v in present))
         }
     return domain
 
@@ -93,7 +94,11 @@ def _compacted(
     if facets is not None:
         inside = (numbers[facets.nodes] >= 0).all(axis=1)
         facets = replace(facets, nodes=numbers[facets.nodes[inside]], values=facets.values[inside])
-    return np.ascontiguousarray(points[:, :width]), replace(cells, nodes=numbers[cells.nodes]), facets
+    return (
+        np.ascontiguousarray(points[:, :width]),
+        replace(cells, nodes=numbers[cells.nodes]),
+        facets,
+    )
 
 
 def _emptied(entities: Entities | None) -> Entities | None:
@@ -103,13 +108,19 @@ def _emptied(entities: Entities | None) -> Entities | None:
 def _ordered(entities: Entities) -> Indices:
     """The nodes in DOLFINx's order."""
     cell = meshes.to_type(_CELLS[entities.kind][0])
-    return np.ascontiguousarray(entities.nodes[:, cell_perm_vtk(cell, entities.nodes.shape[1])], np.int64)
+    return np.ascontiguousarray(
+        entities.nodes[:, cell_perm_vtk(cell, entities.nodes.shape[1])], np.int64
+    )
 
 
 def _tags(mesh: meshes.Mesh, dim: int, entities: Entities | None) -> meshes.MeshTags | None:
     if entities is None or not entities.groups:
         return None
     tagged = entities.values != 0
-    nodes, values = io.distribute_entity_data(mesh, dim, _ordered(entities)[tagged], entities.values[tagged])
+    nodes, values = io.distribute_entity_data(
+        mesh, dim, _ordered(entities)[tagged], entities.values[tagged]
+    )
     mesh.topology.create_connectivity(dim, 0)
-    return meshes.meshtags_from_entities(mesh, dim, graph.adjacencylist(nodes.astype(np.int32)), values)
+    return meshes.meshtags_from_entities(
+        mesh, dim, graph.adjacencylist(nodes.astype(np.int32)), values
+    )

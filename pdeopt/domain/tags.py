@@ -5,7 +5,6 @@ from numbers import Integral
 
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
-
 from pdeopt.errors import MeshError, ProblemError
 from pdeopt.parallel import Indices
 

@@ -3,11 +3,10 @@
 from collections.abc import Callable
 
 import numpy as np
-from petsc4py import PETSc
-
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.sparse import Diagonal, Sparse
-from pdeopt.parallel import Array, Mask
+from pdeopt.parallel import Array, Mask, count, largest, total
+from petsc4py import PETSc
 
 type Preconditioner = Callable[[BlockVector], BlockVector]
 
@@ -19,10 +18,13 @@ class Condensation:
         remainder: The Schur complement A_rr - A_re D⁻¹ A_er, with D the lumped pivot.
     """
 
-    def __init__(self, matrix: BlockMatrix, name: str, free: Mask, *, fast: bool) -> None:
+    def __init__(
+        self, matrix: BlockMatrix, name: str, free: Mask, *, iterate: bool, lump: bool
+    ) -> None:
         """Eliminate the free unknowns of block `name`.
 
         With `iterate`, substitution solves with the true pivot, by a few CG steps.
+        With `lump`, the couplings are lumped too, which keeps the complement's stencil small.
         """
         self._name = name
         self._free = free
@@ -30,13 +32,23 @@ class Condensation:
         self._row = BlockMatrix({k: b for k, b in matrix.items() if k[0] == name != k[1]})
         pivot = matrix[name, name]
         lumped = np.copysign(pivot.row_norms, pivot.diagonal)
-        self._inverse = np.divide(1.0, lumped, out=np.zeros_like(lumped), where=free & (lumped != 0))
-        self._cg = _conjugate_gradients(pivot, free) if fast and not isinstance(pivot, Diagonal) else None
+        self._inverse = np.divide(
+            1.0, lumped, out=np.zeros_like(lumped), where=free & (lumped != 0)
+        )
+        self._cg = (
+            _conjugate_gradients(pivot, free)
+            if iterate and not isinstance(pivot, Diagonal)
+            else None
+        )
 
-        # Lumping the couplings too keeps the complement's stencil from growing.
-        solved = {j: (block.lumped if fast else block).scaled(-self._inverse) for (_, j), block in self._row.items()}
+        solved = {
+            j: (block.lumped if lump else block).scaled(-self._inverse)
+            for (_, j), block in self._row.items()
+        }
         self.remainder = matrix.without(name) + {
-            (i, j): (block.lumped if fast else block) @ solved[j] for (i, _), block in self._column.items() for j in solved
+            (i, j): (block.lumped if lump else block) @ solved[j]
+            for (i, _), block in self._column.items()
+            for j in solved
         }
 
     def around(self, inner: Preconditioner) -> Preconditioner:
@@ -62,9 +74,18 @@ class Condensation:
 
 def _conjugate_gradients(pivot: Sparse, free: Mask) -> PETSc.KSP:
     ksp = PETSc.KSP().create(pivot.comm)
-    ksp.setOperators(pivot.scaled(free, free).mat)
     ksp.setType("cg")
-    ksp.pc.setType("jacobi")
+    matrix = pivot.scaled(free, free)
+    # The rows of a stiffness matrix, as from an H¹ cost, sum to nearly zero.
+    sums = total(pivot.comm, np.abs(pivot @ np.ones(len(free))))
+    if sums < 0.05 * total(pivot.comm, pivot.row_norms) and count(pivot.comm, free) > 1000:
+        matrix += Diagonal(
+            pivot.comm, ~free * largest(pivot.comm, pivot.diagonal) + 1e-8 * pivot.diagonal
+        )
+        ksp.pc.setType("gamg")
+    else:
+        ksp.pc.setType("jacobi")
+    ksp.setOperators(matrix.mat)
     ksp.setNormType(PETSc.KSP.NormType.NATURAL)
     ksp.setTolerances(rtol=2e-2, atol=0.0, max_it=50)
     return ksp

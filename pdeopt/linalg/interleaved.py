@@ -5,10 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 import scipy.sparse
 from mpi4py import MPI
-from petsc4py import PETSc
-
 from pdeopt.linalg.sparse import Diagonal, Sparse, petsc_indices
 from pdeopt.parallel import Mask, count
+from petsc4py import PETSc
 
 type Rows = scipy.sparse.csr_array
 
@@ -43,7 +42,9 @@ class Interleaved:
             values[_places(marks, rows)] = rows.data
             numbers = self.mat.getOwnershipRange()[0] + a + self._fields * np.arange(self._nodes)
             indices = (marks.indptr, self._fields * marks.indices + b)
-            self.mat.setValuesIJV(*map(petsc_indices, indices), values, rowmap=petsc_indices(numbers))
+            self.mat.setValuesIJV(
+                *map(petsc_indices, indices), values, rowmap=petsc_indices(numbers)
+            )
         self.mat.assemble()
         # PETSc 3.25 would go on using SOR's old inverted diagonal blocks. This makes it forget them.
         self.mat.zeroRows([], diag=0.0)

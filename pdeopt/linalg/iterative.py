@@ -1,16 +1,16 @@
 """Flexible GMRES on the reduced system, preconditioned by elimination and multigrid."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
-from petsc4py import PETSc
-
 from pdeopt.linalg.blocks import BlockVector
+from pdeopt.linalg.bordering import bordered
 from pdeopt.linalg.condensation import Condensation, Preconditioner
 from pdeopt.linalg.multigrid import Multigrid
 from pdeopt.linalg.options import petsc_options
 from pdeopt.linalg.solver import LinearSolveError, ReducedMatrix, release_unused
 from pdeopt.parallel import Array
+from petsc4py import PETSc
 
 # The quick preconditioner gives up early, because a thorough one can take over.
 _QUICK_LIMIT, _THOROUGH_LIMIT, _RESTART = 30, 200, 100
@@ -25,14 +25,18 @@ class Iterative:
 
     Args:
         multigrid: The cycle.
+        dense: The blocks of few unknowns that couple to many.
         prefix: Of the PETSc options.
         thorough: Whether to spend much more on each iteration, for a system that resists.
     """
 
     name = "multigrid"
 
-    def __init__(self, multigrid: Multigrid, prefix: str, *, thorough: bool) -> None:
+    def __init__(
+        self, multigrid: Multigrid, dense: Sequence[str], prefix: str, *, thorough: bool
+    ) -> None:
         self._multigrid = multigrid
+        self._dense = dense
         self._thorough = thorough
         self._prefix = prefix
         self._ksp: PETSc.KSP | None = None
@@ -45,14 +49,20 @@ class Iterative:
         self._reduced = reduced
         release_unused(reduced.comm)
         matrix, eliminations = reduced.matrix, []
-        local = [name for name in reduced.free if name not in self._multigrid.columns]
+        kept = [*self._multigrid.columns, *self._dense]
+        local = [name for name in reduced.free if name not in kept]
         # A later pivot that is itself a lumped complement must meet lumped substitutions.
         iterate = all((name, name) in matrix for name in local)
+        lump = iterate and not self._thorough
         for name in local:
-            eliminations.append(Condensation(matrix, name, reduced.free[name], fast=iterate and not self._thorough))
+            free = reduced.free[name]
+            eliminations.append(Condensation(matrix, name, free, iterate=iterate, lump=lump))
             matrix = eliminations[-1].remainder
-        self._multigrid.update(matrix, reduced.free, self._thorough)
+        self._multigrid.update(matrix, reduced.free, patches=self._thorough)
         self._precondition: Preconditioner = self._multigrid
+        if self._dense:
+            remaining = {name: reduced.free[name] for name in kept}
+            self._precondition = bordered(matrix, remaining, self._dense, self._multigrid)
         for elimination in reversed(eliminations):
             self._precondition = elimination.around(self._precondition)
 

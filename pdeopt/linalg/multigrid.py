@@ -4,14 +4,13 @@ from collections.abc import Iterable, Sequence
 from itertools import accumulate, product
 
 import numpy as np
-from petsc4py import PETSc
-
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
 from pdeopt.linalg.interleaved import Interleaved, Rows, interleave_copies
 from pdeopt.linalg.smoothers import set_patch_smoother, set_point_smoother
 from pdeopt.linalg.solver import LinearSolveError
 from pdeopt.linalg.sparse import Diagonal, Sparse
 from pdeopt.parallel import Mask, count, largest, mean
+from petsc4py import PETSc
 
 _COARSEST_NODES = 1500
 # Coarse functions cut off at fixed nodes may be linearly dependent. This keeps them solvable.
@@ -24,20 +23,26 @@ class Multigrid:
     Args:
         fields: For each field, the block of its elliptic equation and its own block.
         geometric: Prolongations of one field, the finest first. Algebraic ones continue them.
+        components: The number of consecutive unknowns of a field that belong to one point.
         prefix: Of the PETSc options.
     """
 
     def __init__(
-        self, fields: Sequence[tuple[str, str]], geometric: Iterable[Sparse], prefix: str
+        self,
+        fields: Sequence[tuple[str, str]],
+        geometric: Iterable[Sparse],
+        components: int,
+        prefix: str,
     ) -> None:
         self.rows, self.columns = zip(*fields, strict=True)
         self._geometric = geometric
+        self._components = components
         self._prefix = prefix
         self._levels: list[Interleaved] = []
         self._blocks = BlockMatrix()
         self._free: Masks = {}
 
-    def update(self, matrix: BlockMatrix, free: Masks, patches: bool) -> None:
+    def update(self, matrix: BlockMatrix, free: Masks, *, patches: bool) -> None:
         """Set up for a new matrix. Only the blocks that changed are coarsened again."""
         if not self._levels:
             self._build_hierarchy(matrix, free)
@@ -88,7 +93,9 @@ class Multigrid:
             coarsest = operator.scaled(free[self.rows[0]], free[self.columns[0]])
             for prolongation in self._prolongations:
                 coarsest = coarsest.galerkin(prolongation)
-            self._prolongations += _algebraic_prolongations(coarsest, self._prefix)
+            self._prolongations += _algebraic_prolongations(
+                coarsest, self._components, self._prefix
+            )
 
         fields = len(self.rows)
         sizes = [operator.local_shape[0], *(p.local_shape[1] for p in self._prolongations)]
@@ -101,7 +108,9 @@ class Multigrid:
         if not is_operator:
             return [block.rows() for block in blocks]
         shifts = [0.0] * (len(blocks) - 1) + [_COARSEST_SHIFT]
-        return [b.rows() + _filler(b, shift).rows() for b, shift in zip(blocks, shifts, strict=True)]
+        return [
+            b.rows() + _filler(b, shift).rows() for b, shift in zip(blocks, shifts, strict=True)
+        ]
 
     def _stiff_nodes(self, matrix: BlockMatrix, free: Masks) -> list[Mask]:
         """On each level, where the coupling of the fields outweighs their operators; else all."""
@@ -148,11 +157,13 @@ def _filler(operator: Sparse, shift: float = 0.0) -> Diagonal:
     return Diagonal(operator.comm, np.where(diagonal == 0.0, typical, shift * diagonal))
 
 
-def _algebraic_prolongations(operator: Sparse, prefix: str) -> list[Sparse]:
+def _algebraic_prolongations(operator: Sparse, components: int, prefix: str) -> list[Sparse]:
     """The prolongations of smoothed aggregation, the finest first."""
     pc = PETSc.PC().create(operator.comm)
     pc.setOptionsPrefix(f"{prefix}amg_")
-    pc.setOperators((operator + _filler(operator)).mat)
+    matrix = (operator + _filler(operator)).mat
+    matrix.setBlockSize(components)
+    pc.setOperators(matrix)
     pc.setType("gamg")
     pc.setFromOptions()
     try:

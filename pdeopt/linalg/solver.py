@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from mpi4py import MPI
-from petsc4py import PETSc
-
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
+from petsc4py import PETSc
 
 
 class LinearSolveError(Exception):

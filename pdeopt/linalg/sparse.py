@@ -6,9 +6,8 @@ from typing import overload
 import numpy as np
 import scipy.sparse
 from mpi4py import MPI
+from pdeopt.parallel import Array, Indices, Mask, count, largest
 from petsc4py import PETSc
-
-from pdeopt.parallel import Array, Indices, Mask, count
 
 type Factors = Array | Mask | None
 
@@ -69,6 +68,11 @@ class Sparse:
         return _row_norms(self.rows())
 
     @property
+    def largest_entry(self) -> float:
+        """The largest magnitude of an entry."""
+        return largest(self.comm, self.rows().data)
+
+    @property
     def lumped(self) -> "Sparse":
         """The diagonal of row sums if this is like a first-order mass matrix, else the matrix."""
         return self._row_sums or self
@@ -92,7 +96,9 @@ class Sparse:
     def scaled(self, left: Factors = None, right: Factors = None) -> "Sparse":
         """diag(left) A diag(right)."""
         mat = self.mat.copy()
-        mat.diagonalScale(*(f if f is None else self._view(f, k) for k, f in enumerate((left, right))))
+        mat.diagonalScale(
+            *(f if f is None else self._view(f, k) for k, f in enumerate((left, right)))
+        )
         return Sparse(mat)
 
     def galerkin(self, prolongation: "Sparse") -> "Sparse":

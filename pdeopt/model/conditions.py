@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy.typing as npt
-
 from pdeopt.domain.tags import Labels
 from pdeopt.errors import ProblemError
 from pdeopt.model.expressions import Expression, as_expression
@@ -21,7 +20,8 @@ class Dirichlet:
 
     Attributes:
         function: The state, or components of it such as `y[0]` or `y.sub(0)`.
-        value: A number (for every component), a Constant, a Function or a UFL expression.
+        value: A number (for every component), a Constant, a Function or a UFL expression. One
+            that contains the control makes this Dirichlet control.
         on: A facet tag's number or name, a list of them, or a function that marks boundary points
             given as an array of shape (3, n). None is the whole boundary.
     """

@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from pdeopt.errors import ProblemError
 from ufl import classes
 from ufl.algorithms import extract_coefficients
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.corealg.traversal import unique_post_traversal
-
-from pdeopt.errors import ProblemError
 
 type Expression = Any
 """A UFL expression, or a number, array or tuple that stands for one."""
@@ -95,6 +94,13 @@ def _degree(node: Any, operands: list[float]) -> float:
     return np.inf
 
 
+def scalars_of(expression: Any) -> list[Any]:
+    """The expression's components in a flat list."""
+    return [
+        expression[index] if index else expression for index in np.ndindex(expression.ufl_shape)
+    ]
+
+
 def components_of(expression: Expression, function: fem.Function) -> list[int] | None:
     """The function's flat component numbers if the expression is nothing but those, else None.
 
@@ -133,7 +139,7 @@ def with_parts_resolved(expression: Any, functions: Collection[fem.Function]) ->
     for part in extract_coefficients(expression):
         for function in functions:
             if part is not function and (components := components_of(part, function)):
-                flat = [function[index] for index in np.ndindex(function.ufl_shape)]
+                flat = scalars_of(function)
                 entries = np.empty(len(components), dtype=object)
                 for position, component in enumerate(components):
                     entries[position] = flat[component]

@@ -4,11 +4,10 @@ from collections.abc import Iterable, Sequence
 
 import ufl
 from dolfinx import fem
-
 from pdeopt.domain.domain import Domain
 from pdeopt.model import validation
 from pdeopt.model.conditions import Dirichlet, PointwiseConstraint
-from pdeopt.model.expressions import expanded, with_parts_resolved
+from pdeopt.model.expressions import as_expression, degree_in, expanded, with_parts_resolved
 from pdeopt.model.quadrature import with_fixed_quadrature
 
 
@@ -22,7 +21,8 @@ class Problem:
         domain: The mesh and its tags.
         state: The Function that the equation determines.
         objective: A form without test function.
-        control: The Function to choose. Only its dofs that the forms contain are unknowns.
+        control: The Function to choose, or a list of them. Only the dofs that the forms contain
+            are unknowns.
         equation: A residual form, linear in a test function of the state's space.
         bcs: `Dirichlet` conditions, or DOLFINx's own.
         constraints: `Bounds` and `NormBound`s.
@@ -37,7 +37,7 @@ class Problem:
         *,
         state: fem.Function,
         objective: ufl.Form | None = None,
-        control: fem.Function | None = None,
+        control: fem.Function | Sequence[fem.Function] | None = None,
         equation: ufl.Form | None = None,
         bcs: Iterable[Dirichlet | fem.DirichletBC] = (),
         constraints: Iterable[PointwiseConstraint] = (),
@@ -56,7 +56,8 @@ class Problem:
     def adjoint_equation(self) -> ufl.Form:
         """The residual form that determines `adjoint`: the Lagrangian's derivative by the state."""
         test = ufl.TestFunction(self.state.function_space)
-        return expanded(ufl.derivative(lagrangian(self), self.state, test))
+        lagrangian = prepared(self, self.objective) + tested_with_adjoint(self)
+        return expanded(ufl.derivative(lagrangian, self.state, test))
 
 
 def controls_of(problem: Problem) -> Sequence[fem.Function]:
@@ -69,8 +70,25 @@ def prepared(problem: Problem, form: ufl.Form) -> ufl.Form:
     return with_parts_resolved(with_fixed_quadrature(form), [problem.state, *controls_of(problem)])
 
 
-def lagrangian(problem: Problem) -> ufl.Form:
-    """objective + equation(adjoint)."""
+def tested_with_adjoint(problem: Problem) -> ufl.Form:
+    """The equation's share of the Lagrangian."""
     equation = prepared(problem, problem.equation)
     (test,) = equation.arguments()
-    return prepared(problem, problem.objective) + ufl.replace(equation, {test: problem.adjoint})
+    return ufl.replace(equation, {test: problem.adjoint})
+
+
+def boundary_value(problem: Problem, bc: Dirichlet) -> ufl.core.expr.Expr:
+    """The value of a Dirichlet condition, ready to be differentiated."""
+    return with_parts_resolved(as_expression(bc.value, "A boundary value"), controls_of(problem))
+
+
+def is_linear_quadratic(problem: Problem) -> bool:
+    """Whether the objective is quadratic, and the equation and its boundary values are affine."""
+    unknowns = [problem.state, *controls_of(problem)]
+    values = [boundary_value(problem, bc) for bc in problem.bcs if isinstance(bc, Dirichlet)]
+    objective, equation = (
+        with_parts_resolved(f, unknowns) for f in (problem.objective, problem.equation)
+    )
+    return degree_in(objective, unknowns) <= 2 and all(
+        degree_in(f, unknowns) <= 1 for f in (equation, *values)
+    )

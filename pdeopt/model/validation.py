@@ -4,8 +4,6 @@ from typing import TYPE_CHECKING, Any
 
 import ufl
 from dolfinx import fem
-from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
-
 from pdeopt.domain.domain import Domain, cell_tags_of, facet_tags_of
 from pdeopt.errors import ProblemError
 from pdeopt.model.conditions import Bounds, Dirichlet, NormBound
@@ -17,6 +15,7 @@ from pdeopt.model.expressions import (
     expanded,
     with_parts_resolved,
 )
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 
 if TYPE_CHECKING:
     from pdeopt.model.problem import Problem
@@ -46,7 +45,9 @@ def check_problem(problem: "Problem") -> None:
     objective = _checked_form(domain, "objective", problem.objective, unknowns, None)
     equation = _checked_form(domain, "equation", problem.equation, unknowns, state.function_space)
     bounded = [_checked_constraint(domain, c, unknowns) for c in problem.constraints]
-    values = [_checked_condition(domain, bc, state) for bc in problem.bcs]
+    values = [
+        with_parts_resolved(_checked_condition(domain, bc, state), unknowns) for bc in problem.bcs
+    ]
     if not contains(equation, [state]):
         raise ProblemError("The equation does not contain the state. Write it with that Function.")
     if not any(contains(form, [state]) for form in (objective, *bounded)):
@@ -94,7 +95,9 @@ def _checked_form(
     try:
         check_form_arity(expanded(form), form.arguments())
     except ArityMismatch as error:
-        raise ProblemError(f"Each term of the {role} must be linear in the test function.") from error
+        raise ProblemError(
+            f"Each term of the {role} must be linear in the test function."
+        ) from error
     return with_parts_resolved(form, unknowns)
 
 
@@ -108,7 +111,9 @@ def _check_region(domain: Domain, role: str, integral: ufl.Integral) -> None:
             "Use domain.dx and domain.ds."
         )
     for tags in (cell_tags_of(domain), facet_tags_of(domain)):
-        if data is tags.meshtags and not set(as_tuple(region)) <= set(tags.values(list(tags.groups))):
+        if data is tags.meshtags and not set(as_tuple(region)) <= set(
+            tags.values(list(tags.groups))
+        ):
             tags.values(region)
 
 

@@ -12,11 +12,10 @@ import dolfinx
 import ufl
 from dolfinx import fem, io
 from mpi4py import MPI
-from petsc4py import PETSc
-
 from pdeopt.errors import ProblemError
 from pdeopt.output.field import Field
 from pdeopt.parallel import on_root
+from petsc4py import PETSc
 
 SUMMARY_FORMAT = 1
 
@@ -72,7 +71,12 @@ def _versions() -> dict[str, str]:
     except metadata.PackageNotFoundError:
         own = "not installed"
     petsc = ".".join(map(str, PETSc.Sys.getVersion()))
-    return {"pdeopt": own, "dolfinx": dolfinx.__version__, "petsc": petsc, "python": platform.python_version()}
+    return {
+        "pdeopt": own,
+        "dolfinx": dolfinx.__version__,
+        "petsc": petsc,
+        "python": platform.python_version(),
+    }
 
 
 def _plain(value: Any) -> Any:

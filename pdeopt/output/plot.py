@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from matplotlib import colors
 from matplotlib.figure import Figure
-
 from pdeopt.output.field import Field
 from pdeopt.output.sampling import Cloud, Image, Sampler
 
@@ -55,10 +54,21 @@ def _map(axes: Any, sample: Image | Cloud, field: Field, sampler: Sampler) -> No
     style = _style(sample.values, is_indicator=field.is_indicator)
     (left, bottom, _), (right, top, _) = sampler.low, sampler.high
     if isinstance(sample, Image):
-        artist = axes.imshow(sample.values, origin="lower", extent=(left, right, bottom, top), interpolation="nearest", **style)
+        artist = axes.imshow(
+            sample.values,
+            origin="lower",
+            extent=(left, right, bottom, top),
+            interpolation="nearest",
+            **style,
+        )
     elif axes.name == "3d":
         artist = axes.scatter(*sample.points.T, c=sample.values, s=12, depthshade=False, **style)
-        axes.set(zlabel="$z$", zlim=(sampler.low[2], sampler.high[2]), xlim=(left, right), ylim=(bottom, top))
+        axes.set(
+            zlabel="$z$",
+            zlim=(sampler.low[2], sampler.high[2]),
+            xlim=(left, right),
+            ylim=(bottom, top),
+        )
     else:
         artist = axes.scatter(*sample.points.T[:2], c=sample.values, s=30, marker="s", **style)
         axes.update_datalim([(left, bottom), (right, top)])

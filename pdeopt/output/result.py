@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dolfinx import fem
-
 from pdeopt.discretization.spaces import global_size
 from pdeopt.errors import ProblemError
 from pdeopt.output import files
@@ -90,7 +89,9 @@ class Result:
         """Write summary.json, with `parameters` in it, and the fields for ParaView. Collective."""
         comm, directory = self.state.function_space.mesh.comm, Path(directory)
         files.make_directory(comm, directory)
-        files.write_fields(directory, [*self._details.unknowns.values(), *self._constraint_fields()])
+        files.write_fields(
+            directory, [*self._details.unknowns.values(), *self._constraint_fields()]
+        )
         summary = {
             **self._summary(),
             "ranks": comm.size,
@@ -126,7 +127,9 @@ class Result:
 
     def _fields_of(self, constraint: object) -> ConstraintFields:
         for position, fields in enumerate(self._details.constraints):
-            if constraint is fields.constraint or (type(constraint) is int and constraint == position):
+            if constraint is fields.constraint or (
+                type(constraint) is int and constraint == position
+            ):
                 return fields
         raise ProblemError(
             "That is not a constraint of the problem that this result solves. Pass the object from "
@@ -138,7 +141,14 @@ class Result:
         sizes = {"cells": topology.index_map(topology.dim).size_global}
         for field in self._details.unknowns.values():
             sizes[f"{field.name}_dofs"] = global_size(field.function.function_space)
-        figures = ("converged", "objective", "iterations", "linear_iterations", "residual", "violation")
+        figures = (
+            "converged",
+            "objective",
+            "iterations",
+            "linear_iterations",
+            "residual",
+            "violation",
+        )
         return {
             **{name: getattr(self, name) for name in figures},
             "sizes": sizes,

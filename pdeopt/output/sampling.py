@@ -6,7 +6,6 @@ import numpy as np
 from dolfinx import fem, geometry
 from dolfinx.mesh import Mesh
 from mpi4py import MPI
-
 from pdeopt.discretization import spaces
 from pdeopt.output.field import Field
 from pdeopt.parallel import Array, Indices
@@ -41,11 +40,16 @@ class Sampler:
     def __init__(self, mesh: Mesh) -> None:
         self._mesh = mesh
         x = mesh.geometry.x
-        corners = np.array(mesh.comm.allgather([x.min(0, initial=np.inf), x.max(0, initial=-np.inf)]))
+        corners = np.array(
+            mesh.comm.allgather([x.min(0, initial=np.inf), x.max(0, initial=-np.inf)])
+        )
         self.low, self.high = corners[:, 0].min(axis=0), corners[:, 1].max(axis=0)
         extent = (self.high - self.low)[: min(mesh.geometry.dim, 2)]
         counts = np.maximum(np.rint(_PIXELS * extent / extent.max()), 2).astype(int)
-        self._axes = [a + size * (np.arange(n) + 0.5) / n for a, size, n in zip(self.low, extent, counts, strict=False)]
+        self._axes = [
+            a + size * (np.arange(n) + 0.5) / n
+            for a, size, n in zip(self.low, extent, counts, strict=False)
+        ]
         self._located: dict[float, tuple[Array, Indices, Indices]] = {}
 
     def sample(self, field: Field) -> Image | Cloud:

@@ -10,7 +10,6 @@ from typing import Protocol
 import numpy as np
 import numpy.typing as npt
 from mpi4py import MPI
-
 from pdeopt.parallel import Array, Mask, largest, total
 
 type Sides = npt.NDArray[np.int8]
@@ -86,7 +85,9 @@ class Box:
         below = (self.lower - x) - push > margin * (x != self.lower)
         sides = _choose(below, above | (self.lower == self.upper), held) * ~self.fixed
         free = (sides == 0) & ~self.fixed
-        return Prediction(sides, free, _at_bounds(x, sides, self.lower, self.upper), residual * free)
+        return Prediction(
+            sides, free, _at_bounds(x, sides, self.lower, self.upper), residual * free
+        )
 
 
 @dataclass(frozen=True)

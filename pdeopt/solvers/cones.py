@@ -6,7 +6,6 @@ cone program solvers" (2010).
 
 import numpy as np
 import scipy.sparse
-
 from pdeopt.parallel import Array
 
 
@@ -59,7 +58,9 @@ class Scaling:
         axis, (count, width) = _mirror(self._axis), self._axis.shape
         blocks = 2 * axis[:, :, None] * axis[:, None, :] - _mirror(np.eye(width))
         entries = (blocks / self._factor[:, :, None] ** 2, np.arange(count), np.arange(count + 1))
-        return scipy.sparse.bsr_array(entries, shape=(axis.size, axis.size), blocksize=(width, width))
+        return scipy.sparse.bsr_array(
+            entries, shape=(axis.size, axis.size), blocksize=(width, width)
+        )
 
 
 def _dot(a: Array, b: Array) -> Array:

@@ -8,7 +8,6 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse
 from mpi4py import MPI
-
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.sparse import Sparse
 from pdeopt.parallel import Array, Mask
@@ -64,7 +63,9 @@ class Interval:
         identity = scipy.sparse.eye_array(len(self.lower), format="csr")
         shifts = np.concatenate([-self.lower, self.upper])
         finite = np.flatnonzero(np.isfinite(shifts))
-        return scipy.sparse.vstack([identity, -identity], format="csr")[finite], shifts[finite, None]
+        return scipy.sparse.vstack([identity, -identity], format="csr")[finite], shifts[
+            finite, None
+        ]
 
     def only_at(self, points: Mask) -> "Interval":
         """The bounds at these points, and none at the others."""
@@ -167,7 +168,9 @@ class Constraint:
         """Gᵀ S G, given this rank's diagonal block of S. Collective."""
         weight = Sparse.local(self.comm, stiffness)
         weighted = {name: weight @ block for name, block in self.gradient.items()}
-        return BlockMatrix({(i, j): self.gradient[i].T @ weighted[j] for i in weighted for j in weighted})
+        return BlockMatrix(
+            {(i, j): self.gradient[i].T @ weighted[j] for i in weighted for j in weighted}
+        )
 
     def violation(self, x: BlockVector) -> Array:
         """Each point's distance from its set. Collective."""

@@ -1,11 +1,12 @@
-"""Which method runs when: active sets for as long as they work, and a safe method after that."""
+"""Which method runs when: full Newton steps for as long as they work, then a safe method."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 
 from pdeopt.linalg.solver import LinearSolveError, LinearSolver
-from pdeopt.solvers.constraint import Enforcement
-from pdeopt.solvers.interior import follow_central_path
+from pdeopt.solvers.convex import solve_convex
+from pdeopt.solvers.curvature import looks_convex, negative_curvature
+from pdeopt.solvers.descent import Descent
 from pdeopt.solvers.model import Iterate, Model
 from pdeopt.solvers.newton import Stalled
 from pdeopt.solvers.path import Settings, follow_path
@@ -15,31 +16,30 @@ from pdeopt.solvers.progress import Infeasible, Progress
 def solve_model(
     model: Model, start: Iterate, linear: LinearSolver, settings: Settings
 ) -> Iterator[Progress]:
-    """Report each step. The last report is a solution, or else an exception follows."""
-    compromise = None
+    """Report each step. The last report is a local minimum, or else an exception follows."""
+    if model.is_affine and looks_convex(model, start.x):
+        yield from solve_convex(model, start, linear, settings)
+        return
+
+    is_guarded = settings.globalization == "auto"
+    descent = Descent(model, linear, settings.tolerance)
     try:
         for progress in follow_path(model, start, linear, settings):
             yield progress
-        return
-    except (Stalled, LinearSolveError, Infeasible) as failure:
-        if settings.globalization != "auto":
-            raise
-        if isinstance(failure, Infeasible):
-            compromise = progress
-
-    # Inexact stages can feign infeasibility, so that verdict too needs the central path.
-    try:
-        for progress in follow_central_path(model, start.x, linear, settings.tolerance):
-            yield progress
     except (Stalled, LinearSolveError, Infeasible):
-        if compromise is None:
+        if not is_guarded:
             raise
-        yield replace(compromise, step_sides=None)
-        raise Infeasible from None
+        for progress in descent.steps(start.x):
+            yield progress
 
-    if all(constraint.enforcement is not Enforcement.PENALTY for constraint in model.constraints):
-        # From so near, active sets usually succeed, and put the solution exactly on its bounds.
-        try:
-            yield from follow_path(model, progress.iterate, linear, Settings(settings.tolerance))
-        except (Stalled, LinearSolveError):
-            yield replace(progress, step_sides=None)
+    while not looks_convex(model, progress.iterate.x):
+        assert progress.tangent is not None
+        direction = negative_curvature(*progress.tangent)
+        lower = direction and descent.escape(progress.iterate.x, direction)
+        if lower is None:
+            return
+        yield replace(progress, error=1.0, step_sides=None)
+        if not is_guarded:
+            raise Stalled("the iteration ended at a saddle point")
+        for progress in descent.steps(lower):
+            yield progress

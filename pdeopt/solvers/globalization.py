@@ -1,7 +1,6 @@
 """What to do with Newton's step far from the solution."""
 
 import numpy as np
-
 from pdeopt.parallel import total
 from pdeopt.solvers.model import ADJOINT
 from pdeopt.solvers.newton import Globalization, Move, Newton, Stalled
@@ -32,7 +31,9 @@ class Ascent:
         target = newton.step(point)
         if self._previous is not None and target.error > newton.tolerance:
             rose = system.model.objective(target.x) > system.model.objective(point.x)
-            held = {name: prediction.sides for name, prediction in self._previous.predictions.items()}
+            held = {
+                name: prediction.sides for name, prediction in self._previous.predictions.items()
+            }
             safer = system.predict(point, held)
             if not rose and system.changes(self._previous, safer):
                 point, target = safer, newton.step(safer)
@@ -58,7 +59,9 @@ class Watchdog:
             raise Stalled("the active set cycles")
         system = newton.system
         target = newton.step(point)
-        marks = (target.error, system.changes(point, target), -system.model.objective(target.x))
+        # With a nonlinear model, a rising objective may just as well be divergence.
+        ascent = system.model.objective(target.x) if system.model.is_affine else 0.0
+        marks = (target.error, system.changes(point, target), -ascent)
         margins = np.abs(marks) * (0.1, 0.0, 1e-12)
         self._idle = 0 if np.any(marks + margins < self._records) else self._idle + 1
         self._records = np.minimum(self._records, marks)
@@ -77,10 +80,15 @@ class Backtracking:
             return total(system.comm, np.maximum(residual, 0.0) ** 2)
 
         target, before = newton.step(point), misfit(point)
-        step, is_solved = target.x - point.x, np.sqrt(before) <= newton.tolerance * point.gauges[ADJOINT].equations
+        step, is_solved = (
+            target.x - point.x,
+            np.sqrt(before) <= newton.tolerance * point.gauges[ADJOINT].equations,
+        )
         for length in 0.5 ** np.arange(40):
             trial = target if length == 1 else system.at(point.x + length * step)
-            if np.isfinite(trial.error) and (is_solved or misfit(trial) <= (1 - 1e-4 * length) * before):
+            if np.isfinite(trial.error) and (
+                is_solved or misfit(trial) <= (1 - 1e-4 * length) * before
+            ):
                 return Move(point, trial, length)
         raise Stalled("the state equation could not be solved")
 

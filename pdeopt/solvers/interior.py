@@ -9,7 +9,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.solver import LinearSolver
 from pdeopt.parallel import Array, largest, total
@@ -64,11 +63,15 @@ class _Barrier(Term):
         """The Newton step towards s ∘ z = centre, given the change of the unknowns."""
         scaling, target = self._scaling, centre * cones.identity(self.slack)
         if predictor is not None:
-            target = target - cones.product(scaling.solve(predictor.slack), scaling.apply(predictor.dual))
+            target = target - cones.product(
+                scaling.solve(predictor.slack), scaling.apply(predictor.dual)
+            )
         slack = self._defect
         if change is not None:
             slack = slack + (self._map @ self.constraint.derivative(change)).reshape(slack.shape)
-        dual = scaling.solve(cones.quotient(target, self._scaled) - scaling.solve(slack)) - self.dual
+        dual = (
+            scaling.solve(cones.quotient(target, self._scaled) - scaling.solve(slack)) - self.dual
+        )
         return _Step(slack, dual)
 
     def advance(self, step: _Step, length: float) -> None:

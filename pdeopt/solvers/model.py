@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from mpi4py import MPI
-
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
 from pdeopt.parallel import Array
 from pdeopt.solvers.conditions import Gauge
@@ -16,6 +15,9 @@ STATE, ADJOINT = "state", "adjoint"
 
 class Scales(Protocol):
     """Estimates that free the solvers from units and from the mesh. All are collective."""
+
+    def of(self, jacobian: BlockMatrix) -> "Scales":
+        """The estimates for a Jacobian with other control costs."""
 
     def gauges(self, x: BlockVector) -> dict[str, Gauge]:
         """What counts as large in each block near x."""

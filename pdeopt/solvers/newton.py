@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.solver import LinearSolver, ReducedMatrix
 from pdeopt.parallel import total
@@ -79,7 +78,9 @@ class Newton:
         comm = self.system.comm
         x, rhs = _linearized(point, jacobian)
         free = {name: prediction.free for name, prediction in point.predictions.items()}
-        scales = {name: point.gauges[name].equations + total(comm, np.abs(rhs[name])) for name in rhs}
+        scales = {
+            name: point.gauges[name].equations + total(comm, np.abs(rhs[name])) for name in rhs
+        }
         self.linear.prepare(ReducedMatrix(comm, jacobian, free, scales))
         return x, rhs
 

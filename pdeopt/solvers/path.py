@@ -8,7 +8,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-
 from pdeopt.linalg.solver import LinearSolver
 from pdeopt.linalg.sparse import Diagonal
 from pdeopt.parallel import Array, total
@@ -94,13 +93,17 @@ class _StageSolver:
     def _moves(self, point: Point, is_continued: bool) -> Iterator[Move]:
         newton, system = self._newton, self._newton.system
         if is_continued and point.error > newton.tolerance:
-            terms = [TangentTerm(t, point.x) if isinstance(t, PenaltyTerm) else t for t in system.terms]
+            terms = [
+                TangentTerm(t, point.x) if isinstance(t, PenaltyTerm) else t for t in system.terms
+            ]
             tangent = Newton(System(self._model, terms), newton.linear, newton.tolerance)
             origin = tangent.system.at(point.x)
             point = system.at(tangent.step(origin).x)
             yield Move(origin, point)
         globalization = GLOBALIZATIONS[self._settings.globalization]()
-        yield from newton.moves(point, Lifting(globalization) if self._settings.lifting else globalization)
+        yield from newton.moves(
+            point, Lifting(globalization) if self._settings.lifting else globalization
+        )
 
     def _suffices(self, point: Point) -> bool:
         if max(self.misses.values(), default=0.0) <= self._settings.tolerance:
@@ -144,7 +147,9 @@ class _StageSolver:
         forces = {term.name: term.force(point) for term in self._terms}
         for term in self._shifted:
             miss = (forces[term.name] - term.shift) / term.stiffness
-            self.misses[term.name] = miss_error(term.constraint, x, forces[term.name], miss, objective)
+            self.misses[term.name] = miss_error(
+                term.constraint, x, forces[term.name], miss, objective
+            )
         return Progress(
             iterate=Iterate(x, forces),
             sides=point.sides,

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.parallel import Array, largest, total
 from pdeopt.solvers.conditions import Sides, ratio
@@ -66,10 +65,16 @@ def miss_error(
     """
     comm = constraint.comm
     values, forces, misses = map(constraint.norms, (constraint.value(x), force, miss))
-    reach, at_bounds = largest(comm, values), largest(comm, values[forces > 1e-6 * largest(comm, forces)])
+    reach, at_bounds = (
+        largest(comm, values),
+        largest(comm, values[forces > 1e-6 * largest(comm, forces)]),
+    )
     scale = at_bounds if at_bounds > 1e-4 * reach else reach
     stake = abs(objective) + 1e-6 * scale * total(comm, forces)
-    return max(ratio(_VIOLATION_WEIGHT * largest(comm, misses), scale), ratio(total(comm, forces * misses), stake))
+    return max(
+        ratio(_VIOLATION_WEIGHT * largest(comm, misses), scale),
+        ratio(total(comm, forces * misses), stake),
+    )
 
 
 def energy_scale(model: Model, x: BlockVector) -> float:

@@ -5,12 +5,13 @@ They come from the Jacobian's diagonals alone. In the model problem -Δy = u wit
 and `actuation` is 1/α. Nothing here needs to be right to more than an order of magnitude.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
-
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
+from pdeopt.linalg.sparse import Sparse
 from pdeopt.parallel import Array, count, largest, mean, total
 from pdeopt.solvers.conditions import Gauge
 from pdeopt.solvers.constraint import Constraint
@@ -22,68 +23,111 @@ _FLOOR = 1e-4
 _FREE_CONTROL = 1e-2
 
 
+@dataclass(frozen=True, kw_only=True)
+class Anatomy:
+    """What the estimates need to know beside the Jacobian.
+
+    Attributes:
+        masses: The lumped mass of each control, zero where it is not an unknown.
+        dimension: Of the domain.
+        dirichlet_controls: The controls that set boundary values.
+        loads: The residual at some point that is no solution, as the size of the data.
+    """
+
+    comm: MPI.Comm
+    fixed: Masks
+    masses: Mapping[str, Array]
+    dimension: int
+    dirichlet_controls: Collection[str]
+    loads: BlockVector
+
+
 class ControlScales:
     """Estimates for the system in state, controls and adjoint.
 
     Args:
-        masses: The lumped mass of each control, zero where it is not an unknown.
-        dimension: Of the domain.
+        operator: The linearized state equation, with its own rows at Dirichlet dofs too.
     """
 
-    def __init__(
-        self,
-        comm: MPI.Comm,
-        jacobian: BlockMatrix,
-        fixed: Masks,
-        masses: Mapping[str, Array],
-        dimension: int,
-    ) -> None:
-        self._comm, self._jacobian, self._masses = comm, jacobian, masses
-        self._free = {name: ~mask for name, mask in fixed.items()}
-        self._nodes = max(count(comm, self._free[STATE]), 1)
+    def __init__(self, anatomy: Anatomy, jacobian: BlockMatrix, operator: Sparse) -> None:
+        self._anatomy, self._jacobian, self._equation = anatomy, jacobian, operator
+        self._comm = anatomy.comm
+        self._free = {name: ~mask for name, mask in anatomy.fixed.items()}
+        self._nodes = max(count(self._comm, self._free[STATE]), 1)
         # The smallest eigenvalue of a Laplacian over its diagonal is about 5 h².
-        self._softening = min(5.0 * self._nodes ** (-2 / dimension), 1.0)
-        self._operator = self._state_mean(self._row_norms(ADJOINT, STATE)) / 2 or 1.0
+        self._softening = min(5.0 * self._nodes ** (-2 / anatomy.dimension), 1.0)
+        self._operator = self._state_mean(operator.row_norms) / 2 or 1.0
         self._observation = self._state_mean(self._row_norms(STATE, STATE))
+        self._curvature: dict[str, Array] = {}
+        self._smooth_curvature: dict[str, Array] = {}
+        self._actuation = sum(map(self._examine_control, anatomy.masses)) / self._nodes or 1.0
+        self._loads = {
+            name: total(self._comm, np.abs(load)) for name, load in anatomy.loads.items()
+        }
 
-        self._curvature, self._smooth_curvature, self._actuation = {}, {}, 0.0
-        for name, mass in masses.items():
-            mass = np.where(mass > 0, mass, mean(comm, mass[mass > 0]))
-            reach = self._row_norms(name, ADJOINT) * self._free[name]
-            rough = total(comm, reach**2 / mass) / total(comm, self._free[name])
-            rough *= self._observation / self._operator**2
-            own = self._row_norms(name, name)
-            self._curvature[name] = np.where(own > 0, own, (_FREE_CONTROL * rough or 1.0) * mass)
-            # A smooth control is spread over its own nodes, and the state that it causes over all.
-            smooth = self._observation / (self._softening * self._operator) ** 2 / self._nodes
-            smooth *= total(comm, reach) ** 2 / total(comm, mass * self._free[name])
-            self._smooth_curvature[name] = self._curvature[name] + smooth * mass
-            self._actuation += total(comm, reach) ** 2 / self._sum(name, self._curvature[name])
-        self._actuation = self._actuation / self._nodes or 1.0
+    def _examine_control(self, name: str) -> float:
+        """Estimate its curvatures. Returns the squared load that a unit of its cost buys."""
+        comm, free, mass = self._comm, self._free[name], self._anatomy.masses[name]
+        mass = np.where(free, mass, mean(comm, mass[free]))
+        reach = self._row_norms(name, ADJOINT) * free
+        # The curvature that comes through the state, for the roughest and the smoothest control.
+        rough = (
+            mean(comm, (reach / mass)[free] ** 2 * mass[free])
+            * self._observation
+            / self._operator**2
+        )
+        load = total(comm, reach) ** 2
+        if name in self._anatomy.dirichlet_controls:
+            load *= self._softening  # Smooth states feel it through their normal derivative.
+        smooth = load / self._sum(name, mass) / self._nodes
+        smooth *= self._observation / (self._softening * self._operator) ** 2
+
+        own = self._row_norms(name, name)
+        self._curvature[name] = np.where(
+            own > 0, own, (_FREE_CONTROL * min(rough, smooth) or 1.0) * mass
+        )
+        # An H¹ cost is far lower for a smooth control than its diagonal says.
+        cost = self._softening * self._curvature[name] + np.abs(
+            self._product(name, np.ones(len(free)))
+        )
+        cost = np.where(own > 0, np.minimum(cost, own), self._curvature[name])
+        self._smooth_curvature[name] = cost + smooth * mass
+        return load / self._sum(name, cost)
+
+    def of(self, jacobian: BlockMatrix) -> "ControlScales":
+        """The estimates for a Jacobian with other control costs."""
+        return ControlScales(self._anatomy, jacobian, self._equation)
 
     def gauges(self, x: BlockVector) -> dict[str, Gauge]:
         """Each equation is measured against its leading term."""
         comm = self._comm
         sizes = {name: largest(comm, x[name]) for name in self._free}
-        source = total(comm, np.abs(self._jacobian[ADJOINT, STATE] @ x[STATE]))
-        misfit = total(comm, np.abs(self._jacobian[STATE, ADJOINT] @ x[ADJOINT]))
-        exchange = np.sqrt(self._state_stiffness(self._softening) / self._actuation)
-        exchange = np.sqrt(self._observation / self._actuation) or exchange
-        forces = {
-            ADJOINT: source + _FLOOR * misfit / exchange,
-            STATE: misfit + _FLOOR * source * exchange,
-        }
-        reaches = dict(sizes)
-        for name, curvature in self._curvature.items():
-            smooth = self._smooth_curvature[name]
-            drive = self._sum(name, self._row_norms(name, ADJOINT) * sizes[ADJOINT])
-            forces[name] = self._sum(name, (curvature + _FLOOR * smooth) * np.abs(x[name]))
-            forces[name] += _FLOOR * drive
-            reaches[name] = max(sizes[name], _FLOOR * drive / self._sum(name, smooth))
         noise = BlockVector({name: np.zeros(len(free)) for name, free in self._free.items()})
         for (row, column), block in self._jacobian.items():
             noise += {row: np.finfo(float).eps * sizes[column] * block.row_norms}
-        return {name: Gauge(forces[name], reaches[name], noise[name]) for name in self._free}
+
+        source = total(comm, np.abs(self._equation @ x[STATE]))
+        misfit = total(comm, np.abs(self._equation.T @ x[ADJOINT]))
+        exchange = np.sqrt(
+            (self._observation or self._state_stiffness(self._softening)) / self._actuation
+        )
+        terms = {
+            ADJOINT: source + _FLOOR * misfit / exchange,
+            STATE: misfit + _FLOOR * source * exchange,
+        }
+        for name, smooth in self._smooth_curvature.items():
+            drive = self._sum(name, self._row_norms(name, ADJOINT) * sizes[ADJOINT])
+            if name in self._anatomy.dirichlet_controls:
+                drive *= np.sqrt(self._softening)
+            cost = np.abs(self._product(name, x[name])) + _FLOOR * smooth * np.abs(x[name])
+            terms[name] = self._sum(name, cost) + _FLOOR * drive
+            sizes[name] = max(sizes[name], _FLOOR * drive / self._sum(name, smooth))
+
+        # A singular matrix gives a huge x, whose rounding errors must not excuse its residual.
+        for name, errors in noise.items():
+            allowed, found = _FLOOR * (terms[name] + self._loads[name]), total(comm, errors)
+            noise[name] = errors if found <= allowed else errors * (allowed / found)
+        return {name: Gauge(terms[name], sizes[name], noise[name]) for name in self._free}
 
     def curvature(self, block: str) -> Array:
         """The lumped Hessian of the control's cost, α times the mass."""
@@ -124,6 +168,10 @@ class ControlScales:
     def _row_norms(self, row: str, column: str) -> Array:
         block = self._jacobian.get((row, column))
         return np.zeros(len(self._free[row])) if block is None else block.row_norms
+
+    def _product(self, name: str, values: Array) -> Array:
+        block = self._jacobian.get((name, name))
+        return np.zeros(len(values)) if block is None else block @ values
 
     def _state_mean(self, values: Array) -> float:
         return self._sum(STATE, values) / self._nodes

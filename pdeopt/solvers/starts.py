@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from itertools import islice
 
 import numpy as np
-
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.linalg.solver import LinearSolver
-from pdeopt.solvers.constraint import Enforcement, Interval
+from pdeopt.solvers.constraint import Constraint, Enforcement, Interval
 from pdeopt.solvers.globalization import Backtracking
 from pdeopt.solvers.model import ADJOINT, STATE, Model
 from pdeopt.solvers.newton import Globalization, Move, Newton, Stalled
@@ -17,14 +16,14 @@ from pdeopt.solvers.terms import damping
 _MAX_STEPS = 50
 
 
-def clipped(model: Model, x: BlockVector) -> BlockVector:
+def clipped(constraints: Sequence[Constraint], x: BlockVector) -> BlockVector:
     """x within its boxes."""
-    return x.replacing({name: box.project(x[name]) for name, box in _boxes(model).items()})
+    return x.replacing({name: box.project(x[name]) for name, box in _boxes(constraints).items()})
 
 
-def at_bounds(model: Model, x: BlockVector) -> BlockVector:
+def at_bounds(constraints: Sequence[Constraint], x: BlockVector) -> BlockVector:
     """x at its upper bounds, or else at its lower ones: (2.1) of Bergounioux, Ito and Kunisch."""
-    for name, box in _boxes(model).items():
+    for name, box in _boxes(constraints).items():
         values = np.where(np.isfinite(box.lower), box.lower, x[name])
         x = x.replacing({name: np.where(np.isfinite(box.upper), box.upper, values)})
     return x
@@ -67,14 +66,16 @@ class Lifting:
 
         x = consistent(move.target.x)
         gradient = system.residual(x)
-        x -= gradient.times({n: ~model.fixed[n] / model.scales.curvature(n) for n in model.controls})
-        return Move(move.origin, system.at(consistent(clipped(model, x))))
+        x -= gradient.times(
+            {n: ~model.fixed[n] / model.scales.curvature(n) for n in model.controls}
+        )
+        return Move(move.origin, system.at(consistent(clipped(model.constraints, x))))
 
 
-def _boxes(model: Model) -> dict[str, Interval]:
+def _boxes(constraints: Sequence[Constraint]) -> dict[str, Interval]:
     return {
         block: constraint.admissible
-        for constraint in model.constraints
+        for constraint in constraints
         if constraint.enforcement is Enforcement.BOX and isinstance(constraint.admissible, Interval)
         for block in constraint.gradient
     }

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.parallel import count
 from pdeopt.solvers.conditions import Condition, Equations, Gauge, Prediction, Sides, relative_error
@@ -72,7 +71,9 @@ class System:
             self.conditions |= term.conditions()
             self._added += term.unknowns()
         for name in frozen:
-            self.conditions[name] = Equations(np.ones(len({**model.fixed, **self._added}[name]), bool))
+            self.conditions[name] = Equations(
+                np.ones(len({**model.fixed, **self._added}[name]), bool)
+            )
 
     def first_point(self, start: Iterate) -> Point:
         """The system at the start."""

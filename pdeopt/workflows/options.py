@@ -1,15 +1,12 @@
 """The keyword options of `solve`, checked."""
 
 import difflib
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
-
 from pdeopt.errors import ProblemError
 from pdeopt.output.result import Result
 from pdeopt.output.step import Step
@@ -31,7 +28,7 @@ class Options:
     linear_solver: str = "auto"
     tolerance: float | None = None
     max_iterations: int = 300
-    start: str | Result = "zero"
+    start: str | Result | None = None
     callback: Callable[[Step], object] | None = None
     globalization: str = "auto"
     complementarity_weight: float | None = None
@@ -57,9 +54,17 @@ class Options:
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
             value = getattr(self, name)
-            is_warm = name == "start" and isinstance(value, Result)
-            self._require(name, is_warm or (isinstance(value, str) and value in choices), f"one of {', '.join(map(repr, choices))}")
-        self._require("tolerance", self.tolerance is None or (_positive(self.tolerance) and self.tolerance < 1), "between 0 and 1")
+            is_warm = name == "start" and isinstance(value, Result | None)
+            self._require(
+                name,
+                is_warm or (isinstance(value, str) and value in choices),
+                f"one of {', '.join(map(repr, choices))}",
+            )
+        self._require(
+            "tolerance",
+            self.tolerance is None or (_positive(self.tolerance) and self.tolerance < 1),
+            "between 0 and 1",
+        )
         weight = self.complementarity_weight
         self._require("complementarity_weight", weight is None or _positive(weight), "positive")
         steps = self.max_iterations

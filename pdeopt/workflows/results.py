@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 
 from dolfinx import fem
-
 from pdeopt.discretization import spaces
 from pdeopt.discretization.discrete import DiscreteProblem
+from pdeopt.discretization.optimality import OptimalitySystem
 from pdeopt.discretization.pointwise import Sampled
 from pdeopt.output.field import Field
 from pdeopt.output.result import ConstraintFields, Details, Result
@@ -18,6 +18,7 @@ from pdeopt.solvers.starts import clipped
 
 def make_result(
     discrete: DiscreteProblem,
+    model: OptimalitySystem,
     progress: Progress,
     *,
     converged: bool,
@@ -28,14 +29,17 @@ def make_result(
     """Write the iterate into the user's Functions, and describe it. Collective."""
     unknowns, forces = discrete.unknowns, progress.iterate.forces
     # Within the tolerance a control may lie just beyond its bounds, which users expect to hold.
-    x = clipped(discrete.model, progress.iterate.x) if converged else progress.iterate.x
+    x = clipped(model.constraints, progress.iterate.x) if converged else progress.iterate.x
+    objective = model.accurate_objective(x)
     unknowns.write(x)
     fields = {}
     for name, function in unknowns.functions.items():
         support = ~unknowns.fixed[name] if name in unknowns.controls else None
         copy = function.copy()
         copy.name = function.name
-        fields[name] = Field(name.replace(" ", "_"), name, copy, support, unknowns.is_on_facets(name))
+        fields[name] = Field(
+            name.replace(" ", "_"), name, copy, support, unknowns.is_on_facets(name)
+        )
     constraints = [
         _constraint_fields(discrete, position, sampled, progress)
         for position, sampled in enumerate(discrete.constraints.sampled)
@@ -50,7 +54,7 @@ def make_result(
         state=fields[STATE].function,
         control=controls[0] if isinstance(discrete.problem.control, fem.Function) else controls,
         adjoint=fields[ADJOINT].function,
-        objective=discrete.model.final_objective(x),
+        objective=objective,
         converged=converged,
         residual=float(progress.error),
         violation=discrete.violation(x),
@@ -68,12 +72,20 @@ def _constraint_fields(
     density = constraints.share(sampled, progress.iterate.forces) / rows.weights
     active = constraints.share(sampled, progress.sides) != 0
     is_norm = isinstance(rows.admissible, Ball)
-    subject = "norm" if is_norm else "mixed" if len(rows.gradient) > 1 else next(iter(rows.gradient))
+    subject = (
+        "norm" if is_norm else "mixed" if len(rows.gradient) > 1 else next(iter(rows.gradient))
+    )
     subject = f"constraint {position} ({subject})"
     where = (sampled.sites.selected[:: rows.admissible.width], sampled.on_facets)
     multiplier = sampled.function(rows.norms(density) if is_norm else density)
     return ConstraintFields(
         discrete.problem.constraints[position],
         Field(f"multiplier_{position}", f"multiplier of {subject}", multiplier, *where),
-        Field(f"active_set_{position}", f"active set of {subject}", sampled.function(active), *where, is_indicator=True),
+        Field(
+            f"active_set_{position}",
+            f"active set of {subject}",
+            sampled.function(active),
+            *where,
+            is_indicator=True,
+        ),
     )

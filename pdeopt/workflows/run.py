@@ -6,7 +6,7 @@ from pdeopt.discretization.discrete import DiscreteProblem
 from pdeopt.discretization.transfer import Transfers
 from pdeopt.errors import ConvergenceError
 from pdeopt.linalg.solver import LinearSolveError
-from pdeopt.model.problem import Problem
+from pdeopt.model.problem import Problem, is_linear_quadratic
 from pdeopt.output.result import Result, details_of
 from pdeopt.output.step import Step
 from pdeopt.parallel import count, failing_together
@@ -30,13 +30,17 @@ _START_ACCURACY = 1e-2
 class Run:
     """Discretizes a problem when created, and solves it once. Collective."""
 
-    def __init__(self, problem: Problem, options: Options, transfers: Transfers, level: int) -> None:
+    def __init__(
+        self, problem: Problem, options: Options, transfers: Transfers, level: int
+    ) -> None:
         began = time.perf_counter()
         self._options, self._transfers, self._level = options, transfers, level
-        self._discrete = DiscreteProblem(problem, options.jit_options, options.form_compiler_options)
-        self._model = self._discrete.model
-        space = problem.state.function_space
-        self._linear = choose_linear_solver(options, space, transfers.hierarchy(problem.domain, space))
+        self._discrete = DiscreteProblem(
+            problem, options.jit_options, options.form_compiler_options
+        )
+        self._linear = choose_linear_solver(options, self._discrete.unknowns, transfers)
+        self._start = self._first_iterate()
+        self._model = self._discrete.model_at(self._start.x)
         self._history: list[Step] = []
         self._assembled = time.perf_counter()
         self._assembly_seconds = self._assembled - began
@@ -44,10 +48,9 @@ class Run:
     def solve(self) -> Result:
         """The result, or a `ConvergenceError` that carries it."""
         settings, limit = self._settings(), self._options.max_iterations
-        start = self._first_iterate()
-        progress = Progress.unsolved(self._model, start)
+        progress = Progress.unsolved(self._model, self._start)
         try:
-            start = self._prepared(start)
+            start = self._prepared(self._start)
             counted = self._linear.iterations
             for progress in solve_model(self._model, start, self._linear, settings):
                 if progress.step_sides is not None:
@@ -57,7 +60,8 @@ class Run:
                     raise Stalled(f"max_iterations = {limit} is reached")
         except Infeasible:
             violations = self._discrete.describe_violations(progress.iterate.x)
-            message = f"The problem is infeasible. In the best compromise, {violations}."
+            where = "" if self._model.is_affine else ", at least near this start"
+            message = f"The problem is infeasible{where}. In the best compromise, {violations}."
         except (Stalled, LinearSolveError) as failure:
             message = f"No solution was found: {failure}. The residual is {progress.error:.1e}."
         else:
@@ -70,7 +74,9 @@ class Run:
             constraint.enforcement is Enforcement.PENALTY and list(constraint.gradient) == [STATE]
             for constraint in self._model.constraints
         )
-        tolerance = options.tolerance or (_TOLERANCE_WITH_STATE_BOUNDS if bounds_state else _TOLERANCE)
+        tolerance = options.tolerance or (
+            _TOLERANCE_WITH_STATE_BOUNDS if bounds_state else _TOLERANCE
+        )
         return Settings(
             tolerance=_SAFETY * tolerance,
             globalization=options.globalization,
@@ -86,18 +92,22 @@ class Run:
             details = details_of(start)
             functions = {name: field.function for name, field in details.unknowns.items()}
             return self._discrete.carry_over(functions, details.forces, self._transfers)
+        if start is None:
+            start = "zero" if is_linear_quadratic(self._discrete.problem) else "current"
         given = unknowns.primal if start == "current" else {}
         x = self._discrete.carry_over(given, {}, self._transfers).x
         place = starts.at_bounds if start == "bounds" else starts.clipped
-        return Iterate(place(self._model, x))
+        return Iterate(place(self._discrete.constraints.enforced, x))
 
     def _prepared(self, start: Iterate) -> Iterate:
         """A cold start with the state and the adjoint that belong to it."""
         if isinstance(self._options.start, Result):
-            return start
+            return Iterate(self._model.with_boundary_multipliers(start.x), start.forces)
         if self._options.start == "unconstrained":
             return Iterate(starts.unconstrained(self._model, start.x, self._linear))
-        return Iterate(starts.with_state_and_adjoint(self._model, start.x, self._linear, _START_ACCURACY))
+        return Iterate(
+            starts.with_state_and_adjoint(self._model, start.x, self._linear, _START_ACCURACY)
+        )
 
     def _record(self, progress: Progress, linear_iterations: int) -> None:
         assert progress.step_sides is not None
@@ -125,9 +135,13 @@ class Run:
     def _result(self, progress: Progress, *, converged: bool) -> Result:
         return make_result(
             self._discrete,
+            self._model,
             progress,
             converged=converged,
             history=self._history,
             linear_iterations=self._linear.iterations,
-            seconds={"assembly": self._assembly_seconds, "solution": time.perf_counter() - self._assembled},
+            seconds={
+                "assembly": self._assembly_seconds,
+                "solution": time.perf_counter() - self._assembled,
+            },
         )

@@ -5,16 +5,13 @@ from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
-import numpy as np
-
 from pdeopt.discretization.transfer import Transfers
 from pdeopt.domain.domain import Domain
 from pdeopt.errors import ConvergenceError, ProblemError
-from pdeopt.linalg.options import petsc_options
-from pdeopt.linalg.solver import release_unused
 from pdeopt.model.problem import Problem
 from pdeopt.output.result import Result
 from pdeopt.parallel import failing_together
+from pdeopt.workflows.context import solving
 from pdeopt.workflows.options import Options
 from pdeopt.workflows.run import Run
 
@@ -31,7 +28,8 @@ def solve(problem: Problem, **options: Any) -> Result:
         max_iterations: The most Newton steps on one mesh, 300 by default.
         start: "zero" (the control nearest to zero), "bounds" (the control at its bound),
             "unconstrained", "current" (the values in the Functions), or a `Result` on this
-            domain or a coarser level of it.
+            domain or a coarser level of it. The default is "zero" for a linear-quadratic problem,
+            else "current".
         callback: Called on every rank with each `Step`, while the Functions hold the iterate.
         globalization: "auto", "none" (the plain method), or "ascent" (the modified algorithm of
             Bergounioux, Ito and Kunisch).
@@ -93,11 +91,5 @@ def solve_nested(
 
 
 def _solve(problem: Problem, options: Options, transfers: Transfers, level: int) -> Result:
-    if not isinstance(problem, Problem):
-        raise ProblemError(f"solve takes a pdeopt.Problem, not a {type(problem).__name__}.")
-    prefix, database = options.petsc_options_prefix, options.petsc_options or {}
-    # Values that are not finite are looked for where they matter, and reported as errors.
-    with petsc_options(prefix, database, override=True), np.errstate(all="ignore"):
-        result = Run(problem, options, transfers, level).solve()
-    release_unused(problem.domain.mesh.comm)
-    return result
+    with solving(problem, options):
+        return Run(problem, options, transfers, level).solve()

@@ -1,0 +1,80 @@
+"""Second-order conditions: telling a minimum from a saddle point. All is collective."""
+
+import numpy as np
+from pdeopt.linalg.blocks import BlockVector
+from pdeopt.linalg.sparse import Diagonal
+from pdeopt.parallel import count, total
+from pdeopt.solvers.model import ADJOINT, Model
+from pdeopt.solvers.newton import Newton
+from pdeopt.solvers.system import Point
+
+_LANCZOS_STEPS = {"direct": 60, "multigrid": 12}
+_SOLVE_ACCURACY = 1e-6
+_ROUNDING = 1e-10
+
+
+def looks_convex(model: Model, x: BlockVector) -> bool:
+    """Whether the Hessian in state and controls passes the cheap tests for being semidefinite.
+
+    These are its principal minors of order one and two, and its curvature along x and along
+    constants. Tracking objectives pass, and are spared the search for negative curvature.
+    """
+    comm, hessian = model.comm, model.jacobian(x).without(ADJOINT)
+    free = {name: ~fixed for name, fixed in model.fixed.items() if name != ADJOINT}
+    roots = {name: free[name] * 1e100 for name in free}
+    for name in free.keys() & {row for row, column in hessian if row == column}:
+        roots[name] = free[name] / np.sqrt(np.maximum(np.abs(hessian[name, name].diagonal), 1e-200))
+    for (row, column), block in hessian.items():
+        if row == column and count(comm, free[row] & (block.diagonal < 0)):
+            return False
+        if row <= column and not (row == column and isinstance(block, Diagonal)):
+            if block.scaled(roots[row], roots[column]).largest_entry > 1 + _ROUNDING:
+                return False
+    for probe in (x.times(free), *(BlockVector({name: 1.0 * free[name]}) for name in free)):
+        scale = total(
+            comm, [b.row_norms @ probe[i] ** 2 for (i, _), b in hessian.items() if i in probe]
+        )
+        if probe.dot(hessian @ probe, comm) < -1e-14 * scale:
+            return False
+    return True
+
+
+def negative_curvature(newton: Newton, point: Point) -> BlockVector | None:
+    """A direction of negative curvature that keeps the equation and the active set, if one is found.
+
+    A solve with Newton's matrix applies the inverse of the reduced Hessian, which has the same
+    inertia. Lanczos's method looks for a negative eigenvalue of that inverse.
+    """
+    system, model, comm = newton.system, newton.system.model, newton.system.comm
+    newton.prepare(point, system.jacobian(point.x))
+    roots = {
+        n: np.sqrt(model.scales.curvature(n)) * point.predictions[n].free for n in model.controls
+    }
+    random, zero = np.random.default_rng(comm.rank), 0.0 * point.x
+
+    def response(vector: BlockVector) -> BlockVector:
+        return newton.linear.solve(zero + vector.times(roots), _SOLVE_ACCURACY)
+
+    vector = BlockVector(
+        {name: (random.random(len(r)) - 0.25) * (r > 0) for name, r in roots.items()}
+    )
+    basis: list[BlockVector] = []
+    projection = np.zeros((0, 0))
+    for _ in range(_LANCZOS_STEPS[newton.linear.name]):
+        length = vector.dot(vector, comm)
+        for known in 2 * basis:
+            vector -= vector.dot(known, comm) * known
+        remainder = vector.dot(vector, comm)
+        if not remainder > _SOLVE_ACCURACY**2 * length:
+            break
+        basis.append(remainder**-0.5 * vector)
+        vector = response(basis[-1]).times(roots)
+        projection = np.pad(projection, (0, 1))
+        projection[-1] = [vector.dot(known, comm) for known in basis]
+        values, vectors = np.linalg.eigh(projection)
+        if values[0] < -10 * _SOLVE_ACCURACY * abs(values[-1]):
+            weights = vectors[:, 0]
+            return response(
+                sum((w * known for w, known in zip(weights, basis, strict=True)), BlockVector())
+            )
+    return None

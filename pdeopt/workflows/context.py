@@ -1,0 +1,25 @@
+"""What surrounds every computation on a problem."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from pdeopt.errors import ProblemError
+from pdeopt.linalg.options import petsc_options
+from pdeopt.linalg.solver import release_unused
+from pdeopt.model.problem import Problem
+from pdeopt.workflows.options import Options
+
+
+@contextmanager
+def solving(problem: Problem, options: Options) -> Iterator[None]:
+    """Apply the PETSc options, and free PETSc's objects afterwards. Collective."""
+    if not isinstance(problem, Problem):
+        raise ProblemError(f"Expected a pdeopt.Problem, not a {type(problem).__name__}.")
+    database = petsc_options(
+        options.petsc_options_prefix, options.petsc_options or {}, override=True
+    )
+    # Values that are not finite are looked for where they matter, and reported as errors.
+    with database, np.errstate(all="ignore"):
+        yield
+    release_unused(problem.domain.mesh.comm)
