@@ -1,5 +1,7 @@
 """Compiling and assembling forms and expressions on one mesh."""
 
+import operator
+from functools import reduce
 from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
@@ -8,9 +10,10 @@ import numpy as np
 import scipy.sparse
 import ufl
 from dolfinx import fem, la
+from dolfinx.fem.petsc import assemble_matrix as assemble_petsc_matrix
 from dolfinx.mesh import Mesh
 from pdeopt.discretization.spaces import global_numbers, global_size, owned_size
-from pdeopt.linalg.sparse import Sparse
+from pdeopt.linalg.sparse import Sparse, petsc_indices
 from pdeopt.model.expressions import scalars_of
 from pdeopt.model.quadrature import without_needless_points
 from pdeopt.parallel import Array, Indices, total
@@ -46,10 +49,23 @@ class Assembler:
     def matrix(self, form: ufl.Form) -> Sparse:
         """The matrix of a bilinear form that is not empty, without its zero entries."""
         test, trial = (argument.ufl_function_space() for argument in form.arguments())
+        if test.dofmap.bs == trial.dofmap.bs == 1:
+            rows = self._scalar_rows(form, test, trial)
+        else:
+            # DOLFINx's own matrices, which are faster, take no blocks that are not square.
+            parts = [Sparse(assemble_petsc_matrix(part)) for part in self._compile(form)]
+            for part in parts:
+                part.mat.assemble()
+            rows = reduce(operator.add, (part.rows() for part in parts))
+        rows.eliminate_zeros()
+        return Sparse.from_rows(self.mesh.comm, rows, owned_size(trial))
+
+    def _scalar_rows(
+        self, form: ufl.Form, test: fem.FunctionSpace, trial: fem.FunctionSpace
+    ) -> scipy.sparse.csr_array:
         parts = self._compile(form)
-        # A sparsity pattern costs more than the assembly, so forms over the same regions share one.
-        regions = frozenset(map(region_of, form.integrals()))
-        key = (id(test.dofmap._cpp_object), id(trial.dofmap._cpp_object), regions)
+        # A sparsity pattern costs as much as the assembly, so forms over one region share it.
+        key = (id(test), id(trial), frozenset(map(region_of, form.integrals())))
         if key not in self._storage:
             pattern = fem.create_sparsity_pattern(parts[0])
             for part in parts[1:]:
@@ -61,13 +77,10 @@ class Assembler:
         for part in parts:
             fem.assemble_matrix(storage, part)
         storage.scatter_reverse()
-
-        local = scipy.sparse.csr_array(storage.to_scipy())
-        columns = global_numbers(storage.index_map(1), storage.block_size[1])[local.indices]
-        entries = (local.data.copy(), columns, local.indptr.copy())
-        rows = scipy.sparse.csr_array(entries, shape=(owned_size(test), global_size(trial)))
-        rows.eliminate_zeros()
-        return Sparse.from_rows(self.mesh.comm, rows, owned_size(trial))
+        local = storage.to_scipy()
+        columns = global_numbers(storage.index_map(1), 1)[local.indices]
+        entries = (local.data.copy(), petsc_indices(columns), petsc_indices(local.indptr).copy())
+        return scipy.sparse.csr_array(entries, shape=(owned_size(test), global_size(trial)))
 
     def release_storage(self) -> None:
         """Free what only repeated assembly of matrices needs."""

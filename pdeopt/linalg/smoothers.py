@@ -18,36 +18,40 @@ def set_point_smoother(ksp: PETSc.KSP) -> None:
 
 
 def set_patch_smoother(ksp: PETSc.KSP, stiff: Mask) -> None:
-    """Exact solves on overlapping patches of the stiff nodes, after a sweep over all nodes.
+    """A sweep over the soft nodes, then exact solves on overlapping patches of the stiff ones.
 
-    A strong penalty on a gradient is like diffusion along the streamlines alone, which no sweep
-    over single nodes smooths.
+    A strong penalty on a gradient is like diffusion along the streamlines alone. A sweep over
+    single nodes does not smooth that, and may even blow up on it.
     """
     ksp.setType("richardson")
     ksp.setTolerances(max_it=1)
-    matrix = ksp.getOperators()[0]
+    matrix, patches = ksp.getOperators()[0], ksp.pc
     if count(ksp.comm.tompi4py(), ~stiff):
         ksp.pc.setType("composite")
         ksp.pc.setCompositeType(PETSc.PC.CompositeType.MULTIPLICATIVE)
-        ksp.pc.addCompositePCType("sor")
-        ksp.pc.addCompositePCType("asm")
-        schwarz = ksp.pc.getCompositePC(1)
-        schwarz.setOperators(matrix)
-    else:
-        schwarz = ksp.pc
-        schwarz.setType("asm")
+        for _ in range(2):
+            ksp.pc.addCompositePCType("asm")
+        for sweep in _schwarz(ksp.pc.getCompositePC(0), matrix, ~stiff, len(stiff) + 1, overlap=0):
+            sweep.setType("sor")
+        patches = ksp.pc.getCompositePC(1)
+    for solver in _schwarz(patches, matrix, stiff, _PATCH_NODES, _OVERLAP):
+        solver.setType("lu")
+        solver.setFactorSolverType("mumps")
 
+
+def _schwarz(pc: PETSc.PC, matrix: PETSc.Mat, marked: Mask, size: int, overlap: int) -> list[PETSc.PC]:
+    """Make `pc` a Schwarz method on patches of the marked nodes. Returns the patches' solvers."""
     fields = matrix.getBlockSize()
     # PETSc wants a patch on every rank.
-    nodes = np.flatnonzero(stiff) if stiff.any() else np.arange(min(len(stiff), 1))
+    nodes = np.flatnonzero(marked) if marked.any() else np.arange(min(len(marked), 1))
     nodes += matrix.getOwnershipRange()[0] // fields
     patches = [
         PETSc.IS().createBlock(fields, petsc_indices(patch), comm=PETSc.COMM_SELF)
-        for patch in np.array_split(nodes, len(nodes) // _PATCH_NODES + 1)
+        for patch in np.array_split(nodes, len(nodes) // size + 1)
     ]
-    schwarz.setASMLocalSubdomains(len(patches), patches)
-    schwarz.setASMOverlap(_OVERLAP)
-    schwarz.setUp()
-    for solver in schwarz.getASMSubKSP():
-        solver.pc.setType("lu")
-        solver.pc.setFactorSolverType("mumps")
+    pc.setType("asm")
+    pc.setOperators(matrix)
+    pc.setASMLocalSubdomains(len(patches), patches)
+    pc.setASMOverlap(overlap)
+    pc.setUp()
+    return [solver.pc for solver in pc.getASMSubKSP()]

@@ -11,6 +11,7 @@ from ufl import classes
 from ufl.algorithms import extract_coefficients
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.traversal import unique_post_traversal
 
 type Expression = Any
@@ -25,8 +26,6 @@ _LINEAR = (
     classes.Grad,
     classes.Restricted,
     classes.Variable,
-    classes.Conj,
-    classes.Real,
 )
 
 
@@ -53,7 +52,7 @@ def _plain(value: Expression) -> Expression:
 
 def expanded(form: Any) -> Any:
     """The form or expression in index notation, with its derivatives carried out."""
-    return apply_derivatives(apply_algebra_lowering(form))
+    return apply_derivatives(remove_complex_nodes(apply_algebra_lowering(form)))
 
 
 def contains(form: Any, functions: Collection[fem.Function]) -> bool:

@@ -54,8 +54,11 @@ class Prediction:
 class Condition(Protocol):
     """The requirement on one block."""
 
-    def predict(self, x: Array, residual: Array, gauge: Gauge, held: Sides | int) -> Prediction:
-        """Choose the sides, but keep those that are nonzero in `held`."""
+    def predict(self, x: Array, residual: Array, gauge: Gauge) -> Sides:
+        """Choose the sides."""
+
+    def linearize(self, x: Array, residual: Array, sides: Sides) -> Prediction:
+        """The condition on these sides."""
 
 
 @dataclass(frozen=True)
@@ -64,9 +67,14 @@ class Equations:
 
     fixed: Mask
 
-    def predict(self, x: Array, residual: Array, gauge: Gauge, held: Sides | int) -> Prediction:
+    def predict(self, x: Array, residual: Array, gauge: Gauge) -> Sides:
         """There is nothing to choose."""
-        return Prediction(np.zeros(len(x), np.int8), ~self.fixed, x, residual * ~self.fixed)
+        return np.zeros(len(x), np.int8)
+
+    def linearize(self, x: Array, residual: Array, sides: Sides) -> Prediction:
+        """The equations themselves."""
+        free = ~self.fixed
+        return Prediction(sides, free, x, np.where(free, residual, 0.0))
 
 
 @dataclass(frozen=True)
@@ -78,16 +86,18 @@ class Box:
     stiffness: Array
     fixed: Mask
 
-    def predict(self, x: Array, residual: Array, gauge: Gauge, held: Sides | int) -> Prediction:
+    def predict(self, x: Array, residual: Array, gauge: Gauge) -> Sides:
         """The primal-dual rule: active where x + λ/c is beyond a bound."""
         push, margin = -residual / self.stiffness, _CHATTER * gauge.unknowns
         above = (x - self.upper) + push > margin * (x != self.upper)
         below = (self.lower - x) - push > margin * (x != self.lower)
-        sides = _choose(below, above | (self.lower == self.upper), held) * ~self.fixed
+        return _choose(below, above | (self.lower == self.upper)) * ~self.fixed
+
+    def linearize(self, x: Array, residual: Array, sides: Sides) -> Prediction:
+        """x is at its bound where that is active, and F = 0 elsewhere."""
         free = (sides == 0) & ~self.fixed
-        return Prediction(
-            sides, free, _at_bounds(x, sides, self.lower, self.upper), residual * free
-        )
+        fixed_x = _at_bounds(x, sides, self.lower, self.upper)
+        return Prediction(sides, free, fixed_x, np.where(free, residual, 0.0))
 
 
 @dataclass(frozen=True)
@@ -98,13 +108,16 @@ class Multiplier:
     upper: Array
     stiffness: Array
 
-    def predict(self, x: Array, residual: Array, gauge: Gauge, held: Sides | int) -> Prediction:
+    def predict(self, x: Array, residual: Array, gauge: Gauge) -> Sides:
         """The primal-dual rule: active where F + x/σ is beyond a bound."""
         push = x / self.stiffness
         margin = _CHATTER / np.finfo(float).eps * gauge.noise * (x == 0)
         above = (residual - self.upper) + push > margin
         below = (self.lower - residual) - push > margin
-        sides = _choose(below, above | (self.lower == self.upper), held)
+        return _choose(below, above | (self.lower == self.upper))
+
+    def linearize(self, x: Array, residual: Array, sides: Sides) -> Prediction:
+        """F is at its bound where that is active, and x = 0 elsewhere."""
         gap = residual - _at_bounds(residual, sides, self.lower, self.upper)
         return Prediction(sides, sides != 0, x * (sides != 0), gap)
 
@@ -127,8 +140,8 @@ def ratio(error: float, scale: float) -> float:
     return error / (scale + error) if error else 0.0
 
 
-def _choose(below: Mask, above: Mask, held: Sides | int) -> Sides:
-    return np.where(held, held, np.where(below, np.int8(-1), above)).astype(np.int8)
+def _choose(below: Mask, above: Mask) -> Sides:
+    return np.where(below, np.int8(-1), above.astype(np.int8))
 
 
 def _at_bounds(values: Array, sides: Sides, lower: Array, upper: Array) -> Array:

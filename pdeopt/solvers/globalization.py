@@ -31,10 +31,7 @@ class Ascent:
         target = newton.step(point)
         if self._previous is not None and target.error > newton.tolerance:
             rose = system.model.objective(target.x) > system.model.objective(point.x)
-            held = {
-                name: prediction.sides for name, prediction in self._previous.predictions.items()
-            }
-            safer = system.predict(point, held)
+            safer = system.revise(point, self._previous, lambda old, new: np.where(old, old, new))
             if not rose and system.changes(self._previous, safer):
                 point, target = safer, newton.step(safer)
         self._previous = point
@@ -51,6 +48,8 @@ class Watchdog:
     def __init__(self, patience: int = 4) -> None:
         self._patience = patience
         self._idle = 0
+        self._previous: Point | None = None
+        self._is_wary = False
         self._records = np.full(3, np.inf)
 
     def advance(self, newton: Newton, point: Point) -> Move:
@@ -58,6 +57,12 @@ class Watchdog:
         if self._idle >= self._patience:
             raise Stalled("the active set cycles")
         system = newton.system
+        if self._idle > 0 or self._is_wary:
+            # Most cycles are points that jump from one bound to the other. Stop them in between.
+            assert self._previous is not None
+            calmer = system.revise(point, self._previous, lambda old, new: new * (old * new >= 0))
+            self._is_wary, point = True, calmer
+        self._previous = point
         target = newton.step(point)
         # With a nonlinear model, a rising objective may just as well be divergence.
         ascent = system.model.objective(target.x) if system.model.is_affine else 0.0

@@ -1,6 +1,6 @@
 """A complementarity system: a model and the terms that enforce its constraints."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -85,19 +85,22 @@ class System:
         gauges = self.model.scales.gauges(x)
         for term in self.terms:
             gauges |= term.gauges(x, gauges)
-        point = self.predict(Point(x, residual, gauges, {}, {}, np.inf), held={})
+        sides = {n: c.predict(x[n], residual[n], gauges[n]) for n, c in self.conditions.items()}
+        point = self._on_sides(Point(x, residual, gauges, {}, {}, np.inf), sides)
         errors = [
             relative_error(self.comm, x[name], prediction, gauges[name])
             for name, prediction in point.predictions.items()
         ]
         return replace(point, error=max(errors))
 
-    def predict(self, point: Point, held: Mapping[str, Sides]) -> Point:
-        """The point with active sets that include those `held`, by block."""
+    def revise(self, point: Point, previous: Point, rule: Callable[[Sides, Sides], Sides]) -> Point:
+        """The point with the sides that the rule makes of the previous ones and its own."""
+        pairs = {n: (previous.predictions[n].sides, p.sides) for n, p in point.predictions.items()}
+        return self._on_sides(point, {name: rule(*pair) for name, pair in pairs.items()})
+
+    def _on_sides(self, point: Point, chosen: Mapping[str, Sides]) -> Point:
         predictions = {
-            name: condition.predict(
-                point.x[name], point.residual[name], point.gauges[name], held.get(name, 0)
-            )
+            name: condition.linearize(point.x[name], point.residual[name], chosen[name])
             for name, condition in self.conditions.items()
         }
         sides: dict[str, Sides] = {}

@@ -1,0 +1,1 @@
+"""Example problems. Each runs as a script, and by name with `pdeopt solve`."""
