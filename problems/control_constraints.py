@@ -29,7 +29,9 @@ def build(domain, example="1a", alpha=None):
     y, u, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
     x, dx = ufl.SpatialCoordinate(domain.mesh), domain.lumped_dx
     waves = sin(2 * pi * x[0]) * sin(2 * pi * x[1]) * exp(2 * x[0]) / 6
-    ridges = 200 * ufl.conditional(x[0] <= 0.5, x[0], x[0] - 1) * x[1] * (x[0] - 0.5) ** 2 * (1 - x[1])
+    ridges = (
+        200 * ufl.conditional(x[0] <= 0.5, x[0], x[0] - 1) * x[1] * (x[0] - 0.5) ** 2 * (1 - x[1])
+    )
     swell = sin(5 * x[0]) + cos(4 * x[1])
     examples = {  # z, u_d, b, α
         "1a": (waves, 0.0, 0.0, 1e-2),
@@ -44,7 +46,11 @@ def build(domain, example="1a", alpha=None):
         raise pdeopt.ProblemError(f"The examples are {', '.join(examples)}.")
     target, wish, bound, default_alpha = examples[example]
     cost = fem.Constant(domain.mesh, float(default_alpha if alpha is None else alpha))
-    wish = -adjoint_of_zero(domain, V, target) / cost if example == "2" else fem.Constant(domain.mesh, wish)
+    wish = (
+        -adjoint_of_zero(domain, V, target) / cost
+        if example == "2"
+        else fem.Constant(domain.mesh, wish)
+    )
     return pdeopt.Problem(
         domain,
         state=y,
@@ -64,7 +70,11 @@ def adjoint_of_zero(domain, V, target):
         inner(grad(p), grad(q)) * domain.dx,
         target * q * domain.lumped_dx,
         bcs=[fem.dirichletbc(0.0, boundary, V)],
-        petsc_options={"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},
+        petsc_options={
+            "ksp_type": "preonly",
+            "pc_type": "lu",
+            "pc_factor_mat_solver_type": "mumps",
+        },
         petsc_options_prefix="degenerate_example_",
     ).solve()
 

@@ -22,7 +22,9 @@ def default_domain():
     return pdeopt.read_mesh(Path(__file__).parent.parent / "meshes" / "hot_plate.msh")
 
 
-def build(domain, target=453.15, max_temperature=466.0, max_gradient=1900.0, max_power=2e7, alpha=1e-10):
+def build(
+    domain, target=453.15, max_temperature=466.0, max_gradient=1900.0, max_power=2e7, alpha=1e-10
+):
     """Temperatures are in K, the gradient in K/m, and the power in W/m³."""
     mesh, dx, ds = domain.mesh, domain.dx, domain.ds
     V = fem.functionspace(mesh, ("Lagrange", 1))

@@ -32,7 +32,10 @@ def build(domain, example=1):
         alpha, c, lower = 1e-5, 0.5, None
         target, wish, source, upper = degenerate(x, alpha, c)
     else:
-        alpha, scale = (fem.Constant(domain.mesh, v) for v in ((0.1, 7.5e-4) if example == 3 else (1e-3, 2.5e-3)))
+        alpha, scale = (
+            fem.Constant(domain.mesh, v)
+            for v in ((0.1, 7.5e-4) if example == 3 else (1e-3, 2.5e-3))
+        )
         target, wish, source = sin(5 * pi * x[0]) + cos(10 * pi * x[1]), 0.0, -exp(x[0])
         c = scale * (1 + (x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2)
         lower = -0.1 * abs(x[0] + x[1] - 1)
@@ -60,7 +63,12 @@ def degenerate(x, alpha, c):
     level = (x[0] - 0.5) ** 2 + (x[1] - 0.3) ** 2 - 0.4
     multiplier = ufl.conditional(level >= 0, level**4, 0.0)
     upper = u + ufl.conditional(level >= 0, 0.0, level**8)
-    return -div(grad(p)) + multiplier + y, u + (c * multiplier - p) / alpha, -div(grad(y)) - u, upper
+    return (
+        -div(grad(p)) + multiplier + y,
+        u + (c * multiplier - p) / alpha,
+        -div(grad(y)) - u,
+        upper,
+    )
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ import pdeopt
 import scipy.sparse as sparse
 import ufl
 from dolfinx import fem
+from dolfinx.fem.petsc import assemble_matrix
 from dolfinx.mesh import exterior_facet_indices
 
 
@@ -23,7 +24,9 @@ def matrix(form, shape):
     form = ufl.algorithms.expand_derivatives(form)
     if form.empty():
         return sparse.csr_array(shape)
-    return sparse.csr_array(fem.assemble_matrix(fem.form(form)).to_scipy())
+    assembled = assemble_matrix(fem.form(form))
+    assembled.assemble()
+    return sparse.csr_array(assembled.getValuesCSR()[::-1], shape=shape)
 
 
 def gradient(form, function):
@@ -123,6 +126,12 @@ def constraint_rows(problem, constraint, functions):
             A = sparse.vstack([sparse.csr_array((1, G.shape[1])), -G[rows]])
             yield A, np.append(radius[rows[0]], offset[rows]), clarabel.SecondOrderConeT(width + 1)
         return
+    if expression in functions and expression.ufl_element().is_real:
+        first = sum(size(f) for f in functions[: functions.index(expression)])
+        G = sparse.eye_array(size(expression), sum(map(size, functions)), k=first, format="csr")
+        limits = np.repeat([-constraint.lower, constraint.upper], size(expression))
+        yield sparse.vstack([-G, G]), limits, clarabel.NonnegativeConeT(len(limits))
+        return
     present = ufl.algorithms.extract_coefficients(expression)
     host = next(f for f in reversed(functions) if f in present)
     sampler = Sampler(problem.domain, scalar_element(host), expression.ufl_shape)
@@ -134,19 +143,22 @@ def constraint_rows(problem, constraint, functions):
             yield sign * G[rows], sign * limit[rows], clarabel.NonnegativeConeT(len(rows))
 
 
-def boundary_rows(problem, width):
-    """The state's fixed dofs, with rows A z = b that fix them."""
-    y, fixed = problem.state, {}
+def boundary_rows(problem, functions):
+    """The state's Dirichlet dofs, with the rows A z = b that hold there."""
+    y, width = problem.state, sum(map(size, functions))
+    A, b, fixed = np.zeros((size(y), width)), np.zeros(size(y)), np.zeros(size(y), dtype=bool)
     for bc in problem.bcs:
+        G, values = np.zeros_like(A), np.zeros(size(y))
         if isinstance(bc, fem.DirichletBC):
-            values, dofs = np.zeros(size(y)), bc.dof_indices()[0]
+            dofs = bc.dof_indices()[0]
             bc.set(values)
         else:
             sampler = Sampler(problem.domain, scalar_element(y), y.ufl_shape)
             values, dofs = sampler(bc.value)(), sampler.dofs(bc.on, boundary=True)
-        fixed |= dict(zip(dofs, values[dofs], strict=True))
-    dofs = np.array(list(fixed), dtype=int)
-    return dofs, sparse.eye_array(width, format="csr")[dofs], np.array(list(fixed.values()))
+            if not isinstance(bc.value, float):
+                G = sampler.affine(bc.value, functions)[0].toarray()
+        A[dofs], b[dofs], fixed[dofs] = (np.eye(*A.shape) - G)[dofs], values[dofs], True
+    return np.flatnonzero(fixed), sparse.csr_array(A[fixed]), b[fixed]
 
 
 def conic_optimum(problem):
@@ -161,13 +173,16 @@ def conic_optimum(problem):
     q = np.concatenate([vector(form, rows) for form, rows in gradients])
     constant = fem.assemble_scalar(fem.form(problem.objective))
 
-    fixed, B, values = boundary_rows(problem, len(q))
+    fixed, B, values = boundary_rows(problem, functions)
     free = np.setdiff1d(np.arange(n), fixed)
     E = jacobian(problem.equation, n, functions).tocsr()[free]
     parts = [
         (E, -vector(problem.equation, n)[free], clarabel.ZeroConeT(len(free))),
         (B, values, clarabel.ZeroConeT(len(fixed))),
     ]
+    # The dofs of a control outside its region would make the problem singular.
+    unused = abs(sparse.vstack([P, E, B])).sum(axis=0) == 0
+    P = P + sparse.diags_array(unused * abs(P).max())
     for constraint in problem.constraints:
         parts += constraint_rows(problem, constraint, functions)
     A, b, cones = zip(*parts, strict=True)

@@ -39,7 +39,9 @@ def set_patch_smoother(ksp: PETSc.KSP, stiff: Mask) -> None:
         solver.setFactorSolverType("mumps")
 
 
-def _schwarz(pc: PETSc.PC, matrix: PETSc.Mat, marked: Mask, size: int, overlap: int) -> list[PETSc.PC]:
+def _schwarz(
+    pc: PETSc.PC, matrix: PETSc.Mat, marked: Mask, size: int, overlap: int
+) -> list[PETSc.PC]:
     """Make `pc` a Schwarz method on patches of the marked nodes. Returns the patches' solvers."""
     fields = matrix.getBlockSize()
     # PETSc wants a patch on every rank.

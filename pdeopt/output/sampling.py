@@ -46,7 +46,9 @@ class Sampler:
         )
         self.low, self.high = corners[:, 0].min(axis=0), corners[:, 1].max(axis=0)
         extent = (self.high - self.low)[: min(mesh.geometry.dim, 2)]
-        counts = np.maximum(np.rint(_PIXELS[mesh.geometry.dim] * extent / extent.max()), 2).astype(int)
+        counts = np.maximum(np.rint(_PIXELS[mesh.geometry.dim] * extent / extent.max()), 2).astype(
+            int
+        )
         self._axes = [
             a + size * (np.arange(n) + 0.5) / n
             for a, size, n in zip(self.low, extent, counts, strict=False)

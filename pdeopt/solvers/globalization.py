@@ -1,10 +1,12 @@
 """What to do with Newton's step far from the solution."""
 
 import numpy as np
+import scipy.optimize
 from pdeopt.parallel import total
 from pdeopt.solvers.model import ADJOINT
 from pdeopt.solvers.newton import Globalization, Move, Newton, Stalled
-from pdeopt.solvers.system import Point
+from pdeopt.solvers.penalty import PenaltyTerm
+from pdeopt.solvers.system import Point, System
 
 
 class FullSteps:
@@ -43,6 +45,7 @@ class Watchdog:
 
     No single measure falls steadily on the way to a solution: with a small control cost the
     error may stay level for dozens of steps while the objective rises. A cycle improves none.
+    Only a step that raises the error by running into a penalty is shortened.
     """
 
     def __init__(self, patience: int = 4) -> None:
@@ -63,14 +66,40 @@ class Watchdog:
             calmer = system.revise(point, self._previous, lambda old, new: new * (old * new >= 0))
             self._is_wary, point = True, calmer
         self._previous = point
-        target = newton.step(point)
+        target, length = newton.step(point), 1.0
+        is_penalized = any(isinstance(term, PenaltyTerm) for term in system.terms)
+        if is_penalized and system.model.is_affine and target.error > point.error:
+            length = _best_length(system, point, target)
+        if length < 1:
+            target = system.at(point.x + length * (target.x - point.x))
         # With a nonlinear model, a rising objective may just as well be divergence.
         ascent = system.model.objective(target.x) if system.model.is_affine else 0.0
         marks = (target.error, system.changes(point, target), -ascent)
         margins = np.abs(marks) * (0.1, 0.0, 1e-12)
         self._idle = 0 if np.any(marks + margins < self._records) else self._idle + 1
         self._records = np.minimum(self._records, marks)
-        return Move(point, target)
+        return Move(point, target, length)
+
+
+def _best_length(system: System, point: Point, target: Point) -> float:
+    """The minimum of the Lagrangian along a step that runs into penalties it did not see.
+
+    Its slope is that of the quadratic model, which vanishes at the step's end, plus what the
+    residual has beyond that model.
+    """
+    step = target.x - point.x
+    primal = step.only(name for name in system.model.fixed if name != ADJOINT)
+    jacobian = system.jacobian(point.x)
+    curvature, predicted = (primal.dot(jacobian @ d, system.comm) for d in (primal, step))
+    initial = primal.dot(point.residual, system.comm)
+
+    def slope(length: float) -> float:
+        actual = primal.dot(system.residual(point.x + length * step), system.comm)
+        return actual - initial - length * predicted - (1 - length) * curvature
+
+    if not 0 < 0.5 * curvature < slope(1.0):
+        return 1.0
+    return float(scipy.optimize.brentq(slope, 0.0, 1.0, rtol=1e-2))
 
 
 class Backtracking:

@@ -157,6 +157,7 @@ class _StageSolver:
             objective=objective,
             merit=objective + sum(term.merit(point) for term in self._terms),
             step_sides=None if move is None else move.origin.sides,
+            step_length=1.0 if move is None else move.length,
             penalty=max(self._stage.penalties.values(), default=0.0),
             tangent=(self._newton, point),
         )

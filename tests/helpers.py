@@ -1,0 +1,97 @@
+"""Small tools that several test files share."""
+
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pdeopt
+import ufl
+from dolfinx import fem
+from dolfinx import mesh as meshes
+from mpi4py import MPI
+
+from benchmarks.published import owned
+
+COMM = MPI.COMM_WORLD
+
+
+def integrate(form):
+    return COMM.allreduce(fem.assemble_scalar(fem.form(form)))
+
+
+def l2_error(function, exact, domain):
+    return np.sqrt(integrate(ufl.inner(function - exact, function - exact) * domain.dx(degree=6)))
+
+
+def highest(values):
+    return COMM.allreduce(np.max(values, initial=-np.inf), op=MPI.MAX)
+
+
+def points_of(function):
+    space = function.function_space
+    return space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local].T
+
+
+def distance(first, second):
+    return highest(np.abs(owned(first) - owned(second)))
+
+
+def on_one_rank(task):
+    """What `task(comm)` gives on a communicator of rank 0 alone."""
+    return COMM.bcast(task(MPI.COMM_SELF) if COMM.rank == 0 else None)
+
+
+def unknowns(domain, control=("Lagrange", 1), state=("Lagrange", 1)):
+    """y, u, the test function, and x."""
+    V = fem.functionspace(domain.mesh, state)
+    W = V if control == state else fem.functionspace(domain.mesh, control)
+    return fem.Function(V), fem.Function(W), ufl.TestFunction(V), ufl.SpatialCoordinate(domain.mesh)
+
+
+def poisson(domain, constraints=lambda y, u, x: [], alpha=1e-4, **changes):
+    """A plain tracking problem. Each of `changes` makes an argument from (y, u, v, x)."""
+    y, u, v, x = unknowns(domain)
+    dx = domain.lumped_dx
+    target = ufl.sin(5 * x[0]) + ufl.cos(4 * x[1])
+    parts = {
+        "objective": ((y - target) ** 2 + fem.Constant(domain.mesh, alpha) * u**2) / 2 * dx,
+        "equation": ufl.inner(ufl.grad(y), ufl.grad(v)) * domain.dx - u * v * dx,
+        "bcs": [pdeopt.Dirichlet(y, 0.0)],
+        "constraints": constraints(y, u, x),
+        "control": u,
+    }
+    parts |= {name: make(y, u, v, x) for name, make in changes.items()}
+    return pdeopt.Problem(domain, state=y, **parts)
+
+
+def with_cell_tags(domain, marker):
+    """The domain with tag 1 "inner" on the cells whose midpoints are marked, else 2 "outer"."""
+    mesh, dim = domain.mesh, domain.mesh.topology.dim
+    cell_map = mesh.topology.index_map(dim)
+    cells = np.arange(cell_map.size_local + cell_map.num_ghosts, dtype=np.int32)
+    values = np.where(marker(meshes.compute_midpoints(mesh, dim, cells).T), 1, 2).astype(np.int32)
+    names = {"inner": (dim, 1), "outer": (dim, 2), "left": (dim - 1, 1), "top": (dim - 1, 4)}
+    return pdeopt.Domain(mesh, meshes.meshtags(mesh, dim, cells, values), domain.facet_tags, names)
+
+
+def disc(cells, radius):
+    """A square mesh with a node at its centre, stretched along the rays into a disc."""
+    diagonal = meshes.DiagonalType.crossed
+    mesh = meshes.create_rectangle(COMM, [(-1, -1), (1, 1)], (cells, cells), diagonal=diagonal)
+    x = mesh.geometry.x
+    x *= (radius * np.abs(x).max(axis=1) / np.maximum(np.linalg.norm(x, axis=1), 1e-300))[:, None]
+    return pdeopt.Domain(mesh)
+
+
+def command(*arguments, ranks=1):
+    """Run the command line, under a time-out."""
+    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
+    path = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
+    return subprocess.run(
+        [*launcher, sys.executable, "-m", "pdeopt", *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        timeout=120,
+        env={**os.environ, "PATH": path},
+    )

@@ -1,0 +1,51 @@
+"""The optimum is that of an independent solver, by either linear solver and on any ranks."""
+
+from functools import cache
+
+import pdeopt
+import pytest
+
+from tests.cases import CASES
+from tests.helpers import COMM, integrate, on_one_rank
+from tests.oracle import conic_optimum
+from tests.random_problems import random_problem
+
+PENALIZED = ("state_bound", "gradient")
+
+
+@cache
+def expected(name):
+    return on_one_rank(lambda comm: conic_optimum(CASES[name](comm)).objective)
+
+
+@pytest.mark.usefixtures("deep_multigrid")
+@pytest.mark.parametrize(
+    ("name", "solver"),
+    [(n, s) for n in CASES for s in ("direct", "multigrid") if (n, s) != ("stokes", "multigrid")],
+)
+def test_objective(name, solver):
+    problem = CASES[name](COMM)
+    result = pdeopt.solve(problem, linear_solver=solver)
+    tolerance = 1e-6 if any(word in name for word in PENALIZED) else 1e-8
+    assert result.converged
+    assert result.objective == pytest.approx(expected(name), rel=tolerance)
+    assert integrate(problem.objective) == pytest.approx(result.objective, rel=1e-11)
+    assert result.violation <= tolerance
+    for constraint in problem.constraints:
+        assert COMM.allreduce(result.active_set(constraint).x.array.sum()) > 0
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("seed", range(20))
+def test_random_problem(seed):
+    problem = random_problem(pdeopt.unit_square(12), seed)
+    assert pdeopt.solve(problem).objective == pytest.approx(
+        conic_optimum(problem).objective, rel=1e-6
+    )
+
+
+def test_tolerance_tightens_state_bounds():
+    name = "state_bounds_on_parts"
+    result = pdeopt.solve(CASES[name](COMM), tolerance=1e-11)
+    assert result.violation < 1e-11
+    assert result.objective == pytest.approx(expected(name), rel=1e-10)
