@@ -1,4 +1,4 @@
-"""PDE-constrained optimization on DOLFINx. The names in `__all__` are the whole public interface."""
+"""PDE-constrained optimization on DOLFINx. Only the names in `__all__` are public."""
 
 from pdeopt import _stack  # noqa: F401, I001 (It must load MPI before anything loads DOLFINx.)
 

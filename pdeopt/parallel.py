@@ -8,14 +8,14 @@ import numpy.typing as npt
 from mpi4py import MPI
 from pdeopt.errors import Error
 
-type Array = npt.NDArray[np.float64]
+type Array = npt.NDArray[np.floating]
 type Mask = npt.NDArray[np.bool_]
 type Indices = npt.NDArray[np.integer]
 
 
 def total(comm: MPI.Comm, values: npt.ArrayLike) -> float:
     """The sum over all ranks."""
-    return float(_reduce(comm, np.sum(values), MPI.SUM))
+    return float(_reduce(comm, np.asarray(values).sum(), MPI.SUM))
 
 
 def count(comm: MPI.Comm, mask: npt.ArrayLike) -> int:
@@ -28,6 +28,11 @@ def largest(comm: MPI.Comm, values: npt.ArrayLike) -> float:
     local = np.max(np.abs(values), initial=0.0)
     # MPI's maximum may drop a NaN on some ranks only, which would part their ways.
     return float(_reduce(comm, np.inf if np.isnan(local) else local, MPI.MAX))
+
+
+def offset(comm: MPI.Comm, size: int) -> int:
+    """The sum of the sizes on the ranks before this one."""
+    return sum(comm.allgather(size)[: comm.rank])
 
 
 def mean(comm: MPI.Comm, values: Array) -> float:

@@ -6,7 +6,8 @@ Vertex quadrature on the unit square gives the papers' five-point scheme.
 
 | example | from | cells | optimum |
 |---|---|---|---|
-| 1a, 1b | Bergounioux, Ito, Kunisch, SIAM J. Control Optim. 37 (1999) | 51 | 0.04190712, 0.03019764 |
+| 1a | Bergounioux, Ito, Kunisch, SIAM J. Control Optim. 37 (1999) | 51 | 0.04190712 |
+| 1b | the same: a small cost, and a wish u_d beyond the bound | 51 | 0.03019764 |
 | 2 | the same: the bound is active everywhere, yet its multiplier is zero | 51 | 0.04296739 |
 | 3a, 3b | the same: tiny costs | 51 | 0.05839438, 0.05795061 |
 | flat, saddle | Hintermüller, Ito, Kunisch, SIAM J. Optim. 13 (2002) | 100 | 0.36355, 0.37586 |

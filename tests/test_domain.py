@@ -74,7 +74,7 @@ def test_sides_have_their_names():
     x = ufl.SpatialCoordinate(domain.mesh)
     form = sum(
         10**k * x[k // 2] * domain.ds(name)
-        for k, name in enumerate("left right front back bottom top".split())
+        for k, name in enumerate(["left", "right", "front", "back", "bottom", "top"])
     )
     assert integrate(form) == pytest.approx(101010)
 

@@ -176,7 +176,7 @@ def test_a_callback_that_fails_on_one_rank_stops_all(domain):
 
 
 def test_bounds_on_a_quadratic_element_warn(domain):
-    y, u, v, x = unknowns(domain, state=("Lagrange", 2))
+    y, u, v, _x = unknowns(domain, state=("Lagrange", 2))
     problem = pdeopt.Problem(
         domain,
         state=y,

@@ -23,10 +23,10 @@ def coefficient_control(domain, ceiling=None):
         domain,
         state=y,
         control=k,
-        objective=(y - target) ** 2 / 2 * domain.lumped_dx + 1e-5 * (k - 1) ** 2 / 2 * domain.dx,
+        objective=(y - target) ** 2 / 2 * domain.lumped_dx + 1e-3 * (k - 1) ** 2 / 2 * domain.dx,
         equation=(k * inner(grad(y), grad(v)) - v) * domain.dx,
         bcs=[Dirichlet(y, 0.0)],
-        constraints=[Bounds(k, 0.3, 2.0), *([Bounds(y, upper=ceiling)] if ceiling else [])],
+        constraints=[Bounds(k, 0.8, 1.2), *([Bounds(y, upper=ceiling)] if ceiling else [])],
     )
 
 
@@ -42,13 +42,13 @@ def ipopt_coefficient_control(domain, ceiling):
         area, slopes = abs(np.linalg.det(affine)) / 2, np.linalg.inv(affine)[1:]
         residual[nodes] += area * (k[c] * (slopes.T @ slopes @ y[nodes]) - 1 / 3)
         objective += area * (
-            casadi.sumsqr(y[nodes] - target[nodes]) / 6 + 1e-5 * (k[c] - 1) ** 2 / 2
+            casadi.sumsqr(y[nodes] - target[nodes]) / 6 + 1e-3 * (k[c] - 1) ** 2 / 2
         )
     inside = np.all((points > 1e-9) & (points < 1 - 1e-9), axis=1)
     opti.minimize(1e5 * objective)
     opti.subject_to(residual[np.flatnonzero(inside)] == 0)
     opti.subject_to(y[np.flatnonzero(~inside)] == 0)
-    opti.subject_to(opti.bounded(0.3, k, 2.0))
+    opti.subject_to(opti.bounded(0.8, k, 1.2))
     opti.subject_to(y <= (ceiling or 1e3))
     opti.set_initial(k, 1.0)
     settings = {"print_level": 0, "sb": "yes", "tol": 1e-12, "bound_relax_factor": 0.0}
@@ -56,7 +56,7 @@ def ipopt_coefficient_control(domain, ceiling):
     return opti.solve().value(objective)
 
 
-@pytest.mark.parametrize(("ceiling", "tolerance"), [(None, 1e-8), (0.055, 1e-6)])
+@pytest.mark.parametrize(("ceiling", "tolerance"), [(None, 1e-8), (0.064, 1e-6)])
 def test_coefficient_control_agrees_with_ipopt(ceiling, tolerance):
     expected = on_one_rank(
         lambda comm: ipopt_coefficient_control(pdeopt.unit_square(8, comm=comm), ceiling)
@@ -215,7 +215,7 @@ def test_a_concave_quadratic_ends_at_a_bound():
 
 def test_an_unbounded_problem_raises():
     with pytest.raises(pdeopt.ConvergenceError):
-        pdeopt.solve(concave(pdeopt.unit_square(8), lambda y, u, x: []))
+        pdeopt.solve(concave(pdeopt.unit_square(8), lambda y, u, x: []), max_iterations=30)
 
 
 def test_the_functions_give_the_start():

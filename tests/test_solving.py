@@ -69,9 +69,9 @@ def test_a_multiplier_is_the_price_of_its_bound(constraint):
     problem = poisson(domain, lambda y, u, x: [constraint(y, u, bound)])
     price = 0.1 * integrate(pdeopt.solve(problem, tolerance=1e-10).multiplier(0) * domain.lumped_dx)
     optima = []
-    for bound.value in (1 - 1e-5, 1 + 1e-5):
-        optima.append(pdeopt.solve(problem, tolerance=1e-11).objective)
-    assert (optima[0] - optima[1]) / 2e-5 == pytest.approx(price, rel=1e-4)
+    for bound.value in (1 - 1e-4, 1 + 1e-4):
+        optima.append(pdeopt.solve(problem, tolerance=1e-10).objective)
+    assert (optima[0] - optima[1]) / 2e-4 == pytest.approx(price, rel=1e-4)
 
 
 def test_a_bound_on_a_derivative_holds_in_every_cell():

@@ -48,7 +48,7 @@ class ProblemFile:
             self._module = _load(name)
         if not callable(getattr(self._module, "build", None)):
             raise pdeopt.ProblemError(f"{name} must define a function build(domain, ...).")
-        _, *declared = [*inspect.signature(self._module.build).parameters.values()] or [None]
+        declared = list(inspect.signature(self._module.build).parameters.values())[1:]
         self._is_open = any(p.kind is p.VAR_KEYWORD for p in declared)
         self.parameters = {
             p.name: p.default for p in declared if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
@@ -106,10 +106,11 @@ def _parse(key: str, text: str, default: Any) -> Any:
 def _load(name: str) -> Any:
     shipped = shipped_problems()
     path = Path(name) if Path(name).is_file() else shipped.get(name)
-    spec = path and importlib.util.spec_from_file_location("pdeopt_problem", path)
+    spec = None if path is None else importlib.util.spec_from_file_location("pdeopt_problem", path)
     if path is None or spec is None or spec.loader is None:
         raise pdeopt.ProblemError(
-            f"{name} is neither a Python file nor a shipped problem. These are {', '.join(shipped)}."
+            f"{name} is neither a Python file nor a shipped problem. "
+            f"These are {', '.join(shipped)}."
         )
     # As for a script, the modules beside it can be imported.
     sys.path.insert(0, str(path.resolve().parent))

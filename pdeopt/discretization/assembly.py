@@ -1,9 +1,10 @@
 """Compiling and assembling forms and expressions on one mesh."""
 
 import operator
-from functools import reduce
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ import ufl
 from dolfinx import fem, la
 from dolfinx.fem.petsc import assemble_matrix as assemble_petsc_matrix
 from dolfinx.mesh import Mesh
-from pdeopt.discretization.spaces import global_numbers, global_size, owned_size
+from pdeopt.discretization.spaces import components, global_numbers, global_size, owned_size
+from pdeopt.errors import ProblemError
 from pdeopt.linalg.sparse import Sparse, petsc_indices
 from pdeopt.model.expressions import scalars_of
 from pdeopt.model.quadrature import without_needless_points
@@ -94,15 +96,27 @@ class Assembler:
         shape = (len(cells), len(points), size, width)
         if is_uniform(expression):
             return np.broadcast_to(_uniform_value(expression).reshape(size, 1), shape)
-        compiled = fem.Expression(expression, points, comm=self.mesh.comm, **self._options())
+        if isinstance(expression, fem.Function):
+            # Read off, since evaluation would turn an infinite bound into NaN at its neighbours.
+            parts = [
+                p
+                for p in components(expression.function_space)
+                if p and np.array_equal(p.points, points)
+            ]
+            if len(parts) == size:
+                values = [expression.x.array[part.cell_dofs[cells]] for part in parts]
+                return np.stack(values, axis=-1).reshape(shape)
+        with _compiling():
+            compiled = fem.Expression(expression, points, comm=self.mesh.comm, **self._options())
         return np.asarray(compiled.eval(self.mesh, cells)).reshape(shape)
 
     def _compile(self, form: ufl.Form) -> list[fem.Form]:
         if id(form) not in self._compiled:
-            parts = [
-                fem.form(part, **self._options())
-                for part in _by_tags(without_needless_points(form))
-            ]
+            with _compiling():
+                parts = [
+                    fem.form(part, **self._options())
+                    for part in _by_tags(without_needless_points(form))
+                ]
             self._compiled[id(form)] = (form, parts)
         return self._compiled[id(form)][1]
 
@@ -111,6 +125,15 @@ class Assembler:
             "jit_options": dict(self._jit_options),
             "form_compiler_options": dict(self._compiler_options),
         }
+
+
+@contextmanager
+def _compiling() -> Iterator[None]:
+    """DOLFINx fails on every rank if compiling fails on one."""
+    try:
+        yield
+    except Exception as error:
+        raise ProblemError(f"A form or an expression could not be compiled: {error}") from error
 
 
 def region_of(integral: ufl.Integral | ufl.Measure) -> tuple[Any, ...]:

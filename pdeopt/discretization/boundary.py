@@ -23,7 +23,7 @@ class Steered:
     """The condition y = g(u) at some dofs.
 
     Attributes:
-        form: ∫ (y - g(u)) p ds by a rule with the dof points as nodes, so that UFL differentiates g.
+        form: ∫ (y - g(u)) p ds by a rule at the dof points. UFL can differentiate that.
         row_weights: One over that rule's weights where the condition holds, else zero.
     """
 
@@ -34,11 +34,12 @@ class Steered:
 def dirichlet_conditions(
     problem: Problem, assembler: Assembler
 ) -> tuple[Mask, Array, list[Steered]]:
-    """The state's owned dofs that are fixed, a state with their values, and the rest. Collective."""
+    """The fixed owned dofs, a state with their values, and the other conditions. Collective."""
     size = spaces.owned_size(problem.state.function_space)
     fixed, values = np.zeros(size, dtype=bool), np.zeros(size)
     steered: list[Steered] = []
     for bc in problem.bcs:
+        given: Array
         if isinstance(bc, Dirichlet) and contains(
             boundary_value(problem, bc), controls_of(problem)
         ):

@@ -10,6 +10,7 @@ from pdeopt.errors import ProblemError
 from pdeopt.linalg.sparse import Diagonal
 from pdeopt.model.problem import Problem
 from pdeopt.parallel import Array, Indices, count, mean
+from pdeopt.solvers.conditions import Sides
 from pdeopt.solvers.constraint import Constraint, Enforcement, Interval
 
 
@@ -61,10 +62,10 @@ class Constraints:
                 replace(rows, enforcement=Enforcement.MULTIPLIER) if exact else rows
             )
 
-    def share(self, sampled: Sampled, amounts: Mapping[str, Array]) -> Array:
-        """A constraint's part of the solver's forces or sides, which are positive at upper bounds."""
+    def share(self, sampled: Sampled, amounts: Mapping[str, Array | Sides]) -> Array:
+        """A constraint's part of the solver's forces or sides."""
         if sampled.rows.name not in self._boxed:
-            return amounts[sampled.rows.name]
+            return np.asarray(amounts[sampled.rows.name], dtype=float)
         handles, own = self._boxed[sampled.rows.name]
         box, found = self._boxes[handles.block], amounts[_box_name(handles.block)]
         # Where two constraints set the same bound, the multiplier goes to the first.

@@ -61,7 +61,7 @@ class Derivatives:
             )
 
     def value(self, x: BlockVector, *, accurate: bool = False) -> float:
-        """The functional. If `accurate`, without the cancellation that its Taylor series may have."""
+        """The functional. If `accurate`, free of the cancellation in its Taylor series."""
         if self.is_quadratic:
             x = x.only(self._functions)
             slope = self._gradient_at_zero + 0.5 * (self._constant_hessian @ x)

@@ -92,7 +92,8 @@ def _jumps(expression: Any) -> bool:
             element = node.ufl_element()
             if not (element.is_mixed or element.is_real or element in ufl.H1):
                 return True
+        elif isinstance(node, ufl.SpatialCoordinate):
+            continue
         elif isinstance(node, ufl.classes.Grad | ufl.classes.GeometricQuantity):
-            if not isinstance(node, ufl.SpatialCoordinate):
-                return True
+            return True
     return False

@@ -57,7 +57,8 @@ def sample(source: PointwiseConstraint, name: str, unknowns: Unknowns) -> Sample
 
     if isinstance(source, Bounds) and space.ufl_element().embedded_superdegree > 1:
         warn(
-            f"{name} holds at the nodes only. Between them, an element of degree 2 or more can pass its bounds."
+            f"{name} holds at the nodes only. Between them, "
+            "an element of degree 2 or more can pass its bounds."
         )
     measures = [measure for block in owners for measure in unknowns.measures[block]]
     on_boundary = all(map(unknowns.is_on_facets, owners))

@@ -7,7 +7,7 @@ import basix
 import numpy as np
 from dolfinx import fem, la
 from pdeopt.errors import ProblemError
-from pdeopt.parallel import Array, Indices
+from pdeopt.parallel import Array, Indices, Mask
 from petsc4py import PETSc
 
 
@@ -81,7 +81,7 @@ def read(function: fem.Function) -> Array:
     return np.array(function.x.array[: owned_size(function.function_space)])
 
 
-def write(function: fem.Function, values: Array) -> fem.Function:
+def write(function: fem.Function, values: Array | Mask) -> fem.Function:
     """Set the owned values and update the ghosts. Collective."""
     function.x.array[: len(values)] = values
     function.x.scatter_forward()

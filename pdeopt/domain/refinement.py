@@ -13,7 +13,7 @@ import ufl
 from dolfinx import fem, graph, la
 from dolfinx.mesh import Mesh, MeshTags, create_mesh, meshtags
 from pdeopt.domain import subdivision
-from pdeopt.parallel import Indices, count
+from pdeopt.parallel import Indices, count, offset
 
 _EQUISPACED = basix.LagrangeVariant.equispaced
 
@@ -36,6 +36,8 @@ class Refinement:
         """The fine mesh's version of cell or facet tags. Collective."""
         if tags is None:
             return None
+        fine: Indices
+        coarse: Indices
         if tags.dim == self.coarse.topology.dim:
             fine, coarse = np.arange(len(self.parent)), self.parent
         else:
@@ -82,7 +84,7 @@ def refine(mesh: Mesh) -> Refinement:
         ranks = _destinations(mesh, parent, shape)
         partitioner = lambda *_: ranks._cpp_object  # noqa: E731
     fine = create_mesh(mesh.comm, cells, ufl.Mesh(geometry), points, partitioner)
-    order = fine.topology.original_cell_index[: len(cells)] - (mesh.comm.exscan(len(cells)) or 0)
+    order = fine.topology.original_cell_index[: len(cells)] - offset(mesh.comm, len(cells))
     return Refinement(mesh, fine, parent[order], shape[order])
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
@@ -70,7 +71,9 @@ class Tags:
 
 def as_list(labels: Labels) -> list[Label]:
     """One label or several as a list, which is not empty."""
-    found = list(labels) if isinstance(labels, list | tuple | set | np.ndarray) else [labels]
+    found: list[Any] = (
+        list(labels) if isinstance(labels, list | tuple | set | np.ndarray) else [labels]
+    )
     if not found or not all(isinstance(label, str | Integral) for label in found):
         raise ProblemError(f"Expected a tag's number or name, or a list of them, not {labels!r}.")
     return [label if isinstance(label, str) else int(label) for label in found]

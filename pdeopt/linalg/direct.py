@@ -8,7 +8,7 @@ from pdeopt.parallel import count
 from petsc4py import PETSc
 
 # Indefinite matrices delay pivots, which overruns the work space that MUMPS has planned for.
-_WORKSPACE_PERCENT, _WORKSPACE_TRIALS = 14, (100, 400, 1600, 6400)
+_WORKSPACE_TRIALS = (100, 400, 1600, 6400)
 _WORKSPACE_TOO_SMALL = (-8, -9, -14, -15, -17, -20)
 _SINGULAR = (-6, -10)
 
@@ -78,19 +78,32 @@ class Direct:
         ksp.setOptionsPrefix(self._prefix)
         ksp.setOperators(matrix)
         ksp.setType("preonly")
-        ksp.pc.setType("cholesky" if self._symmetric else "lu")
-        ksp.pc.setFactorSolverType("mumps")
+        use_mumps(ksp.pc, symmetric=self._symmetric, workspace=workspace)
         if self._configurable:
             ksp.setFromOptions()
-        if _uses_mumps(ksp):
-            ksp.pc.setFactorSetUpSolverType()
-            ksp.pc.getFactorMatrix().setMumpsIcntl(_WORKSPACE_PERCENT, workspace)
         ksp.setUp()
         return ksp
 
     def _mumps_status(self) -> int:
         assert self._ksp is not None
         return self._ksp.pc.getFactorMatrix().getMumpsInfog(1) if _uses_mumps(self._ksp) else 0
+
+
+def use_mumps(
+    pc: PETSc.PC, *, symmetric: bool = False, workspace: int = _WORKSPACE_TRIALS[0]
+) -> None:
+    """Have a preconditioner that knows its matrix factor it, with `workspace` percent to spare."""
+    pc.setType("cholesky" if symmetric else "lu")
+    pc.setFactorSolverType("mumps")
+    pc.setFactorSetUpSolverType()
+    factor = pc.getFactorMatrix()
+    factor.setMumpsIcntl(14, workspace)
+    # Order by METIS. MUMPS prefers SCOTCH, with which its analysis aborts now and then.
+    factor.setMumpsIcntl(7, 5)
+    if symmetric:
+        # Matching unknowns into 2 × 2 pivots beforehand takes longer than the factorization.
+        factor.setMumpsIcntl(6, 0)
+        factor.setMumpsIcntl(12, 1)
 
 
 def _uses_mumps(ksp: PETSc.KSP) -> bool:

@@ -46,7 +46,7 @@ class Interleaved:
                 *map(petsc_indices, indices), values, rowmap=petsc_indices(numbers)
             )
         self.mat.assemble()
-        # PETSc 3.25 would go on using SOR's old inverted diagonal blocks. This makes it forget them.
+        # PETSc 3.25 would keep SOR's old inverted diagonal blocks. This makes it forget them.
         self.mat.zeroRows([], diag=0.0)
 
     def _assemble(self) -> PETSc.Mat:

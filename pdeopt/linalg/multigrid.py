@@ -5,6 +5,7 @@ from itertools import accumulate, product
 
 import numpy as np
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
+from pdeopt.linalg.direct import use_mumps
 from pdeopt.linalg.interleaved import Interleaved, Rows, interleave_copies
 from pdeopt.linalg.smoothers import set_patch_smoother, set_point_smoother
 from pdeopt.linalg.solver import LinearSolveError
@@ -46,7 +47,7 @@ class Multigrid:
         """Set up for a new matrix. Only the blocks that changed are coarsened again."""
         if not self._levels:
             self._build_hierarchy(matrix, free)
-        comm = matrix[self.rows[0], self.columns[0]].comm
+        comm = self._comm = matrix[self.rows[0], self.columns[0]].comm
         same_free = bool(self._free) and not any(
             count(comm, free[name] != self._free[name]) for name in self.columns
         )
@@ -127,7 +128,7 @@ class Multigrid:
 
     def _cycle(self, stiff: Sequence[Mask] | None) -> PETSc.PC:
         matrices = [level.mat for level in reversed(self._levels)]
-        pc = PETSc.PC().create(matrices[0].comm)
+        pc = PETSc.PC().create(self._comm)
         pc.setOptionsPrefix(self._prefix)
         pc.setOperators(matrices[-1])
         pc.setType("mg")
@@ -137,8 +138,7 @@ class Multigrid:
             ksp.setOperators(matrix)
             if level == 0:
                 ksp.setType("preonly")
-                ksp.pc.setType("lu")
-                ksp.pc.setFactorSolverType("mumps")
+                use_mumps(ksp.pc)
             else:
                 pc.setMGInterpolation(level, self._transfers[-level])
                 if stiff is None:

@@ -1,6 +1,7 @@
 """Smoothers for the multigrid cycle."""
 
 import numpy as np
+from pdeopt.linalg.direct import use_mumps
 from pdeopt.linalg.sparse import petsc_indices
 from pdeopt.parallel import Mask, count
 from petsc4py import PETSc
@@ -35,8 +36,7 @@ def set_patch_smoother(ksp: PETSc.KSP, stiff: Mask) -> None:
             sweep.setType("sor")
         patches = ksp.pc.getCompositePC(1)
     for solver in _schwarz(patches, matrix, stiff, _PATCH_NODES, _OVERLAP):
-        solver.setType("lu")
-        solver.setFactorSolverType("mumps")
+        use_mumps(solver)
 
 
 def _schwarz(

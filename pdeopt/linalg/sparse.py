@@ -6,7 +6,7 @@ from typing import overload
 import numpy as np
 import scipy.sparse
 from mpi4py import MPI
-from pdeopt.parallel import Array, Indices, Mask, count, largest
+from pdeopt.parallel import Array, Indices, Mask, count, largest, offset
 from petsc4py import PETSc
 
 type Factors = Array | Mask | None
@@ -27,7 +27,7 @@ class Sparse:
     def from_rows(comm: MPI.Comm, rows: scipy.sparse.csr_array, columns: int) -> "Sparse":
         """From this rank's rows, with global column numbers, and its share of the columns."""
         rows.sum_duplicates()
-        first = comm.exscan(columns) or 0
+        first = offset(comm, columns)
         is_diagonal = rows.nnz <= columns == rows.shape[0] and np.array_equal(
             rows.indices - first, np.repeat(np.arange(columns), np.diff(rows.indptr))
         )
@@ -146,7 +146,7 @@ class Diagonal(Sparse):
         self._sizes = comm.allgather(len(diagonal))
 
     @cached_property
-    def mat(self) -> PETSc.Mat:  # type: ignore[override]
+    def mat(self) -> PETSc.Mat:
         """The PETSc matrix."""
         return _create(self.comm, self.rows(), len(self.diagonal))
 

@@ -12,7 +12,7 @@ from pdeopt.errors import ProblemError
 from pdeopt.output import files
 from pdeopt.output.field import Field
 from pdeopt.output.step import Step
-from pdeopt.parallel import on_root
+from pdeopt.parallel import failing_together
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -112,7 +112,9 @@ class Result:
         if path is not None:
             comm = self.state.function_space.mesh.comm
             files.make_directory(comm, Path(path).parent)
-            on_root(comm, lambda: figure and figure.savefig(Path(path), bbox_inches="tight"))
+            with failing_together(comm):
+                if figure is not None:
+                    figure.savefig(Path(path), bbox_inches="tight")
         return figure
 
     def __repr__(self) -> str:

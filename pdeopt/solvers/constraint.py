@@ -1,5 +1,6 @@
 """Discrete constraints: an affine function of the unknowns stays in a convex set at each point."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property, reduce
@@ -146,7 +147,7 @@ class Constraint:
 
     comm: MPI.Comm
     name: str
-    gradient: dict[str, Sparse]
+    gradient: Mapping[str, Sparse]
     offset: Array
     admissible: ConvexSet
     weights: Array

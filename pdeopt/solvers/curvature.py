@@ -5,8 +5,7 @@ from pdeopt.linalg.blocks import BlockVector
 from pdeopt.linalg.sparse import Diagonal
 from pdeopt.parallel import count, total
 from pdeopt.solvers.model import ADJOINT, Model
-from pdeopt.solvers.newton import Newton
-from pdeopt.solvers.system import Point
+from pdeopt.solvers.progress import Progress
 
 _LANCZOS_STEPS = {"direct": 60, "multigrid": 12}
 _SOLVE_ACCURACY = 1e-6
@@ -27,9 +26,9 @@ def looks_convex(model: Model, x: BlockVector) -> bool:
     for (row, column), block in hessian.items():
         if row == column and count(comm, free[row] & (block.diagonal < 0)):
             return False
-        if row <= column and not (row == column and isinstance(block, Diagonal)):
-            if block.scaled(roots[row], roots[column]).largest_entry > 1 + _ROUNDING:
-                return False
+        has_minors = row < column or (row == column and not isinstance(block, Diagonal))
+        if has_minors and block.scaled(roots[row], roots[column]).largest_entry > 1 + _ROUNDING:
+            return False
     for probe in (x.times(free), *(BlockVector({name: 1.0 * free[name]}) for name in free)):
         scale = total(
             comm, [b.row_norms @ probe[i] ** 2 for (i, _), b in hessian.items() if i in probe]
@@ -39,12 +38,14 @@ def looks_convex(model: Model, x: BlockVector) -> bool:
     return True
 
 
-def negative_curvature(newton: Newton, point: Point) -> BlockVector | None:
-    """A direction of negative curvature that keeps the equation and the active set, if one is found.
+def negative_curvature(progress: Progress, steps: int | None = None) -> BlockVector | None:
+    """Look for a direction of negative curvature that keeps the equation and the active set.
 
     A solve with Newton's matrix applies the inverse of the reduced Hessian, which has the same
     inertia. Lanczos's method looks for a negative eigenvalue of that inverse.
     """
+    assert progress.tangent is not None
+    newton, point = progress.tangent
     system, model, comm = newton.system, newton.system.model, newton.system.comm
     newton.prepare(point, system.jacobian(point.x))
     roots = {
@@ -60,7 +61,7 @@ def negative_curvature(newton: Newton, point: Point) -> BlockVector | None:
     )
     basis: list[BlockVector] = []
     projection = np.zeros((0, 0))
-    for _ in range(_LANCZOS_STEPS[newton.linear.name]):
+    for _ in range(steps or _LANCZOS_STEPS[newton.linear.name]):
         length = vector.dot(vector, comm)
         for known in 2 * basis:
             vector -= vector.dot(known, comm) * known

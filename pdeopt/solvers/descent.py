@@ -94,7 +94,7 @@ class Descent:
         raise Stalled("no step lowers the objective")
 
     def escape(self, x: BlockVector, direction: BlockVector) -> BlockVector | None:
-        """A point along a direction of negative curvature with a lower objective, if there is one."""
+        """Look for a lower objective along a direction of negative curvature."""
         model = self._model
         primal = direction.only(name for name in model.fixed if name != ADJOINT)
         curvature = abs(primal.dot(model.jacobian(x) @ primal, model.comm))
@@ -110,14 +110,18 @@ class Descent:
         """The quadratic problem's minimum, or its best compromise if it is not feasible."""
         quadratic = _Quadratic(self._model, iterate.x, weight)
         reports = solve_convex(quadratic, iterate, self._linear, Settings(0.3 * self._tolerance))
+        is_suspect = not looks_convex(quadratic, iterate.x)
         try:
             for count, proposal in enumerate(reports):
-                if count > _MAX_INNER_STEPS:
+                # The central path of a problem that is not convex leads nowhere: leave it early.
+                is_lost = (
+                    is_suspect
+                    and proposal.phase == "interior-point"
+                    and negative_curvature(proposal, 6)
+                )
+                if is_lost or count > _MAX_INNER_STEPS:
                     return None, True
-            assert proposal.tangent is not None
-            is_minimum = looks_convex(quadratic, iterate.x) or not negative_curvature(
-                *proposal.tangent
-            )
+            is_minimum = not (is_suspect and negative_curvature(proposal))
         except Infeasible:
             return proposal, False
         except (Stalled, LinearSolveError):

@@ -33,8 +33,7 @@ def solve_model(
             yield progress
 
     while not looks_convex(model, progress.iterate.x):
-        assert progress.tangent is not None
-        direction = negative_curvature(*progress.tangent)
+        direction = negative_curvature(progress)
         lower = direction and descent.escape(progress.iterate.x, direction)
         if lower is None:
             return

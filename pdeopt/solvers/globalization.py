@@ -75,7 +75,7 @@ class Watchdog:
         # With a nonlinear model, a rising objective may just as well be divergence.
         ascent = system.model.objective(target.x) if system.model.is_affine else 0.0
         marks = (target.error, system.changes(point, target), -ascent)
-        margins = np.abs(marks) * (0.1, 0.0, 1e-12)
+        margins = np.abs(marks) * (0.1, 0.1, 1e-12)
         self._idle = 0 if np.any(marks + margins < self._records) else self._idle + 1
         self._records = np.minimum(self._records, marks)
         return Move(point, target, length)

@@ -91,6 +91,6 @@ def energy_scale(model: Model, x: BlockVector) -> float:
 
 
 def check_feasible(progress: Progress, energy: float) -> None:
-    """Raise `Infeasible` if the Lagrangian, which bounds the optimum from below, is out of reach."""
+    """Raise `Infeasible` if the Lagrangian, a lower bound of the optimum, is out of reach."""
     if progress.merit - progress.objective > _INFEASIBLE * (abs(progress.objective) + energy):
         raise Infeasible

@@ -19,7 +19,7 @@ from pdeopt.solvers.model import ADJOINT, STATE
 
 # A block that vanishes at the solution is measured against this fraction of the others.
 _FLOOR = 1e-4
-# A control without a cost is given this fraction of the least curvature that it gets from the state.
+# A control without a cost gets this fraction of the least curvature that the state gives it.
 _FREE_CONTROL = 1e-2
 
 
@@ -127,6 +127,8 @@ class ControlScales:
         for name, errors in noise.items():
             allowed, found = _FLOOR * (terms[name] + self._loads[name]), total(comm, errors)
             noise[name] = errors if found <= allowed else errors * (allowed / found)
+            # If the leading term is itself rounding noise, a hair above that noise must do.
+            terms[name] += 1e8 * min(found, allowed)
         return {name: Gauge(terms[name], sizes[name], noise[name]) for name in self._free}
 
     def curvature(self, block: str) -> Array:

@@ -23,7 +23,7 @@ from pdeopt.workflows.results import make_result
 
 _TOLERANCE, _TOLERANCE_WITH_STATE_BOUNDS = 1e-8, 1e-6
 # The objective's error may be a small multiple of the residual.
-_SAFETY = 0.1
+_SAFETY, _NEAR_ROUNDING = 0.1, 1e-10
 _START_ACCURACY = 1e-2
 
 
@@ -78,7 +78,7 @@ class Run:
             _TOLERANCE_WITH_STATE_BOUNDS if bounds_state else _TOLERANCE
         )
         return Settings(
-            tolerance=_SAFETY * tolerance,
+            tolerance=max(_SAFETY * tolerance, min(tolerance, _NEAR_ROUNDING)),
             globalization=options.globalization,
             complementarity_weight=options.complementarity_weight,
             continuation=() if options.continuation is None else options.continuation,

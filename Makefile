@@ -1,0 +1,44 @@
+# Every target first makes the virtual environment that it needs.
+# To use a DOLFINx that you have, name its interpreter: make test PYTHON=$(which python3)
+
+VENV ?= .venv
+IS_RECENT := -c 'import sys; sys.exit(sys.version_info < (3, 12))'
+CANDIDATES := python3 python3.12 python3.13 $(wildcard $(HOME)/.pyenv/versions/3.1[2-9]*/bin/python)
+PYTHON ?= $(shell for p in $(CANDIDATES); do $$p $(IS_RECENT) 2>/dev/null && echo $$p && break; done)
+READY := $(VENV)/ready
+
+export PATH := $(abspath $(VENV))/bin:$(PATH)
+RUN := $(VENV)/bin/python -m
+# Three ranks must start on two cores too. Only Open MPI needs telling.
+export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
+export OMPI_MCA_rmaps_base_oversubscribe := 1
+
+.PHONY: demo test lint bench
+
+demo: $(READY)
+	mpirun -n 2 $(RUN) pdeopt solve plate_heating --refine 3 --output out/demo
+
+test: export OPENBLAS_NUM_THREADS := 1
+test: $(READY)
+	$(RUN) pytest -q -n 2 --dist worksteal
+	timeout 900 mpirun -n 2 $(RUN) pytest -q -p no:cacheprovider -m "not serial and not three_ranks"
+	timeout 900 mpirun -n 3 $(RUN) pytest -q -p no:cacheprovider -m three_ranks
+
+lint: $(READY)
+	$(RUN) ruff check .
+	$(RUN) ruff format --check .
+	$(RUN) mypy
+	$(VENV)/bin/lint-imports
+
+bench: $(READY)
+	$(RUN) benchmarks.speed
+
+$(READY): pyproject.toml constraints.txt
+	@test -n "$(PYTHON)" || { echo "pdeopt needs Python 3.12 or later: set PYTHON."; exit 1; }
+	if $(PYTHON) -c 'import mpi4py.MPI, dolfinx' 2>/dev/null && ! $(PYTHON) -m pip -q show dolfinx-solver-real 2>/dev/null; then \
+	    $(PYTHON) -m venv --system-site-packages $(VENV) && $(RUN) pip install -q -e '.[dev]'; \
+	else \
+	    test -x $(VENV)/bin/python || $(PYTHON) -m venv $(VENV); \
+	    $(RUN) pip install -q -c constraints.txt -e '.[fenicsx,dev]'; \
+	fi
+	touch $@
