@@ -191,13 +191,15 @@ def conic_optimum(problem):
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-12
     settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = settings.reduced_tol_feas = 1e-8
-    settings.static_regularization_constant = 1e-11
     scale = n / (abs(constant) or 1.0)
     P, A = sparse.csc_matrix(sparse.triu(P)), sparse.csc_matrix(sparse.vstack(A))
-    solution = clarabel.DefaultSolver(
-        scale * P, scale * q, A, np.concatenate(b), list(cones), settings
-    ).solve()
-    assert str(solution.status) in ("Solved", "AlmostSolved"), solution.status
+    data = (scale * P, scale * q, A, np.concatenate(b), list(cones))
+    for settings.static_regularization_constant in (1e-11, 1e-9, 1e-8):
+        solution = clarabel.DefaultSolver(*data, settings).solve()
+        if str(solution.status) in ("Solved", "AlmostSolved"):
+            break
+    else:
+        raise AssertionError(f"Clarabel ended with {solution.status}")
     z = np.array(solution.x)
     for function, part in zip(
         functions, np.split(z, np.cumsum([size(f) for f in functions])[:-1]), strict=True

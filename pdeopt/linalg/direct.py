@@ -3,7 +3,7 @@
 import numpy as np
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.linalg.solver import LinearSolveError, ReducedMatrix, release_unused
-from pdeopt.linalg.sparse import petsc_indices
+from pdeopt.linalg.sparse import Diagonal, petsc_indices
 from pdeopt.parallel import count
 from petsc4py import PETSc
 
@@ -65,6 +65,11 @@ class Direct:
 
     def _submatrix(self) -> PETSc.Mat:
         comm, blocks, names = self._reduced.comm, self._reduced.matrix, self._reduced.free
+        for name, free in names.items():
+            # In parallel, PETSc loses the upper triangle of a row that stores no diagonal.
+            gaps = blocks[name, name].diagonal == 0 if (name, name) in blocks else np.ones_like(free)
+            if count(comm, gaps & free):
+                blocks += {(name, name): Diagonal(comm, np.finfo(float).tiny * gaps)}
         grid = [[blocks[i, j].mat if (i, j) in blocks else None for j in names] for i in names]
         whole = PETSc.Mat().createNest(grid, comm=comm).convert("aij", PETSc.Mat())
         rows = petsc_indices(whole.getOwnershipRange()[0] + np.flatnonzero(self._free))
