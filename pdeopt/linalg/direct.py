@@ -67,7 +67,9 @@ class Direct:
         comm, blocks, names = self._reduced.comm, self._reduced.matrix, self._reduced.free
         for name, free in names.items():
             # In parallel, PETSc loses the upper triangle of a row that stores no diagonal.
-            gaps = blocks[name, name].diagonal == 0 if (name, name) in blocks else np.ones_like(free)
+            gaps = (
+                blocks[name, name].diagonal == 0 if (name, name) in blocks else np.ones_like(free)
+            )
             if count(comm, gaps & free):
                 blocks += {(name, name): Diagonal(comm, np.finfo(float).tiny * gaps)}
         grid = [[blocks[i, j].mat if (i, j) in blocks else None for j in names] for i in names]

@@ -23,7 +23,6 @@ from pdeopt.solvers.terms import damping
 
 _TO_BOUNDARY = 0.99
 _MAX_STEPS = 100
-_EXHAUSTED = 1e-20
 
 
 @dataclass(frozen=True)
@@ -130,44 +129,58 @@ def follow_central_path(
     newton = Newton(System(model, [*barriers, *damping(model)]), linear, tolerance)
     point = newton.system.at(x)
     for _ in range(_MAX_STEPS):
-        _, rhs = newton.prepare(point, newton.system.jacobian(x))
         gap = sum(barrier.gap() for barrier in barriers)
-        accuracy = max(0.1 * tolerance, 1e-3 * min(gap / energy, 1.0))
-        _, affine, length = _direction(newton, barriers, rhs, accuracy, 0.0, [None] * len(barriers))
+        steps = _Steps(newton, barriers, point)
+        _, affine, length = steps.towards(0.0, [None] * len(barriers))
         remaining = sum(b.gap(step, length) for b, step in zip(barriers, affine, strict=True))
-        centre = ratio(remaining, gap - remaining) ** 3 * gap / pairs
-        change, steps, length = _direction(newton, barriers, rhs, accuracy, centre, affine)
+        # A gap far below the tolerance would only spoil the linear systems.
+        least = 0.1 * tolerance * _stake(model.objective(x), energy)
+        centre = max(ratio(remaining, gap - remaining) ** 3 * gap, least) / pairs
+        change, corrected, length = steps.towards(centre, affine)
 
         x += length * change
-        for barrier, step in zip(barriers, steps, strict=True):
+        for barrier, step in zip(barriers, corrected, strict=True):
             barrier.advance(step, length)
         point = newton.system.at(x)
         progress = _report(newton, barriers, point, energy, length)
         yield progress
         if progress.error <= tolerance:
             return
+        if not np.isfinite(progress.error):
+            break
         if point.error < 1e-2:
             check_feasible(progress, energy)
-        if not np.isfinite(progress.error) or gap < _EXHAUSTED * energy:
-            break
     raise Stalled("neither active sets nor interior points make progress")
 
 
-def _direction(
-    newton: Newton,
-    barriers: Sequence[_Barrier],
-    rhs: BlockVector,
-    accuracy: float,
-    centre: float,
-    predictors: Sequence[_Step | None],
-) -> tuple[BlockVector, list[_Step], float]:
-    """The step towards a point of the central path, and how much of it stays inside."""
-    for barrier, predictor in zip(barriers, predictors, strict=True):
-        rhs -= barrier.pull_back(barrier.step(None, centre, predictor))
-    change = newton.linear.solve(rhs, accuracy)
-    steps = [b.step(change, centre, p) for b, p in zip(barriers, predictors, strict=True)]
-    limit = max((b.inverse_reach(step) for b, step in zip(barriers, steps, strict=True)), default=0)
-    return change, steps, _TO_BOUNDARY / max(limit, _TO_BOUNDARY)
+class _Steps:
+    """The Newton steps from one point, which share their matrix."""
+
+    def __init__(self, newton: Newton, barriers: Sequence[_Barrier], point: Point) -> None:
+        self._linear, self._barriers = newton.linear, barriers
+        self._jacobian = newton.system.jacobian(point.x)
+        _, self._rhs = newton.prepare(point, self._jacobian)
+        self._reduction = float(np.clip(1e-3 * point.error, 1e-6, 1e-3))
+
+    def towards(
+        self, centre: float, predictors: Sequence[_Step | None]
+    ) -> tuple[BlockVector, list[_Step], float]:
+        """The step towards a point of the central path, and how much of it stays inside."""
+        pairs, rhs = list(zip(self._barriers, predictors, strict=True)), self._rhs
+        for barrier, predictor in pairs:
+            rhs -= barrier.pull_back(barrier.step(None, centre, predictor))
+        change = self._linear.solve(rhs, self._reduction)
+        if centre:
+            # The barrier's forces dwarf the other equations, which need a second pass.
+            change += self._linear.solve(rhs - self._jacobian @ change, self._reduction)
+        steps = [barrier.step(change, centre, predictor) for barrier, predictor in pairs]
+        limits = [b.inverse_reach(step) for b, step in zip(self._barriers, steps, strict=True)]
+        return change, steps, _TO_BOUNDARY / max([*limits, _TO_BOUNDARY])
+
+
+def _stake(objective: float, energy: float) -> float:
+    """What the duality gap is measured against."""
+    return min(abs(objective), energy) + 1e-6 * energy
 
 
 def _report(
@@ -176,7 +189,7 @@ def _report(
     x = point.x
     objective = newton.system.model.objective(x)
     gap = sum(barrier.gap() for barrier in barriers)
-    errors = [point.error, ratio(gap, min(abs(objective), energy) + 1e-6 * energy)]
+    errors = [point.error, ratio(gap, _stake(objective, energy))]
     errors += [miss_error(b.constraint, x, b.force, b.miss(x), objective) for b in barriers]
     sides = {barrier.constraint.name: barrier.active() for barrier in barriers}
     return Progress(

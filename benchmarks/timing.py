@@ -1,0 +1,64 @@
+"""The unit of cost, and timed sweeps."""
+
+import time
+
+import pdeopt
+import ufl
+from dolfinx import fem
+from dolfinx.fem import petsc
+from dolfinx.mesh import exterior_facet_indices
+from mpi4py import MPI
+from petsc4py import PETSc
+
+
+def say(*parts):
+    if MPI.COMM_WORLD.rank == 0:
+        print(*parts, flush=True)
+
+
+def timed(task):
+    MPI.COMM_WORLD.barrier()
+    began = time.perf_counter()
+    value = task()
+    return value, MPI.COMM_WORLD.allreduce(time.perf_counter() - began, op=MPI.MAX)
+
+
+def forward_seconds(domain):
+    """F: DOLFINx assembles -Δy = 1 and solves it by CG with GAMG to 1e-8. The best of two runs."""
+    V, topology = fem.functionspace(domain.mesh, ("Lagrange", 1)), domain.mesh.topology
+    y, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a, L = fem.form([ufl.inner(ufl.grad(y), ufl.grad(v)) * domain.dx, v * domain.dx])
+    boundary = fem.locate_dofs_topological(V, topology.dim - 1, exterior_facet_indices(topology))
+    bcs = [fem.dirichletbc(0.0, boundary, V)]
+
+    def solve():
+        A, b = petsc.assemble_matrix(a, bcs), petsc.assemble_vector(L)
+        A.assemble()
+        b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+        petsc.set_bc(b, bcs)
+        ksp = PETSc.KSP().create(domain.mesh.comm)
+        ksp.setOperators(A)
+        ksp.setType("cg")
+        ksp.pc.setType("gamg")
+        ksp.setTolerances(rtol=1e-8)
+        ksp.solve(b, b.duplicate())
+        assert ksp.getConvergedReason() > 0
+
+    return min(timed(solve)[1] for _ in range(2))
+
+
+class Levels:
+    """A domain and its refinements, made once, so that sweeps are timed without them."""
+
+    def __init__(self, coarsest, refinements):
+        self.domains = [coarsest]
+        for _ in range(refinements):
+            fine = self.domains[-1].refine()
+            self.domains[-1].refine = lambda fine=fine: fine
+            self.domains.append(fine)
+
+    def sweep(self, build, **options):
+        """The result and the seconds, with the forms compiled beforehand."""
+        pdeopt.solve(build(self.domains[0]), **options)
+        refinements = len(self.domains) - 1
+        return timed(lambda: pdeopt.solve_nested(build, self.domains[0], refinements, **options))
