@@ -7,7 +7,6 @@ import sys
 from functools import partial
 
 import pdeopt
-
 from benchmarks import published
 from benchmarks.published import owned
 from benchmarks.timing import say

@@ -3,9 +3,9 @@
 from itertools import pairwise
 
 import numpy as np
-import pdeopt
 from mpi4py import MPI
 
+import pdeopt
 from problems import control_constraints
 
 # Bergounioux, Ito, Kunisch (1999): max(u - b), the size of the active set, J and L_c.

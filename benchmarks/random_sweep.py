@@ -7,8 +7,8 @@ import sys
 from collections import defaultdict
 
 import numpy as np
-import pdeopt
 
+import pdeopt
 from tests.oracle import conic_optimum
 from tests.random_problems import KINDS, random_problem
 

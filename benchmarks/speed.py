@@ -7,7 +7,6 @@ import sys
 from functools import partial
 
 import pdeopt
-
 from benchmarks.timing import Levels, forward_seconds, say, timed
 from problems import (
     boundary_control,

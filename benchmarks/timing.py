@@ -2,13 +2,14 @@
 
 import time
 
-import pdeopt
 import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
 from dolfinx.mesh import exterior_facet_indices
 from mpi4py import MPI
 from petsc4py import PETSc
+
+import pdeopt
 
 
 def say(*parts):

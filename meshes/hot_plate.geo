@@ -19,5 +19,5 @@ channel() = Surface In BoundingBox{0.167, -e, 0.006, 0.183, 0.12 + e, 0.022};
 Physical Surface("face", 1) = face();
 Physical Surface("channel", 2) = channel();
 
-Mesh.MeshSizeMax = 0.011;
+Mesh.MeshSizeMax = 0.0103;
 Mesh.MeshSizeFromCurvature = 7;

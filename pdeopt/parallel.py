@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 import numpy.typing as npt
 from mpi4py import MPI
+
 from pdeopt.errors import Error
 
 type Array = npt.NDArray[np.floating]

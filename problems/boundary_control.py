@@ -19,7 +19,8 @@ our own:
 The printed sums leave the boundary out of the first term and the corners out of the second.
 """
 
-import pdeopt
+import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)
+
 import ufl
 from dolfinx import fem
 from ufl import conditional, grad, inner

@@ -13,7 +13,8 @@ Vertex quadrature on the unit square gives the papers' five-point scheme.
 | flat, saddle | Hintermüller, Ito, Kunisch, SIAM J. Optim. 13 (2002) | 100 | 0.36355, 0.37586 |
 """
 
-import pdeopt
+import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)
+
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem

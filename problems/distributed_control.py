@@ -6,7 +6,8 @@ With the adjoint -Δp = z - y, the optimal control is u = min(p/α, 0). This is 
 Hintermüller, Ito and Kunisch, SIAM J. Optim. 13 (2002). On 100 × 100 cells the optimum is 0.36355.
 """
 
-import pdeopt
+import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)
+
 import ufl
 from dolfinx import fem
 

@@ -8,7 +8,8 @@ Hintermüller and Kunisch, SIAM J. Optim. 20 (2009), with the gradient taken cel
 On 64 × 64 cells the optimum is 0.0912656.
 """
 
-import pdeopt
+import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)
+
 import ufl
 from dolfinx import fem
 from ufl import cos, exp, grad, inner, pi, sin

@@ -7,9 +7,10 @@ The face loses heat to the air, and a water channel cools one end. Heating again
 would overheat the nearest cartridge, and steep gradients mean thermal stress.
 """
 
+import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)
+
 from pathlib import Path
 
-import pdeopt
 import ufl
 from dolfinx import fem
 

@@ -15,7 +15,8 @@ method for mixed control-state constrained elliptic control problems" (2006).
 | 4 | slack and multiplier both vanish to high order at the active set's edge | see `degenerate` |
 """
 
-import pdeopt
+import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)
+
 import ufl
 from dolfinx import fem
 from ufl import cos, div, exp, grad, inner, pi, sin

@@ -7,9 +7,10 @@ The heaters conduct four times as well as the plate. The source q exists on them
 forms contain it nowhere else. It reaches its limit on the sides that face the sensor.
 """
 
+import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)
+
 from pathlib import Path
 
-import pdeopt
 import ufl
 from dolfinx import fem
 

@@ -7,7 +7,8 @@ The example is Maurer and Mittelmann's. On 100 × 100 cells and `as_printed`, th
 interior nodes, the optimum is 0.0621615 for α = 0.001 and 0.0564474 for α = 0.
 """
 
-import pdeopt
+import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)
+
 import ufl
 from dolfinx import fem
 from ufl import grad, inner

@@ -8,7 +8,8 @@ that set's edge. This is Problem 1 of Hintermüller and Kunisch, SIAM J. Optim. 
 On 64 × 64 cells the optimum is 0.0926829.
 """
 
-import pdeopt
+import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)
+
 import ufl
 from dolfinx import fem
 from ufl import cos, exp, grad, inner, pi, sin

@@ -6,9 +6,10 @@ with w = (16x₁²(1 - x₁)², 0) on the lid and w = 0 on the walls. Velocity a
 in the Taylor-Hood space, and the pressure is fixed at one corner.
 """
 
+import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)
+
 import basix.ufl
 import numpy as np
-import pdeopt
 import ufl
 from dolfinx import fem
 from ufl import div, grad, inner

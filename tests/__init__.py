@@ -1,0 +1,1 @@
+import pdeopt  # noqa: F401 (It loads MPI, which must come before DOLFINx.)

@@ -2,13 +2,13 @@
 
 import basix.ufl
 import numpy as np
-import pdeopt
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import exterior_facet_indices
-from pdeopt import Bounds, Dirichlet, NormBound, Problem
 from ufl import div, dot, grad, inner, sin
 
+import pdeopt
+from pdeopt import Bounds, Dirichlet, NormBound, Problem
 from tests.helpers import poisson, unknowns, with_cell_tags
 
 CASES = {}

@@ -2,10 +2,10 @@ import os
 import tempfile
 from pathlib import Path
 
-import pdeopt  # noqa: F401 (It must come before DOLFINx.)
 import pytest
 from dolfinx import jit
 from mpi4py import MPI
+
 from pdeopt.linalg import multigrid
 
 # The tests compile many forms and run few cells through them.

@@ -5,12 +5,12 @@ import subprocess
 import sys
 
 import numpy as np
-import pdeopt
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshes
 from mpi4py import MPI
 
+import pdeopt
 from benchmarks.published import owned
 
 COMM = MPI.COMM_WORLD

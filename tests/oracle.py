@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import basix.ufl
 import clarabel
 import numpy as np
-import pdeopt
 import scipy.sparse as sparse
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import assemble_matrix
 from dolfinx.mesh import exterior_facet_indices
+
+import pdeopt
 
 
 @dataclass

@@ -4,11 +4,12 @@ Their data are Functions and Constants, so that a whole sweep compiles only a fe
 """
 
 import numpy as np
-import pdeopt
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import exterior_facet_indices
 from scipy.sparse.linalg import spsolve
+
+import pdeopt
 
 KINDS = [
     ("control",),

@@ -2,9 +2,9 @@
 
 from functools import cache
 
-import pdeopt
 import pytest
 
+import pdeopt
 from tests.cases import CASES
 from tests.helpers import COMM, integrate, on_one_rank
 from tests.oracle import conic_optimum

@@ -6,8 +6,8 @@ import runpy
 from pathlib import Path
 
 import pytest
-from pdeopt.cli.main import main
 
+from pdeopt.cli.main import main
 from tests.helpers import command
 
 pytestmark = pytest.mark.serial

@@ -4,10 +4,10 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-import pdeopt
 import pytest
 import ufl
 
+import pdeopt
 from tests.helpers import COMM, integrate, with_cell_tags
 
 PLATE = Path(__file__).parent.parent / "meshes" / "plate.msh"

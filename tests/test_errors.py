@@ -3,13 +3,13 @@
 import re
 
 import numpy as np
-import pdeopt
 import pytest
 import ufl
 from dolfinx import fem
-from pdeopt import Bounds, Dirichlet, NormBound
 from ufl import grad, inner
 
+import pdeopt
+from pdeopt import Bounds, Dirichlet, NormBound
 from problems import stokes_control
 from tests.helpers import COMM, poisson, unknowns
 

@@ -1,11 +1,11 @@
 """Convergence to exact solutions under refinement."""
 
 import numpy as np
-import pdeopt
 import pytest
 import ufl
 from ufl import conditional, grad, inner, ln, pi
 
+import pdeopt
 from benchmarks.published import owned, total
 from tests.helpers import disc, integrate, l2_error, points_of, unknowns
 

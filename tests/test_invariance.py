@@ -3,12 +3,12 @@
 from functools import cache, partial
 
 import numpy as np
-import pdeopt
 import pytest
 import ufl
 from dolfinx import fem
 from ufl import grad, inner
 
+import pdeopt
 from problems import boundary_control, control_constraints, mixed_constraints, semilinear_control
 from tests.helpers import unknowns
 

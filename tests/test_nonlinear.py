@@ -2,15 +2,15 @@
 
 import casadi
 import numpy as np
-import pdeopt
 import pytest
 import ufl
 from dolfinx import fem
-from pdeopt import Bounds, Dirichlet
-from pdeopt.discretization.optimality import OptimalitySystem
 from ufl import grad, inner
 
+import pdeopt
 from benchmarks.published import owned
+from pdeopt import Bounds, Dirichlet
+from pdeopt.discretization.optimality import OptimalitySystem
 from problems import semilinear_control
 from tests.cases import CASES, numbers
 from tests.helpers import COMM, distance, highest, on_one_rank, poisson, unknowns

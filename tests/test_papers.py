@@ -1,10 +1,10 @@
 """The papers' tables, and the optima that other solvers have confirmed."""
 
 import numpy as np
-import pdeopt
 import pytest
 import ufl
 
+import pdeopt
 from benchmarks import published
 from benchmarks.published import PLAIN, owned
 from problems import (

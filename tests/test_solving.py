@@ -4,16 +4,16 @@ import json
 from xml.etree import ElementTree
 
 import numpy as np
-import pdeopt
 import pytest
 import ufl
 from dolfinx import fem, la
+from petsc4py import PETSc
+
+import pdeopt
+from benchmarks.published import owned, total
 from pdeopt import Bounds, NormBound
 from pdeopt.solvers.globalization import Watchdog
 from pdeopt.solvers.newton import Stalled
-from petsc4py import PETSc
-
-from benchmarks.published import owned, total
 from problems import control_constraints, plate_heating, stokes_control
 from tests.cases import CASES
 from tests.helpers import (

@@ -2,8 +2,9 @@
 
 from argparse import Namespace
 
-import pdeopt
 from mpi4py import MPI
+
+import pdeopt
 from pdeopt.cli.problem_file import ProblemFile, headline, shipped_problems
 from pdeopt.output.files import make_directory
 

@@ -8,8 +8,9 @@ import traceback
 from collections.abc import Sequence
 from pathlib import Path
 
-import pdeopt
 from mpi4py import MPI
+
+import pdeopt
 from pdeopt.cli import commands
 
 _EXAMPLES = """\

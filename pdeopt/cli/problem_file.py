@@ -10,8 +10,9 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
-import pdeopt
 from mpi4py import MPI
+
+import pdeopt
 from pdeopt.parallel import failing_together
 
 _DEFAULT_CELLS = 32

@@ -13,6 +13,7 @@ import ufl
 from dolfinx import fem, la
 from dolfinx.fem.petsc import assemble_matrix as assemble_petsc_matrix
 from dolfinx.mesh import Mesh
+
 from pdeopt.discretization.spaces import components, global_numbers, global_size, owned_size
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.sparse import Sparse, petsc_indices

@@ -6,6 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import locate_entities_boundary, meshtags
+
 from pdeopt.discretization import spaces
 from pdeopt.discretization.assembly import Assembler
 from pdeopt.discretization.masses import nodal_rule

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
+
 from pdeopt.discretization.pointwise import Sampled, sample
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.errors import ProblemError

@@ -5,6 +5,7 @@ from itertools import combinations_with_replacement
 
 import ufl
 from dolfinx import fem
+
 from pdeopt.discretization import spaces
 from pdeopt.discretization.assembly import Assembler
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector

@@ -1,6 +1,7 @@
 """Mistakes that show only in the assembled problem. All checks are collective."""
 
 import numpy as np
+
 from pdeopt.discretization import spaces
 from pdeopt.discretization.derivatives import Derivatives
 from pdeopt.discretization.regions import locate_largest

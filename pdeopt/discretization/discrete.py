@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from dolfinx import fem
+
 from pdeopt.discretization.assembly import Assembler
 from pdeopt.discretization.constraints import Constraints
 from pdeopt.discretization.optimality import OptimalitySystem

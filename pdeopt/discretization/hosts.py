@@ -6,10 +6,11 @@ from typing import Any
 import basix.ufl
 import ufl
 from dolfinx import fem
-from pdeopt.discretization.spaces import nodal_components
-from pdeopt.model.expressions import components_of, expanded, scalars_of
 from ufl.algorithms import estimate_total_polynomial_degree, expand_indices
 from ufl.corealg.traversal import unique_pre_traversal
+
+from pdeopt.discretization.spaces import nodal_components
+from pdeopt.model.expressions import components_of, expanded, scalars_of
 
 
 def nodal_host(expression: Any, functions: Sequence[fem.Function]) -> fem.FunctionSpace:

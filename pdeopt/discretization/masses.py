@@ -7,6 +7,7 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem
+
 from pdeopt.discretization.assembly import Assembler, region_of
 from pdeopt.discretization.spaces import Component, nodal_components, owned_size
 from pdeopt.domain.measure import VERTEX_RULE

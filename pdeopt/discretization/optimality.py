@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+
 from pdeopt.discretization.derivatives import Derivatives
 from pdeopt.discretization.diagnosis import check_finite, check_unique_state
 from pdeopt.discretization.unknowns import Unknowns

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from dolfinx import fem
+
 from pdeopt.discretization import hosts, spaces
 from pdeopt.discretization.regions import locate_largest, select
 from pdeopt.discretization.sites import Sites

@@ -7,6 +7,7 @@ import basix
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
+
 from pdeopt.discretization.spaces import Component, components
 from pdeopt.domain.domain import Domain, cell_tags_of, facet_tags_of
 from pdeopt.domain.tags import as_list

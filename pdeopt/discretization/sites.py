@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 import ufl
 from dolfinx import fem
+
 from pdeopt.discretization import spaces
 from pdeopt.discretization.assembly import Assembler, is_uniform
 from pdeopt.discretization.regions import Selection

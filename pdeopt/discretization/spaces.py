@@ -6,9 +6,10 @@ from typing import Any
 import basix
 import numpy as np
 from dolfinx import fem, la
+from petsc4py import PETSc
+
 from pdeopt.errors import ProblemError
 from pdeopt.parallel import Array, Indices, Mask
-from petsc4py import PETSc
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 from dolfinx import fem
+
 from pdeopt.discretization import spaces
 from pdeopt.domain import subdivision
 from pdeopt.domain.domain import Domain, refinements_of

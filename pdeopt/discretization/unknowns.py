@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 import ufl
 from dolfinx import fem
+
 from pdeopt.discretization import spaces
 from pdeopt.discretization.assembly import Assembler, region_of
 from pdeopt.discretization.boundary import dirichlet_conditions

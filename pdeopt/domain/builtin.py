@@ -5,6 +5,7 @@ from numbers import Integral
 import numpy as np
 from dolfinx import mesh as meshes
 from mpi4py import MPI
+
 from pdeopt.domain.domain import Domain
 from pdeopt.errors import MeshError
 

@@ -7,6 +7,7 @@ import numpy.typing as npt
 import ufl
 from dolfinx import geometry
 from dolfinx.mesh import Mesh
+
 from pdeopt.errors import ProblemError
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy.typing as npt
 import ufl
 from dolfinx.mesh import Mesh, MeshTags
+
 from pdeopt.domain.dirac import Probes
 from pdeopt.domain.measure import VERTEX_RULE, TaggedMeasure
 from pdeopt.domain.refinement import Refinement, refine

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import meshio
 import numpy as np
+
 from pdeopt.domain.tags import Label
 from pdeopt.errors import MeshError
 from pdeopt.parallel import Array, Indices

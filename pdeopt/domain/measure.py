@@ -3,6 +3,7 @@
 from typing import Any
 
 import ufl
+
 from pdeopt.domain.tags import Labels, Tags
 
 VERTEX_RULE = {"quadrature_rule": "vertex", "quadrature_degree": 1}

@@ -12,6 +12,7 @@ from dolfinx import graph, io
 from dolfinx import mesh as meshes
 from dolfinx.io.utils import cell_perm_vtk
 from mpi4py import MPI
+
 from pdeopt.domain.domain import Domain, cell_tags_of, facet_tags_of
 from pdeopt.domain.gmsh import Entities, read_gmsh
 from pdeopt.errors import MeshError

@@ -12,6 +12,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, graph, la
 from dolfinx.mesh import Mesh, MeshTags, create_mesh, meshtags
+
 from pdeopt.domain import subdivision
 from pdeopt.parallel import Indices, count, offset
 

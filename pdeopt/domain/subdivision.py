@@ -6,6 +6,7 @@ from itertools import product
 import basix
 import numpy as np
 from basix import CellType
+
 from pdeopt.errors import MeshError
 from pdeopt.parallel import Array, Indices
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
+
 from pdeopt.errors import MeshError, ProblemError
 from pdeopt.parallel import Indices
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 from mpi4py import MPI
+
 from pdeopt.linalg.sparse import Sparse
 from pdeopt.parallel import Array, Mask, total
 

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 
 import numpy as np
+from petsc4py import PETSc
+
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.sparse import Diagonal, Sparse
 from pdeopt.parallel import Array, Mask, count, largest, total
-from petsc4py import PETSc
 
 type Preconditioner = Callable[[BlockVector], BlockVector]
 

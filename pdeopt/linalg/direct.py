@@ -1,11 +1,12 @@
 """Sparse factorization of the reduced matrix, by MUMPS."""
 
 import numpy as np
+from petsc4py import PETSc
+
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.linalg.solver import LinearSolveError, ReducedMatrix, release_unused
 from pdeopt.linalg.sparse import Diagonal, petsc_indices
 from pdeopt.parallel import count
-from petsc4py import PETSc
 
 # Indefinite matrices delay pivots, which overruns the work space that MUMPS has planned for.
 _WORKSPACE_TRIALS = (100, 400, 1600, 6400)

@@ -5,9 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 import scipy.sparse
 from mpi4py import MPI
+from petsc4py import PETSc
+
 from pdeopt.linalg.sparse import Diagonal, Sparse, petsc_indices
 from pdeopt.parallel import Mask, count
-from petsc4py import PETSc
 
 type Rows = scipy.sparse.csr_array
 

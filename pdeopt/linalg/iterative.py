@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
+from petsc4py import PETSc
+
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.linalg.bordering import bordered
 from pdeopt.linalg.condensation import Condensation, Preconditioner
@@ -10,7 +12,6 @@ from pdeopt.linalg.multigrid import Multigrid
 from pdeopt.linalg.options import petsc_options
 from pdeopt.linalg.solver import LinearSolveError, ReducedMatrix, release_unused
 from pdeopt.parallel import Array
-from petsc4py import PETSc
 
 # The quick preconditioner gives up early, because a thorough one can take over.
 _QUICK_LIMIT, _THOROUGH_LIMIT, _RESTART = 30, 200, 100

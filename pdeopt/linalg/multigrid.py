@@ -4,6 +4,8 @@ from collections.abc import Iterable, Sequence
 from itertools import accumulate, product
 
 import numpy as np
+from petsc4py import PETSc
+
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
 from pdeopt.linalg.direct import use_mumps
 from pdeopt.linalg.interleaved import Interleaved, Rows, interleave_copies
@@ -11,7 +13,6 @@ from pdeopt.linalg.smoothers import set_patch_smoother, set_point_smoother
 from pdeopt.linalg.solver import LinearSolveError
 from pdeopt.linalg.sparse import Diagonal, Sparse
 from pdeopt.parallel import Mask, count, largest, mean
-from petsc4py import PETSc
 
 _COARSEST_NODES = 1500
 # Coarse functions cut off at fixed nodes may be linearly dependent. This keeps them solvable.

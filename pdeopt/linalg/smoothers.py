@@ -1,10 +1,11 @@
 """Smoothers for the multigrid cycle."""
 
 import numpy as np
+from petsc4py import PETSc
+
 from pdeopt.linalg.direct import use_mumps
 from pdeopt.linalg.sparse import petsc_indices
 from pdeopt.parallel import Mask, count
-from petsc4py import PETSc
 
 # Bounds each factorization, so that the cost stays proportional to the number of nodes.
 _PATCH_NODES = 10_000

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from mpi4py import MPI
-from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
 from petsc4py import PETSc
+
+from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
 
 
 class LinearSolveError(Exception):

@@ -6,8 +6,9 @@ from typing import overload
 import numpy as np
 import scipy.sparse
 from mpi4py import MPI
-from pdeopt.parallel import Array, Indices, Mask, count, largest, offset
 from petsc4py import PETSc
+
+from pdeopt.parallel import Array, Indices, Mask, count, largest, offset
 
 type Factors = Array | Mask | None
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy.typing as npt
+
 from pdeopt.domain.tags import Labels
 from pdeopt.errors import ProblemError
 from pdeopt.model.expressions import Expression, as_expression

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from pdeopt.errors import ProblemError
 from ufl import classes
 from ufl.algorithms import extract_coefficients
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.traversal import unique_post_traversal
+
+from pdeopt.errors import ProblemError
 
 type Expression = Any
 """A UFL expression, or a number, array or tuple that stands for one."""

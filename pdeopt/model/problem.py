@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import ufl
 from dolfinx import fem
+
 from pdeopt.domain.domain import Domain
 from pdeopt.model import validation
 from pdeopt.model.conditions import Dirichlet, PointwiseConstraint

@@ -9,10 +9,11 @@ from collections import defaultdict
 from typing import Any
 
 import ufl
-from pdeopt.model.expressions import expanded, polynomial_degree
 from ufl.algorithms import estimate_total_polynomial_degree, extract_elements
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.utils.sorting import canonicalize_metadata
+
+from pdeopt.model.expressions import expanded, polynomial_degree
 
 
 def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:

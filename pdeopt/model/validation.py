@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import ufl
 from dolfinx import fem
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+
 from pdeopt.domain.domain import Domain, cell_tags_of, facet_tags_of
 from pdeopt.errors import ProblemError
 from pdeopt.model.conditions import Bounds, Dirichlet, NormBound
@@ -15,7 +17,6 @@ from pdeopt.model.expressions import (
     expanded,
     with_parts_resolved,
 )
-from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 
 if TYPE_CHECKING:
     from pdeopt.model.problem import Problem

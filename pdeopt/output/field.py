@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import basix.ufl
 import numpy as np
 from dolfinx import fem
+
 from pdeopt.discretization import spaces
 from pdeopt.parallel import Mask
 

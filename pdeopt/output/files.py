@@ -12,10 +12,11 @@ import dolfinx
 import ufl
 from dolfinx import fem, io
 from mpi4py import MPI
+from petsc4py import PETSc
+
 from pdeopt.errors import ProblemError
 from pdeopt.output.field import Field
 from pdeopt.parallel import on_root
-from petsc4py import PETSc
 
 SUMMARY_FORMAT = 1
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colors
 from matplotlib.figure import Figure
+
 from pdeopt.output.field import Field
 from pdeopt.output.sampling import Cloud, Image, Sampler
 

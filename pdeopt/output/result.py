@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dolfinx import fem
+
 from pdeopt.discretization.spaces import global_size
 from pdeopt.errors import ProblemError
 from pdeopt.output import files

@@ -6,6 +6,7 @@ import numpy as np
 from dolfinx import fem, geometry
 from dolfinx.mesh import Mesh
 from mpi4py import MPI
+
 from pdeopt.discretization import spaces
 from pdeopt.output.field import Field
 from pdeopt.parallel import Array, Indices

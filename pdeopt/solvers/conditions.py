@@ -10,6 +10,7 @@ from typing import Protocol
 import numpy as np
 import numpy.typing as npt
 from mpi4py import MPI
+
 from pdeopt.parallel import Array, Mask, largest, total
 
 type Sides = npt.NDArray[np.int8]

@@ -6,6 +6,7 @@ cone program solvers" (2010).
 
 import numpy as np
 import scipy.sparse
+
 from pdeopt.parallel import Array
 
 

@@ -9,6 +9,7 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse
 from mpi4py import MPI
+
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.sparse import Sparse
 from pdeopt.parallel import Array, Mask

@@ -1,6 +1,7 @@
 """Second-order conditions: telling a minimum from a saddle point. All is collective."""
 
 import numpy as np
+
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.linalg.sparse import Diagonal
 from pdeopt.parallel import count, total

@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.optimize
+
 from pdeopt.parallel import total
 from pdeopt.solvers.model import ADJOINT
 from pdeopt.solvers.newton import Globalization, Move, Newton, Stalled

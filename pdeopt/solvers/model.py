@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from mpi4py import MPI
+
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
 from pdeopt.parallel import Array
 from pdeopt.solvers.conditions import Gauge

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+
 from pdeopt.linalg.solver import LinearSolver
 from pdeopt.linalg.sparse import Diagonal
 from pdeopt.parallel import Array, total

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.parallel import Array, largest, total
 from pdeopt.solvers.conditions import Sides, ratio

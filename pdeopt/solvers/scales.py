@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
+
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
 from pdeopt.linalg.sparse import Sparse
 from pdeopt.parallel import Array, count, largest, mean, total

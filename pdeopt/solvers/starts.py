@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from itertools import islice
 
 import numpy as np
+
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.linalg.solver import LinearSolver
 from pdeopt.solvers.constraint import Constraint, Enforcement, Interval

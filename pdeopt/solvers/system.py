@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.parallel import count
 from pdeopt.solvers.conditions import Condition, Equations, Gauge, Prediction, Sides, relative_error

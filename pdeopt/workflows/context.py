@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
+
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.options import petsc_options
 from pdeopt.linalg.solver import release_unused

@@ -7,6 +7,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+
 from pdeopt.errors import ProblemError
 from pdeopt.output.result import Result
 from pdeopt.output.step import Step

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from dolfinx import fem
+
 from pdeopt.discretization import spaces
 from pdeopt.discretization.discrete import DiscreteProblem
 from pdeopt.discretization.optimality import OptimalitySystem

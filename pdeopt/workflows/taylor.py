@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+
 from pdeopt.discretization.discrete import DiscreteProblem
 from pdeopt.discretization.transfer import Transfers
 from pdeopt.errors import ConvergenceError
