@@ -10,6 +10,7 @@ from pdeopt.model.conditions import Bounds, Dirichlet, NormBound
 from pdeopt.model.problem import Problem
 from pdeopt.output.result import Result
 from pdeopt.output.step import Step
+from pdeopt.workflows.complementarity import solve_complementarity
 from pdeopt.workflows.solve import solve, solve_nested
 from pdeopt.workflows.taylor import check_derivatives
 
@@ -28,6 +29,7 @@ __all__ = [
     "check_derivatives",
     "read_mesh",
     "solve",
+    "solve_complementarity",
     "solve_nested",
     "unit_cube",
     "unit_interval",

@@ -1,10 +1,10 @@
 """A steel press platen in SI units: an even face temperature, without overheating or cracking.
 
     minimize ½‖T - T_d‖² on the face + (α/2)‖q‖² in the heaters
-    subject to  -∇·(k∇T) = q,  0 ≤ q ≤ q_max,  T ≤ T_max,  |∇T| ≤ G_max.
+    subject to  -∇·(k∇T) = q,  0 ≤ q ≤ q_max,  T ≤ T_max,  |∇T| ≤ G_max in the heaters.
 
 The face loses heat to the air, and a water channel cools one end. Heating against that channel
-would overheat the nearest cartridge, and steep gradients mean thermal stress.
+would overheat the nearest cartridge, and steep gradients would crack it.
 """
 
 import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)
@@ -24,7 +24,7 @@ def default_domain():
 
 
 def build(
-    domain, target=453.15, max_temperature=466.0, max_gradient=1900.0, max_power=2e7, alpha=1e-10
+    domain, target=453.15, max_temperature=466.0, max_gradient=1300.0, max_power=2e7, alpha=1e-9
 ):
     """Temperatures are in K, the gradient in K/m, and the power in W/m³."""
     mesh, dx, ds = domain.mesh, domain.dx, domain.ds
@@ -43,7 +43,7 @@ def build(
         constraints=[
             pdeopt.Bounds(q, lower=0.0, upper=max_power),
             pdeopt.Bounds(T, upper=max_temperature),
-            pdeopt.NormBound(ufl.grad(T), upper=max_gradient),
+            pdeopt.NormBound(ufl.grad(T), upper=max_gradient, on="heaters"),
         ],
     )
 

@@ -28,7 +28,8 @@ class _Handles:
 class Constraints:
     """Sorts the constraints by how they can be enforced. Creating them is collective.
 
-    Plain bounds on one control are merged into a box. A control's dof can serve one exact
+    Plain bounds on one control, or on the state of an obstacle problem, are merged into a box.
+    A control's dof can serve one exact
     constraint only, so mixed bounds are exact if no other constraint has claimed their dofs.
 
     Attributes:
@@ -118,7 +119,7 @@ def _box_name(block: str) -> str:
 
 def _handles(constraint: Constraint, unknowns: Unknowns) -> _Handles | None:
     """The handles, if each bounded row has a dof of one control to itself. Collective."""
-    blocks = [name for name in constraint.gradient if name in unknowns.controls]
+    blocks = [name for name in constraint.gradient if name in unknowns.masses]
     if len(blocks) != 1 or not isinstance(constraint.admissible, Interval):
         return None
     gradient = constraint.gradient[blocks[0]]

@@ -91,7 +91,8 @@ class Derivatives:
         if not self._varying:
             return BlockMatrix()
         seen, blocks = self._latest
-        if any(seen.get(name) is not x[name] for name in self._functions):
+        x = x.only(self._functions)
+        if not x.is_identical(seen):
             self._load(x)
             blocks = BlockMatrix(
                 {key: self._assembler.matrix(form) for key, form in self._varying.items()}

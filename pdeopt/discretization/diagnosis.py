@@ -3,36 +3,30 @@
 import numpy as np
 
 from pdeopt.discretization import spaces
-from pdeopt.discretization.derivatives import Derivatives
 from pdeopt.discretization.regions import locate_largest
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.errors import ProblemError
-from pdeopt.linalg.blocks import BlockVector
+from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.sparse import Sparse
 from pdeopt.parallel import count
 from pdeopt.solvers.model import STATE
 
 
-def check_finite(role: str, part: Derivatives, x: BlockVector, unknowns: Unknowns) -> None:
-    """Raise if a form or its derivatives are not finite at x."""
-    comm, entries = unknowns.domain.mesh.comm, part.gradient(x)
-    for (row, _), block in part.hessian(x).items():
-        entries += {row: block.row_norms}
-    place = None
-    for name, values in entries.items():
-        if place is None and count(comm, ~np.isfinite(values)):
+def check_finite(
+    role: str, residual: BlockVector, jacobian: BlockMatrix, value: float, unknowns: Unknowns
+) -> None:
+    """Raise if what a form gave at the start is not finite."""
+    for (row, _), block in jacobian.items():
+        residual += {row: block.row_norms}
+    advice = "Check its data and, if it is nonlinear, the start values in the Functions."
+    for name, values in residual.items():
+        if count(unknowns.domain.mesh.comm, ~np.isfinite(values)):
             _, place = locate_largest(
                 unknowns.functions[name].function_space, 1.0 * ~np.isfinite(values)
             )
-    if place is not None or (role == "objective" and not np.isfinite(part.value(x))):
-        cause = (
-            "Check its data."
-            if part.is_quadratic
-            else "Check its data, and the start values in the Functions."
-        )
-        raise ProblemError(
-            f"The {role} is NaN or infinite{f' near {place}' if place else ''}. {cause}"
-        )
+            raise ProblemError(f"The {role} is NaN or infinite near {place}. {advice}")
+    if not np.isfinite(value):
+        raise ProblemError(f"The {role} is NaN or infinite. {advice}")
 
 
 def check_unique_state(operator: Sparse, unknowns: Unknowns, *, is_linear: bool) -> None:

@@ -8,6 +8,7 @@ from dolfinx import fem
 
 from pdeopt.discretization.assembly import Assembler
 from pdeopt.discretization.constraints import Constraints
+from pdeopt.discretization.obstacle import ObstacleSystem
 from pdeopt.discretization.optimality import OptimalitySystem
 from pdeopt.discretization.transfer import Transfers
 from pdeopt.discretization.unknowns import Unknowns
@@ -17,6 +18,8 @@ from pdeopt.model.problem import Problem
 from pdeopt.parallel import count, largest
 from pdeopt.solvers.conditions import ratio
 from pdeopt.solvers.model import Iterate
+
+type DiscreteModel = OptimalitySystem | ObstacleSystem
 
 
 class DiscreteProblem:
@@ -34,9 +37,10 @@ class DiscreteProblem:
         self.unknowns = Unknowns(problem, assembler)
         self.constraints = Constraints(problem, self.unknowns)
 
-    def model_at(self, x: BlockVector) -> OptimalitySystem:
-        """The optimality system, first assembled at x."""
-        return OptimalitySystem(self.problem, self.unknowns, self.constraints.enforced, x)
+    def model_at(self, x: BlockVector) -> DiscreteModel:
+        """The complementarity system, first assembled at x."""
+        kind = OptimalitySystem if self.unknowns.controls else ObstacleSystem
+        return kind(self.problem, self.unknowns, self.constraints.enforced, x)
 
     def carry_over(
         self,

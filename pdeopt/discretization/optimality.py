@@ -23,6 +23,8 @@ class OptimalitySystem:
     dofs, and the adjoint's entries there are their multipliers.
     """
 
+    is_variational = True
+
     def __init__(
         self,
         problem: Problem,
@@ -41,8 +43,6 @@ class OptimalitySystem:
         self._objective = Derivatives(prepared(problem, problem.objective), functions, assembler)
         weights = 1.0 - unknowns.steered_dofs if steered else None
         self._equation = Derivatives(tested_with_adjoint(problem), functions, assembler, weights)
-        check_finite("equation", self._equation, x, unknowns)
-        check_finite("objective", self._objective, x, unknowns)
         operator = self._operator(x)
         self._kappa = mean(self.comm, operator.row_norms) / 2 or 1.0
         self._parts = [self._objective, self._equation]
@@ -52,7 +52,10 @@ class OptimalitySystem:
                     condition.form, functions, assembler, self._kappa * condition.row_weights
                 )
             )
-            check_finite("value of a Dirichlet condition", self._parts[-1], x, unknowns)
+        roles = ["objective", "equation", *["value of a Dirichlet condition"] * len(steered)]
+        for role, part in zip(roles, self._parts, strict=True):
+            value = part.value(x) if part is self._objective else 0.0
+            check_finite(role, part.gradient(x), part.hessian(x), value, unknowns)
 
         self.is_affine = all(part.is_quadratic for part in self._parts)
         self._zero = 0.0 * unknowns.origin
@@ -77,7 +80,7 @@ class OptimalitySystem:
 
     def jacobian(self, x: BlockVector) -> BlockMatrix:
         """The Lagrangian's Hessian."""
-        if not self.is_affine:
+        if not (self.is_affine or x.is_identical(self._point)):
             self._linearize(x)
         return self._jacobian
 
@@ -97,6 +100,7 @@ class OptimalitySystem:
         return x.replacing({ADJOINT: x[ADJOINT] - correction})
 
     def _linearize(self, x: BlockVector) -> None:
+        self._point = x
         self._jacobian = sum((part.hessian(x) for part in self._parts), BlockMatrix())
         self.scales = ControlScales(self._anatomy, self._jacobian, self._operator(x))
 

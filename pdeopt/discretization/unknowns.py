@@ -26,7 +26,7 @@ class Unknowns:
         primal: The state and the controls.
         functions: These and the adjoint.
         measures: Where each primal block lives. A control lives where the forms contain it.
-        masses: The controls' lumped masses.
+        masses: The lumped masses of the controls, or of the state if there are none.
         fixed: The dofs that are no unknowns: Dirichlet dofs, and controls where they do not live.
         steered: The Dirichlet conditions that contain a control, and `steered_dofs` their dofs.
         origin: Zero but for the Dirichlet values.
@@ -40,10 +40,12 @@ class Unknowns:
         )
         self.controls = dict(zip(names, controls, strict=True))
         self.primal = {STATE: problem.state, **self.controls}
-        self.functions = {**self.primal, ADJOINT: problem.adjoint}
+        self.functions = self.primal | ({ADJOINT: problem.adjoint} if controls else {})
         self._masses: dict[tuple[object, ...], Array] = {}
 
-        forms = [prepared(problem, form) for form in (problem.objective, problem.equation)]
+        forms = [
+            prepared(problem, form) for form in (problem.objective, problem.equation) if controls
+        ]
         dirichlet, values, self.steered = dirichlet_conditions(problem, assembler)
         self.steered_dofs = sum((c.row_weights for c in self.steered), np.zeros(len(values))) > 0
         self.dirichlet_controls = {
@@ -62,7 +64,9 @@ class Unknowns:
                 )
 
         unused = {name: mass == 0 for name, mass in self.masses.items()}
-        self.fixed = {STATE: dirichlet, **unused, ADJOINT: dirichlet}
+        self.fixed = {name: unused.get(name, dirichlet) for name in self.functions}
+        if not controls:
+            self.masses[STATE] = self.mass(problem.state.function_space, self.measures[STATE])
         zeros = {name: np.zeros(len(mask)) for name, mask in self.fixed.items()}
         self.origin = BlockVector(zeros).replacing({STATE: values})
 
@@ -86,7 +90,8 @@ class Unknowns:
 
     def write(self, x: BlockVector) -> None:
         """Put x into the Functions. Collective."""
-        x = x.replacing({ADJOINT: x[ADJOINT] * ~self.steered_dofs})
+        if self.steered:
+            x = x.replacing({ADJOINT: x[ADJOINT] * ~self.steered_dofs})
         for name, function in self.functions.items():
             spaces.write(function, x[name])
 

@@ -45,6 +45,12 @@ class BlockVector(dict[str, Array]):
         """The inner product. Collective."""
         return total(comm, [part @ other[name] for name, part in self.items() if name in other])
 
+    def is_identical(self, other: "BlockVector") -> bool:
+        """Whether both hold the very same arrays, which all ranks agree on without talking."""
+        return self.keys() == other.keys() and all(
+            part is other[name] for name, part in self.items()
+        )
+
     def flat(self) -> Array:
         """All blocks in one array."""
         return np.concatenate(list(self.values()))

@@ -28,7 +28,7 @@ class Direct:
 
     def __init__(self, *, symmetric: bool, prefix: str, configurable: bool) -> None:
         self._symmetric = symmetric
-        self._prefix = prefix
+        self.prefix = prefix
         self._configurable = configurable
         self._ksp: PETSc.KSP | None = None
 
@@ -51,14 +51,14 @@ class Direct:
         if status < 0:
             raise LinearSolveError(f"MUMPS failed with error {status}; it may be out of memory")
 
-    def solve(self, rhs: BlockVector, reduction: float) -> BlockVector:
+    def solve(self, rhs: BlockVector, reduction: float, *, transposed: bool = False) -> BlockVector:
         """Solve to rounding, whatever the reduction."""
         rhs = rhs.only(self._reduced.free)
         solution = np.zeros(len(self._free))
         if self._ksp is not None:
             x, b = self._ksp.getOperators()[0].createVecs()
             b.array_w[:] = rhs.flat()[self._free]
-            self._ksp.solve(b, x)
+            (self._ksp.solveTranspose if transposed else self._ksp.solve)(b, x)
             if self._ksp.getConvergedReason() < 0 or not np.isfinite(x.norm()):
                 raise LinearSolveError("the factorization of the Newton matrix broke down")
             solution[self._free] = x.array_r
@@ -83,7 +83,7 @@ class Direct:
 
     def _factor(self, matrix: PETSc.Mat, workspace: int) -> PETSc.KSP:
         ksp = PETSc.KSP().create(self._reduced.comm)
-        ksp.setOptionsPrefix(self._prefix)
+        ksp.setOptionsPrefix(self.prefix)
         ksp.setOperators(matrix)
         ksp.setType("preonly")
         use_mumps(ksp.pc, symmetric=self._symmetric, workspace=workspace)
@@ -106,8 +106,10 @@ def use_mumps(
     pc.setFactorSetUpSolverType()
     factor = pc.getFactorMatrix()
     factor.setMumpsIcntl(14, workspace)
-    # Order by METIS. MUMPS prefers SCOTCH, with which its analysis aborts now and then.
+    # Order by METIS, and analyse by the quotient graph. The default analysis of MUMPS 5.8, by
+    # column counts, aborts the process on some matrices.
     factor.setMumpsIcntl(7, 5)
+    factor.setMumpsIcntl(58, 1)
     if symmetric:
         # Matching unknowns into 2 × 2 pivots beforehand takes longer than the factorization.
         factor.setMumpsIcntl(6, 0)

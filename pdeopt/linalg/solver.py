@@ -36,6 +36,10 @@ class LinearSolver(Protocol):
         """The method in use."""
 
     @property
+    def prefix(self) -> str:
+        """Of the PETSc options."""
+
+    @property
     def iterations(self) -> int:
         """The Krylov iterations so far."""
 
@@ -51,6 +55,7 @@ class Fallback:
 
     def __init__(self, solvers: Sequence[LinearSolver]) -> None:
         self._remaining = list(solvers)
+        self.prefix = solvers[0].prefix
         self._spent = 0
         self._pending: ReducedMatrix | None = None
 

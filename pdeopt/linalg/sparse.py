@@ -68,6 +68,11 @@ class Sparse:
         """The sum of magnitudes in each of this rank's rows."""
         return _row_norms(self.rows())
 
+    @cached_property
+    def magnitude(self) -> "Sparse":
+        """The matrix of the entries' magnitudes."""
+        return Sparse.from_rows(self.comm, abs(self.rows()), self.local_shape[1])
+
     @property
     def largest_entry(self) -> float:
         """The largest magnitude of an entry."""
@@ -89,6 +94,12 @@ class Sparse:
             return _detached(self.mat.matMult(other.mat))
         result = np.empty(self.local_shape[0])
         self.mat.mult(self._view(other, 1), self._view(result, 0))
+        return result
+
+    def transposed_times(self, values: Array) -> Array:
+        """Aᵀ values, without forming the transpose."""
+        result = np.empty(self.local_shape[1])
+        self.mat.multTranspose(self._view(values, 0), self._view(result, 1))
         return result
 
     def __add__(self, other: "Sparse") -> "Sparse":
@@ -118,8 +129,7 @@ class Sparse:
     def _transpose(self) -> "Sparse | None":
         if self._is_square:
             probe = np.random.default_rng(self.comm.rank).random(self.local_shape[0])
-            mirrored = np.empty_like(probe)
-            self.mat.multTranspose(self._view(probe, 0), self._view(mirrored, 1))
+            mirrored = self.transposed_times(probe)
             if not count(self.comm, np.abs(self @ probe - mirrored) > 1e-14 * self.row_norms):
                 return None
         return Sparse(self.mat.transpose(PETSc.Mat()))

@@ -6,6 +6,7 @@ import ufl
 from dolfinx import fem
 
 from pdeopt.domain.domain import Domain
+from pdeopt.errors import ProblemError
 from pdeopt.model import validation
 from pdeopt.model.conditions import Dirichlet, PointwiseConstraint
 from pdeopt.model.expressions import as_expression, degree_in, expanded, with_parts_resolved
@@ -17,6 +18,9 @@ class Problem:
 
     The Lagrangian is the objective plus the equation with the adjoint p as its test function.
     For ½‖y - z‖² + (α/2)‖u‖² and -Δy - u = 0 that gives -Δp = z - y and αu = p.
+
+    Without a control it is an obstacle problem: the state minimizes the `objective`, or solves
+    the variational inequality of the `equation`, within the constraints.
 
     Args:
         domain: The mesh and its tags.
@@ -56,6 +60,8 @@ class Problem:
     @property
     def adjoint_equation(self) -> ufl.Form:
         """The residual form that determines `adjoint`: the Lagrangian's derivative by the state."""
+        if self.control is None:
+            raise ProblemError("An obstacle problem has no adjoint.")
         test = ufl.TestFunction(self.state.function_space)
         lagrangian = prepared(self, self.objective) + tested_with_adjoint(self)
         return expanded(ufl.derivative(lagrangian, self.state, test))
@@ -87,9 +93,8 @@ def is_linear_quadratic(problem: Problem) -> bool:
     """Whether the objective is quadratic, and the equation and its boundary values are affine."""
     unknowns = [problem.state, *controls_of(problem)]
     values = [boundary_value(problem, bc) for bc in problem.bcs if isinstance(bc, Dirichlet)]
-    objective, equation = (
-        with_parts_resolved(f, unknowns) for f in (problem.objective, problem.equation)
-    )
-    return degree_in(objective, unknowns) <= 2 and all(
-        degree_in(f, unknowns) <= 1 for f in (equation, *values)
+    limits = [(problem.objective, 2), (problem.equation, 1), *((value, 1) for value in values)]
+    return all(
+        form is None or degree_in(with_parts_resolved(form, unknowns), unknowns) <= limit
+        for form, limit in limits
     )

@@ -35,14 +35,15 @@ def check_problem(problem: "Problem") -> None:
     domain, state, controls = problem.domain, problem.state, as_tuple(problem.control)
     if not isinstance(domain, Domain):
         raise ProblemError("The first argument must be a pdeopt.Domain: try pdeopt.Domain(mesh).")
-    if not controls:
-        raise ProblemError("The problem needs a control.")
     unknowns = [state, *controls]
     for role, function in [("state", state), *(("control", control) for control in controls)]:
         _check_function(domain, role, function)
     if len(set(unknowns)) < len(unknowns):
         raise ProblemError("The state and each control must be different Functions.")
 
+    if not controls:
+        _check_obstacle_problem(problem)
+        return
     objective = _checked_form(domain, "objective", problem.objective, unknowns, None)
     equation = _checked_form(domain, "equation", problem.equation, unknowns, state.function_space)
     bounded = [_checked_constraint(domain, c, unknowns) for c in problem.constraints]
@@ -56,6 +57,29 @@ def check_problem(problem: "Problem") -> None:
     for control in controls:
         if not any(contains(form, [control]) for form in (equation, *values)):
             raise ProblemError("The equation does not contain the control, so it has no effect.")
+
+
+def _check_obstacle_problem(problem: "Problem") -> None:
+    domain, state = problem.domain, problem.state
+    if (problem.objective is None) == (problem.equation is None):
+        raise ProblemError(
+            "A problem without a control is an obstacle problem, and takes either an objective or "
+            "an equation. For optimal control, pass control=."
+        )
+    role, space = (
+        ("objective", None) if problem.equation is None else ("equation", state.function_space)
+    )
+    form = _checked_form(domain, role, getattr(problem, role), [state], space)
+    if not contains(form, [state]):
+        raise ProblemError(f"The {role} does not contain the state. Write it with that Function.")
+    if role == "objective" and degree_in(form, [state]) < 2:
+        raise ProblemError(
+            "The energy of an obstacle problem must be more than linear in the state."
+        )
+    for constraint in problem.constraints:
+        _checked_constraint(domain, constraint, [state])
+    for bc in problem.bcs:
+        _checked_condition(domain, bc, state)
 
 
 def _check_function(domain: Domain, role: str, function: Any) -> None:

@@ -49,7 +49,8 @@ class Result:
     """A solution and how it was found. Its Functions are copies, which later solves leave alone.
 
     Attributes:
-        objective: Without penalty terms.
+        control, adjoint: None for an obstacle problem. Several controls come as a tuple.
+        objective: Without penalty terms. NaN for an obstacle problem given by an equation.
         converged: Whether `residual` is below the tolerance.
         residual: The optimality residual, relative and independent of mesh and units.
         violation: The largest violation of a constraint, in its own units.
@@ -61,7 +62,7 @@ class Result:
 
     state: fem.Function
     control: Any
-    adjoint: fem.Function
+    adjoint: fem.Function | None
     objective: float
     converged: bool
     residual: float

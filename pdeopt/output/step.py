@@ -19,7 +19,7 @@ class Step:
         step_length: 1 for a full step.
         penalty: The largest γ, or 0 if no constraint was penalized.
         linear_iterations: Krylov iterations, 0 with the direct solver.
-        linear_solver: "direct" or "multigrid".
+        linear_solver: "direct", "multigrid", "gmres" or "lsqr".
     """
 
     level: int

@@ -5,7 +5,7 @@ makes it linear: an unknown is either free, with an equation, or fixed at a valu
 """
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import numpy.typing as npt
@@ -34,6 +34,43 @@ class Gauge:
     unknowns: float
     noise: Array
 
+    @classmethod
+    def with_bounded_noise(
+        cls, comm: MPI.Comm, equations: float, unknowns: float, noise: Array, load: float
+    ) -> "Gauge":
+        """A gauge whose noise stays far below the data's `load`. Collective.
+
+        A singular matrix gives a huge x, whose rounding errors must not excuse its residual.
+        """
+        allowed, found = 1e-4 * (equations + load), total(comm, noise)
+        if found > allowed:
+            noise, found = noise * (allowed / found), allowed
+        # If the leading term is itself rounding noise, a hair above that noise must do.
+        return cls(equations + 1e8 * found, unknowns, noise)
+
+    def error(self, comm: MPI.Comm, residual: Array, distance: Array) -> float:
+        """How far the block is from its condition, free of units and of the mesh. Collective.
+
+        Residuals are summed in magnitude, as measures. Unlike an L² norm, that does not depend on
+        the mesh for loads on points and lines either.
+        """
+        unbalanced = total(comm, np.maximum(np.abs(residual) - self.noise, 0.0))
+        return max(ratio(unbalanced, self.equations), ratio(largest(comm, distance), self.unknowns))
+
+
+class Pairing(NamedTuple):
+    """A condition as lower ≤ value ≤ upper ⊥ force, with the units of x and F.
+
+    The value is x and the force is F, or if `is_dual` the value is F and the force is -x.
+    A fixed unknown has the unit zero.
+    """
+
+    lower: Array
+    upper: Array
+    unknown: Array
+    equation: Array
+    is_dual: Mask
+
 
 @dataclass(frozen=True)
 class Prediction:
@@ -61,6 +98,9 @@ class Condition(Protocol):
     def linearize(self, x: Array, residual: Array, sides: Sides) -> Prediction:
         """The condition on these sides."""
 
+    def pairing(self, unknown: Array, equation: Array) -> Pairing:
+        """The condition in the form that all share, given the units."""
+
 
 @dataclass(frozen=True)
 class Equations:
@@ -76,6 +116,11 @@ class Equations:
         """The equations themselves."""
         free = ~self.fixed
         return Prediction(sides, free, x, np.where(free, residual, 0.0))
+
+    def pairing(self, unknown: Array, equation: Array) -> Pairing:
+        """A value without bounds."""
+        none = np.full(len(unknown), np.inf)
+        return Pairing(-none, none, unknown * ~self.fixed, equation, np.zeros_like(self.fixed))
 
 
 @dataclass(frozen=True)
@@ -100,6 +145,12 @@ class Box:
         fixed_x = _at_bounds(x, sides, self.lower, self.upper)
         return Prediction(sides, free, fixed_x, np.where(free, residual, 0.0))
 
+    def pairing(self, unknown: Array, equation: Array) -> Pairing:
+        """x is the value."""
+        return Pairing(
+            self.lower, self.upper, unknown * ~self.fixed, equation, np.zeros_like(self.fixed)
+        )
+
 
 @dataclass(frozen=True)
 class Multiplier:
@@ -122,16 +173,9 @@ class Multiplier:
         gap = residual - _at_bounds(residual, sides, self.lower, self.upper)
         return Prediction(sides, sides != 0, x * (sides != 0), gap)
 
-
-def relative_error(comm: MPI.Comm, x: Array, prediction: Prediction, gauge: Gauge) -> float:
-    """How far a block is from its condition, free of units and of the mesh. Collective.
-
-    Residuals are summed in magnitude, as measures. Unlike an L² norm, that does not depend on the
-    mesh for loads on points and lines either.
-    """
-    residual = total(comm, np.maximum(np.abs(prediction.residual) - gauge.noise, 0.0))
-    distance = largest(comm, x - prediction.x)
-    return max(ratio(residual, gauge.equations), ratio(distance, gauge.unknowns))
+    def pairing(self, unknown: Array, equation: Array) -> Pairing:
+        """F is the value."""
+        return Pairing(self.lower, self.upper, unknown, equation, np.ones(len(unknown), dtype=bool))
 
 
 def ratio(error: float, scale: float) -> float:

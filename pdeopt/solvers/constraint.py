@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
-from functools import cached_property, reduce
+from functools import reduce
 from typing import Protocol
 
 import numpy as np
@@ -186,11 +186,3 @@ class Constraint:
         """The Euclidean norm at each point."""
         vectors = values.reshape(-1, self.admissible.width)
         return np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
-
-    @cached_property
-    def magnitudes(self) -> dict[str, Sparse]:
-        """|G|ᵀ by blocks, which carries rounding errors from the points to the unknowns."""
-        return {
-            name: Sparse.from_rows(self.comm, abs(block.T.rows()), block.local_shape[0])
-            for name, block in self.gradient.items()
-        }

@@ -17,6 +17,9 @@ def solve_model(
     model: Model, start: Iterate, linear: LinearSolver, settings: Settings
 ) -> Iterator[Progress]:
     """Report each step. The last report is a local minimum, or else an exception follows."""
+    if not model.is_variational:
+        yield from _solve_inequality(model, start, linear, settings)
+        return
     if model.is_affine and looks_convex(model, start.x):
         yield from solve_convex(model, start, linear, settings)
         return
@@ -42,3 +45,19 @@ def solve_model(
             raise Stalled("the iteration ended at a saddle point")
         for progress in descent.steps(lower):
             yield progress
+
+
+def _solve_inequality(
+    model: Model, start: Iterate, linear: LinearSolver, settings: Settings
+) -> Iterator[Progress]:
+    """Without an objective to lower, the safe method is to lower the residual."""
+    try:
+        yield from (solve_convex if model.is_affine else follow_path)(
+            model, start, linear, settings
+        )
+    except (Stalled, LinearSolveError):
+        if settings.globalization != "auto":
+            raise
+        yield from follow_path(
+            model, start, linear, replace(settings, globalization="least-squares")
+        )

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.optimize
 
 from pdeopt.parallel import total
+from pdeopt.solvers.least_squares import LeastSquares
 from pdeopt.solvers.model import ADJOINT
 from pdeopt.solvers.newton import Globalization, Move, Newton, Stalled
 from pdeopt.solvers.penalty import PenaltyTerm
@@ -15,7 +16,7 @@ class FullSteps:
 
     def advance(self, newton: Newton, point: Point) -> Move:
         """Take the step."""
-        return Move(point, newton.step(point))
+        return _defined_move(newton, point)
 
 
 class Ascent:
@@ -67,19 +68,34 @@ class Watchdog:
             calmer = system.revise(point, self._previous, lambda old, new: new * (old * new >= 0))
             self._is_wary, point = True, calmer
         self._previous = point
-        target, length = newton.step(point), 1.0
+        move = _defined_move(newton, point)
+        target, length = move.target, move.length
         is_penalized = any(isinstance(term, PenaltyTerm) for term in system.terms)
         if is_penalized and system.model.is_affine and target.error > point.error:
             length = _best_length(system, point, target)
-        if length < 1:
+        if length < move.length:
             target = system.at(point.x + length * (target.x - point.x))
         # With a nonlinear model, a rising objective may just as well be divergence.
-        ascent = system.model.objective(target.x) if system.model.is_affine else 0.0
+        ascent = (
+            system.model.objective(target.x)
+            if system.model.is_affine and system.model.is_variational
+            else 0.0
+        )
         marks = (target.error, system.changes(point, target), -ascent)
         margins = np.abs(marks) * (0.1, 0.1, 1e-12)
         self._idle = 0 if np.any(marks + margins < self._records) else self._idle + 1
         self._records = np.minimum(self._records, marks)
         return Move(point, target, length)
+
+
+def _defined_move(newton: Newton, point: Point) -> Move:
+    """Newton's step, halved until the residual is a number."""
+    target, length = newton.step(point), 1.0
+    step = target.x - point.x
+    while not np.isfinite(target.error) and length > 1e-12:
+        length /= 2
+        target = newton.system.at(point.x + length * step)
+    return Move(point, target, length)
 
 
 def _best_length(system: System, point: Point, target: Point) -> float:
@@ -132,4 +148,5 @@ GLOBALIZATIONS: dict[str, type[Globalization]] = {
     "auto": Watchdog,
     "none": FullSteps,
     "ascent": Ascent,
+    "least-squares": LeastSquares,
 }

@@ -18,7 +18,13 @@ from pdeopt.solvers.conditions import Sides, ratio
 from pdeopt.solvers.constraint import Constraint
 from pdeopt.solvers.model import Iterate, Model
 from pdeopt.solvers.newton import Newton, Stalled
-from pdeopt.solvers.progress import Progress, check_feasible, energy_scale, miss_error
+from pdeopt.solvers.progress import (
+    Progress,
+    check_feasible,
+    energy_scale,
+    miss_error,
+    natural_margin,
+)
 from pdeopt.solvers.system import Point, System, Term
 from pdeopt.solvers.terms import damping
 
@@ -120,8 +126,9 @@ def follow_central_path(
     comm, energy = model.comm, energy_scale(model, x)
     barriers = []
     for constraint in model.constraints:
-        stiffness = model.scales.penalty_range(constraint)[0] * total(comm, constraint.weights)
-        margin = max(np.sqrt(energy / stiffness), largest(comm, constraint.violation(x)))
+        margin = max(
+            natural_margin(model, constraint, energy), largest(comm, constraint.violation(x))
+        )
         barriers.append(_Barrier(constraint, x, margin))
     pairs = max(total(comm, [len(barrier.slack) for barrier in barriers]), 1.0)
     for barrier in barriers:

@@ -23,6 +23,9 @@ class Scales(Protocol):
     def gauges(self, x: BlockVector) -> dict[str, Gauge]:
         """What counts as large in each block near x."""
 
+    def units(self, energy: float) -> dict[str, tuple[Array, Array]]:
+        """By block, the unknowns and the residuals that go with this change of the objective."""
+
     def curvature(self, block: str) -> Array:
         """A positive diagonal that is like the block's own Hessian."""
 
@@ -62,6 +65,10 @@ class Model(Protocol):
     @property
     def is_affine(self) -> bool:
         """Whether the Jacobian is constant."""
+
+    @property
+    def is_variational(self) -> bool:
+        """Whether F is the gradient of a Lagrangian. If not, the objective only gives a scale."""
 
     def residual(self, x: BlockVector) -> BlockVector:
         """F(x)."""

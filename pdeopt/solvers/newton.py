@@ -24,11 +24,16 @@ class Stalled(Exception):  # noqa: N818
 
 @dataclass(frozen=True)
 class Move:
-    """A step from `origin`, with the active sets predicted there, to `target`."""
+    """A step from `origin`, with the active sets predicted there, to `target`.
+
+    Attributes:
+        own_iterations: Krylov iterations that the linear solver does not know of.
+    """
 
     origin: Point
     target: Point
     length: float = 1.0
+    own_iterations: int = 0
 
 
 class Globalization(Protocol):

@@ -13,7 +13,7 @@ from pdeopt.linalg.solver import LinearSolver
 from pdeopt.linalg.sparse import Diagonal
 from pdeopt.parallel import Array, total
 from pdeopt.solvers.conditions import ratio
-from pdeopt.solvers.constraint import Constraint, Enforcement
+from pdeopt.solvers.constraint import Constraint, Enforcement, Interval
 from pdeopt.solvers.globalization import GLOBALIZATIONS
 from pdeopt.solvers.model import Iterate, Model
 from pdeopt.solvers.newton import Move, Newton
@@ -44,7 +44,11 @@ def follow_path(
     model: Model, start: Iterate, linear: LinearSolver, settings: Settings
 ) -> Iterator[Progress]:
     """Report the start of each stage, and each step. The last report is a solution. Collective."""
-    schedule = Schedule(model, settings.penalties, settings.continuation)
+    penalized = [c for c in model.constraints if c.enforcement is Enforcement.PENALTY]
+    if settings.globalization == "least-squares":  # It copes with multipliers that are not unique.
+        penalized = [c for c in penalized if not isinstance(c.admissible, Interval)]
+    ranges = {c.name: model.scales.penalty_range(c) for c in penalized}
+    schedule = Schedule(ranges, settings.penalties, settings.continuation)
     energy = energy_scale(model, start.x) if schedule.shifts else 0.0
     stage, is_continued = schedule.first(start), False
     while True:
@@ -119,9 +123,12 @@ class _StageSolver:
     def _enforce(self, constraint: Constraint, shifts: bool) -> ConstraintTerm:
         zero = np.zeros(len(constraint.weights))
         force = self._start.forces.get(constraint.name, zero)
-        if constraint.enforcement is Enforcement.PENALTY:
+        if constraint.name in self._stage.penalties:
             penalty = self._stage.penalties[constraint.name]
             return PenaltyTerm(constraint, penalty * constraint.weights, force if shifts else zero)
+        if constraint.enforcement is Enforcement.PENALTY:
+            _, rough = self._model.scales.penalty_range(constraint)
+            return MultiplierTerm(constraint, rough * constraint.weights, force)
         (block,) = (name for name in constraint.gradient if name in self._model.controls)
         stiffness = self._stiffness(constraint, block)
         if constraint.enforcement is Enforcement.BOX:
@@ -159,6 +166,10 @@ class _StageSolver:
             merit=objective + sum(term.merit(point) for term in self._terms),
             step_sides=None if move is None else move.origin.sides,
             step_length=1.0 if move is None else move.length,
+            own_iterations=0 if move is None else move.own_iterations,
+            phase="least-squares"
+            if self._settings.globalization == "least-squares"
+            else "active-set",
             penalty=max(self._stage.penalties.values(), default=0.0),
             tangent=(self._newton, point),
         )

@@ -34,8 +34,8 @@ class PenaltyTerm(ConstraintTerm):
         """The penalty magnifies the rounding error of Gx."""
         noise = self.stiffness * self._rounding(others) * (self._force(x) != 0)
         return {
-            name: replace(others[name], noise=others[name].noise + magnitude @ noise)
-            for name, magnitude in self.constraint.magnitudes.items()
+            name: replace(others[name], noise=others[name].noise + block.T.magnitude @ noise)
+            for name, block in self.constraint.gradient.items()
         }
 
     def sides(self, x: BlockVector, predictions: Mapping[str, Prediction]) -> dict[str, Sides]:

@@ -32,6 +32,7 @@ class Progress:
         merit: The augmented Lagrangian.
         step_sides: The active sets of the step that led here, or None if there was no step.
         penalty: The largest γ.
+        own_iterations: Krylov iterations that the linear solver does not know of.
         tangent: What gives the Newton matrix at the iterate.
     """
 
@@ -43,6 +44,7 @@ class Progress:
     step_sides: Mapping[str, Sides] | None = None
     step_length: float = 1.0
     penalty: float = 0.0
+    own_iterations: int = 0
     phase: str = "active-set"
     tangent: tuple[Newton, Point] | None = None
 
@@ -89,6 +91,12 @@ def energy_scale(model: Model, x: BlockVector) -> float:
         penalty = model.scales.penalty_range(constraint)[0]
         energy += penalty * total(model.comm, constraint.weights * violation**2)
     return energy or abs(model.objective(x)) or 1.0
+
+
+def natural_margin(model: Model, constraint: Constraint, energy: float) -> float:
+    """The smooth change of a constraint's values that costs this much energy. Collective."""
+    stiffness = model.scales.penalty_range(constraint)[0] * total(model.comm, constraint.weights)
+    return float(np.sqrt(energy / stiffness))
 
 
 def check_feasible(progress: Progress, energy: float) -> None:

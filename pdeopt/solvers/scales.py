@@ -20,8 +20,27 @@ from pdeopt.solvers.model import ADJOINT, STATE
 
 # A block that vanishes at the solution is measured against this fraction of the others.
 _FLOOR = 1e-4
+_STRICT = 1e-2
 # A control without a cost gets this fraction of the least curvature that the state gives it.
 _FREE_CONTROL = 1e-2
+
+
+def softening_of(nodes: int, dimension: int) -> float:
+    """The smallest eigenvalue of a Laplacian over its diagonal, which is about 5 h²."""
+    return min(5.0 * nodes ** (-2 / dimension), 1.0)
+
+
+def constraint_reach(
+    constraint: Constraint, block: str, softening: float, nodes: int
+) -> tuple[float, float]:
+    """xᵀGᵀWGx / xᵀx for the smoothest and for the roughest x in one block. Collective."""
+    comm, gradient = constraint.comm, constraint.gradient[block]
+    rows = gradient.rows()
+    trace = total(comm, constraint.weights * rows.power(2).sum(axis=1))
+    on_constants = total(comm, constraint.weights * rows.sum(axis=1) ** 2)
+    return (on_constants + softening * trace) / nodes, trace / max(
+        count(comm, gradient.T.row_norms), 1
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,8 +74,7 @@ class ControlScales:
         self._comm = anatomy.comm
         self._free = {name: ~mask for name, mask in anatomy.fixed.items()}
         self._nodes = max(count(self._comm, self._free[STATE]), 1)
-        # The smallest eigenvalue of a Laplacian over its diagonal is about 5 h².
-        self._softening = min(5.0 * self._nodes ** (-2 / anatomy.dimension), 1.0)
+        self._softening = softening_of(self._nodes, anatomy.dimension)
         self._operator = self._state_mean(operator.row_norms) / 2 or 1.0
         self._observation = self._state_mean(self._row_norms(STATE, STATE))
         self._curvature: dict[str, Array] = {}
@@ -124,13 +142,27 @@ class ControlScales:
             terms[name] = self._sum(name, cost) + _FLOOR * drive
             sizes[name] = max(sizes[name], _FLOOR * drive / self._sum(name, smooth))
 
-        # A singular matrix gives a huge x, whose rounding errors must not excuse its residual.
-        for name, errors in noise.items():
-            allowed, found = _FLOOR * (terms[name] + self._loads[name]), total(comm, errors)
-            noise[name] = errors if found <= allowed else errors * (allowed / found)
-            # If the leading term is itself rounding noise, a hair above that noise must do.
-            terms[name] += 1e8 * min(found, allowed)
-        return {name: Gauge(terms[name], sizes[name], noise[name]) for name in self._free}
+        return {
+            name: Gauge.with_bounded_noise(
+                comm, terms[name], sizes[name], noise[name], self._loads[name]
+            )
+            for name in self._free
+        }
+
+    def units(self, energy: float) -> dict[str, tuple[Array, Array]]:
+        """Sizes for smooth changes. The linear equations get small ones, so that they hold."""
+        stiffness = self._state_stiffness(self._softening)
+        state = np.sqrt(energy / (stiffness * self._nodes))
+        adjoint = state * stiffness / (self._softening * self._operator)
+        ones = np.ones(len(self._free[STATE]))
+        units = {
+            STATE: (state * ones, _STRICT * stiffness * state * ones),
+            ADJOINT: (adjoint * ones, _STRICT * self._softening * self._operator * state * ones),
+        }
+        for name, smooth in self._smooth_curvature.items():
+            size = np.sqrt(energy / self._sum(name, smooth))
+            units[name] = (np.full(len(smooth), size), size * smooth)
+        return units
 
     def curvature(self, block: str) -> Array:
         """The lumped Hessian of the control's cost, α times the mass."""
@@ -148,14 +180,9 @@ class ControlScales:
     def penalty_range(self, constraint: Constraint) -> tuple[float, float]:
         """The penalties at which the constraint is as stiff as the unknowns that it holds."""
         soft = stiff = 0.0
-        for name, block in constraint.gradient.items():
-            rows = block.rows()
-            squares = np.asarray(rows.power(2).sum(axis=1))
-            touched = max(count(self._comm, block.T.row_norms), 1)
-            rough = total(self._comm, constraint.weights * squares) / touched
+        for name in constraint.gradient:
+            smooth, rough = constraint_reach(constraint, name, self._softening, self._nodes)
             if name == STATE:
-                constant = total(self._comm, constraint.weights * rows.sum(axis=1) ** 2)
-                smooth = (constant + self._softening * rough * touched) / self._nodes
                 soft += smooth / self._state_stiffness(self._softening)
                 stiff += rough / self._state_stiffness(1.0)
             else:

@@ -3,8 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from pdeopt.solvers.constraint import Enforcement
-from pdeopt.solvers.model import Iterate, Model
+from pdeopt.solvers.model import Iterate
 from pdeopt.solvers.newton import Stalled
 
 _GROWTH = 10.0
@@ -28,6 +27,7 @@ class Schedule:
     """Chooses the stages.
 
     Args:
+        ranges: The natural range of each penalized constraint's γ.
         penalties: The user's sequence of γ, if any.
         cost_factors: The user's sequence of multiples of the control's cost.
 
@@ -36,13 +36,12 @@ class Schedule:
     """
 
     def __init__(
-        self, model: Model, penalties: Sequence[float] | None, cost_factors: Sequence[float]
+        self,
+        ranges: Mapping[str, tuple[float, float]],
+        penalties: Sequence[float] | None,
+        cost_factors: Sequence[float],
     ) -> None:
-        self._ranges = {
-            constraint.name: model.scales.penalty_range(constraint)
-            for constraint in model.constraints
-            if constraint.enforcement is Enforcement.PENALTY
-        }
+        self._ranges = ranges
         self.shifts = bool(self._ranges) and penalties is None
         self._penalties = list(penalties) if self._ranges and penalties is not None else []
         self._cost_factors = [*cost_factors, 1.0]

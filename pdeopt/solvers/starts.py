@@ -34,6 +34,8 @@ def with_state_and_adjoint(
     model: Model, x: BlockVector, linear: LinearSolver, tolerance: float, terms: Sequence[Term] = ()
 ) -> BlockVector:
     """x with the state equation and the adjoint equation solved for its controls. Collective."""
+    if ADJOINT not in x:
+        return x
     system = System(model, terms, frozen=[name for name in x if name not in (STATE, ADJOINT)])
     point = system.at(x)
     for move in islice(Newton(system, linear, tolerance).moves(point, Backtracking()), _MAX_STEPS):

@@ -7,7 +7,7 @@ import numpy as np
 
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.parallel import count
-from pdeopt.solvers.conditions import Condition, Equations, Gauge, Prediction, Sides, relative_error
+from pdeopt.solvers.conditions import Condition, Equations, Gauge, Prediction, Sides
 from pdeopt.solvers.model import Iterate, Model
 
 
@@ -83,13 +83,15 @@ class System:
     def at(self, x: BlockVector) -> Point:
         """Evaluate the system, predict the active sets and measure the error."""
         residual = self.residual(x)
+        # This renews a nonlinear model's scales, with which an old point could excuse a residual.
+        self.model.jacobian(x.only(self.model.fixed))
         gauges = self.model.scales.gauges(x)
         for term in self.terms:
             gauges |= term.gauges(x, gauges)
         sides = {n: c.predict(x[n], residual[n], gauges[n]) for n, c in self.conditions.items()}
         point = self._on_sides(Point(x, residual, gauges, {}, {}, np.inf), sides)
         errors = [
-            relative_error(self.comm, x[name], prediction, gauges[name])
+            gauges[name].error(self.comm, prediction.residual, x[name] - prediction.x)
             for name, prediction in point.predictions.items()
         ]
         return replace(point, error=max(errors))

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
+from mpi4py import MPI
 
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.options import petsc_options
@@ -12,15 +13,20 @@ from pdeopt.model.problem import Problem
 from pdeopt.workflows.options import Options
 
 
-@contextmanager
-def solving(problem: Problem, options: Options) -> Iterator[None]:
-    """Apply the PETSc options, and free PETSc's objects afterwards. Collective."""
+def communicator_of(problem: Problem) -> MPI.Comm:
+    """The ranks that share a problem, if it is one."""
     if not isinstance(problem, Problem):
         raise ProblemError(f"Expected a pdeopt.Problem, not a {type(problem).__name__}.")
+    return problem.domain.mesh.comm
+
+
+@contextmanager
+def solving(comm: MPI.Comm, options: Options) -> Iterator[None]:
+    """Apply the PETSc options, and free PETSc's objects afterwards. Collective."""
     database = petsc_options(
         options.petsc_options_prefix, options.petsc_options or {}, override=True
     )
     # Values that are not finite are looked for where they matter, and reported as errors.
     with database, np.errstate(all="ignore"):
         yield
-    release_unused(problem.domain.mesh.comm)
+    release_unused(comm)

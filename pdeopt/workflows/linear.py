@@ -1,29 +1,38 @@
 """The choice of a linear solver."""
 
+from collections.abc import Sequence
+from functools import partial
+
 from pdeopt.discretization.spaces import global_size
 from pdeopt.discretization.transfer import Transfers
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.direct import Direct
+from pdeopt.linalg.elimination import eliminate_and_cycle
 from pdeopt.linalg.iterative import Iterative
 from pdeopt.linalg.multigrid import Multigrid
 from pdeopt.linalg.solver import Fallback, LinearSolver
+from pdeopt.model.problem import Problem
 from pdeopt.solvers.model import ADJOINT, STATE
 from pdeopt.workflows.options import Options
 
 # By dimension, the number of the state's dofs up to which factoring is about as fast.
 _DIRECT_LIMIT = {1: float("inf"), 2: 12_000, 3: 3_000}
+# The quick preconditioner gives up early, because a thorough one can take over.
+_QUICK_ITERATIONS, _THOROUGH_ITERATIONS, _BARE_ITERATIONS = 30, 200, 20_000
 
 
 def choose_linear_solver(
-    options: Options, unknowns: Unknowns, transfers: Transfers
+    options: Options, problem: Problem, unknowns: Unknowns, transfers: Transfers
 ) -> LinearSolver:
     """The solver that the options ask for, followed by those that may take over if it fails."""
     choice, prefix = options.linear_solver, options.petsc_options_prefix
-    space = unknowns.functions[STATE].function_space
+    space = problem.state.function_space
     is_mixed = space.ufl_element().is_mixed
     is_small = global_size(space) <= _DIRECT_LIMIT[space.mesh.topology.dim]
-    direct = Direct(symmetric=True, prefix=prefix, configurable=choice == "direct")
+    direct = Direct(
+        symmetric=problem.objective is not None, prefix=prefix, configurable=choice == "direct"
+    )
     if choice == "direct" or (choice == "auto" and (is_small or is_mixed)):
         return direct
     if is_mixed:
@@ -31,11 +40,33 @@ def choose_linear_solver(
             "Multigrid does not treat a state in a mixed space. Use the direct solver."
         )
 
+    fields = [(ADJOINT, STATE), (STATE, ADJOINT)] if unknowns.controls else [(STATE, STATE)]
     prolongations = transfers.hierarchy(unknowns.domain, space)
-    fields = [(ADJOINT, STATE), (STATE, ADJOINT)]
     multigrid = Multigrid(fields, prolongations, space.dofmap.index_map_bs, prefix)
     dense = [name for name, control in unknowns.controls.items() if control.ufl_element().is_real]
-    solvers: list[LinearSolver] = [
-        Iterative(multigrid, dense, prefix, thorough=thorough) for thorough in (False, True)
-    ]
+    solvers = _around(multigrid, dense, prefix)
     return Fallback([*solvers, direct] if choice == "auto" else solvers)
+
+
+def choose_algebraic_solver(options: Options, *, is_matrix_free: bool) -> LinearSolver:
+    """Without a mesh, nothing says that multigrid will work, so it has to be asked for."""
+    choice, prefix = options.linear_solver, options.petsc_options_prefix
+    if is_matrix_free and choice != "auto":
+        raise ProblemError(f"linear_solver={choice!r} needs the Jacobian's entries.")
+    if is_matrix_free:
+        return Iterative("gmres", lambda _: lambda rhs: rhs, _BARE_ITERATIONS, prefix)
+    if choice == "multigrid":
+        return Fallback(_around(Multigrid([(STATE, STATE)], (), 1, prefix), (), prefix))
+    return Direct(symmetric=False, prefix=prefix, configurable=True)
+
+
+def _around(multigrid: Multigrid, dense: Sequence[str], prefix: str) -> list[LinearSolver]:
+    return [
+        Iterative(
+            "multigrid",
+            partial(eliminate_and_cycle, multigrid, dense, thorough=thorough),
+            limit,
+            prefix,
+        )
+        for thorough, limit in ((False, _QUICK_ITERATIONS), (True, _THOROUGH_ITERATIONS))
+    ]

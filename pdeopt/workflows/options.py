@@ -11,12 +11,11 @@ import numpy as np
 from pdeopt.errors import ProblemError
 from pdeopt.output.result import Result
 from pdeopt.output.step import Step
-from pdeopt.solvers.globalization import GLOBALIZATIONS
 
 _CHOICES = {
-    "method": ("active-set",),
+    "method": ("active-set", "least-squares"),
     "linear_solver": ("auto", "direct", "multigrid"),
-    "globalization": tuple(GLOBALIZATIONS),
+    "globalization": ("auto", "none", "ascent"),
     "start": ("zero", "bounds", "unconstrained", "current"),
 }
 

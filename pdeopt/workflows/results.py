@@ -1,33 +1,26 @@
 """From the solver's last report to the user's `Result`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 from dolfinx import fem
 
 from pdeopt.discretization import spaces
-from pdeopt.discretization.discrete import DiscreteProblem
-from pdeopt.discretization.optimality import OptimalitySystem
+from pdeopt.discretization.discrete import DiscreteModel, DiscreteProblem
 from pdeopt.discretization.pointwise import Sampled
 from pdeopt.output.field import Field
 from pdeopt.output.result import ConstraintFields, Details, Result
-from pdeopt.output.step import Step
 from pdeopt.solvers.constraint import Ball
 from pdeopt.solvers.model import ADJOINT, STATE
 from pdeopt.solvers.progress import Progress
 from pdeopt.solvers.starts import clipped
+from pdeopt.workflows.iteration import Outcome
 
 
 def make_result(
-    discrete: DiscreteProblem,
-    model: OptimalitySystem,
-    progress: Progress,
-    *,
-    converged: bool,
-    history: Sequence[Step],
-    linear_iterations: int,
-    seconds: Mapping[str, float],
+    discrete: DiscreteProblem, model: DiscreteModel, outcome: Outcome, seconds: Mapping[str, float]
 ) -> Result:
     """Write the iterate into the user's Functions, and describe it. Collective."""
+    progress, history, converged = outcome.progress, outcome.history, outcome.failure is None
     unknowns, forces = discrete.unknowns, progress.iterate.forces
     # Within the tolerance a control may lie just beyond its bounds, which users expect to hold.
     x = clipped(model.constraints, progress.iterate.x) if converged else progress.iterate.x
@@ -53,15 +46,17 @@ def make_result(
     controls = tuple(fields[name].function for name in unknowns.controls)
     return Result(
         state=fields[STATE].function,
-        control=controls[0] if isinstance(discrete.problem.control, fem.Function) else controls,
-        adjoint=fields[ADJOINT].function,
+        control=controls[0]
+        if isinstance(discrete.problem.control, fem.Function)
+        else controls or None,
+        adjoint=fields[ADJOINT].function if controls else None,
         objective=objective,
         converged=converged,
         residual=float(progress.error),
         violation=discrete.violation(x),
         iterations=len(history),
-        linear_iterations=linear_iterations,
-        history=tuple(history),
+        linear_iterations=outcome.linear_iterations,
+        history=history,
         _details=Details(fields, constraints, densities, seconds),
     )
 

@@ -11,16 +11,16 @@ from pdeopt.errors import ConvergenceError, ProblemError
 from pdeopt.model.problem import Problem
 from pdeopt.output.result import Result
 from pdeopt.parallel import failing_together
-from pdeopt.workflows.context import solving
+from pdeopt.workflows.context import communicator_of, solving
 from pdeopt.workflows.options import Options
-from pdeopt.workflows.run import Run
+from pdeopt.workflows.run import run
 
 
 def solve(problem: Problem, **options: Any) -> Result:
     """Solve the problem, and leave the solution in its Functions. Collective.
 
     Keyword Args:
-        method: "active-set".
+        method: "active-set", or "least-squares" for the method of Kanzow and Petra.
         linear_solver: "direct", "multigrid", or "auto", which chooses by size and turns to the
             direct solver if multigrid fails.
         tolerance: The relative accuracy of objective and constraints. The default is 1e-8, or
@@ -91,5 +91,5 @@ def solve_nested(
 
 
 def _solve(problem: Problem, options: Options, transfers: Transfers, level: int) -> Result:
-    with solving(problem, options):
-        return Run(problem, options, transfers, level).solve()
+    with solving(communicator_of(problem), options):
+        return run(problem, options, transfers, level)

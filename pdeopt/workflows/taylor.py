@@ -7,7 +7,7 @@ import numpy as np
 
 from pdeopt.discretization.discrete import DiscreteProblem
 from pdeopt.discretization.transfer import Transfers
-from pdeopt.errors import ConvergenceError
+from pdeopt.errors import ConvergenceError, ProblemError
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.linalg.solver import LinearSolveError
 from pdeopt.model.problem import Problem
@@ -16,7 +16,7 @@ from pdeopt.solvers.model import Model
 from pdeopt.solvers.newton import Newton, Stalled
 from pdeopt.solvers.starts import clipped, with_state_and_adjoint
 from pdeopt.solvers.system import System
-from pdeopt.workflows.context import solving
+from pdeopt.workflows.context import communicator_of, solving
 from pdeopt.workflows.linear import choose_linear_solver
 from pdeopt.workflows.options import Options
 
@@ -72,13 +72,15 @@ def check_derivatives(problem: Problem, **options: Any) -> DerivativeCheck:
         **options: `linear_solver` and the options for PETSc and the compiler, as for `solve`.
     """
     settings, transfers = Options.parse(options), Transfers()
-    with solving(problem, settings):
+    with solving(communicator_of(problem), settings):
+        if problem.control is None:
+            raise ProblemError("check_derivatives needs a problem with a control.")
         discrete = DiscreteProblem(problem, settings.jit_options, settings.form_compiler_options)
         with discrete.unknowns.preserved():
             x = discrete.carry_over(discrete.unknowns.primal, {}, transfers).x
             x = clipped(discrete.constraints.enforced, x)
             model = discrete.model_at(x)
-            linear = choose_linear_solver(settings, discrete.unknowns, transfers)
+            linear = choose_linear_solver(settings, problem, discrete.unknowns, transfers)
             try:
                 return _taylor_test(
                     model, x, Newton(System(model, (), model.controls), linear, _ACCURACY)

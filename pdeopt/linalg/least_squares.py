@@ -1,0 +1,127 @@
+"""The linear least-squares problems of Kanzow and Petra's method, by LSQR."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from pdeopt.linalg.blocks import BlockMatrix, BlockVector
+from pdeopt.linalg.direct import Direct
+from pdeopt.linalg.matrix_free import MatrixFree
+from pdeopt.linalg.shell import Shell
+from pdeopt.linalg.solver import LinearSolveError, ReducedMatrix
+from pdeopt.linalg.sparse import Diagonal
+from pdeopt.parallel import Array, total
+
+_PRECONDITIONED_LIMIT, _BARE_LIMIT = 100, 5000
+_REGULARIZATIONS = (1e-10, 1e-4)
+
+
+@dataclass(frozen=True)
+class Stacked:
+    """H = (D_a + D_b J; E_a + E_b J) C, with diagonal D, E and C. All methods are collective.
+
+    Attributes:
+        template: The blocks of the flat arrays.
+        own, through: D_a and E_a, and D_b and E_b, each with shape (2, unknowns).
+        columns: C, which is zero for the unknowns that are fixed.
+    """
+
+    comm: MPI.Comm
+    jacobian: BlockMatrix
+    template: BlockVector
+    own: Array
+    through: Array
+    columns: Array
+
+    def multiply(self, step: Array) -> Array:
+        """H step, with shape (2, unknowns)."""
+        step = self.columns * step
+        image = (0.0 * self.template + self.jacobian @ self.template.like(step)).flat()
+        return self.own * step + self.through * image
+
+    def multiply_transposed(self, rows: Array) -> Array:
+        """Hᵀ rows."""
+        weights, image = self.template.like((self.through * rows).sum(axis=0)), 0.0 * self.template
+        for (row, column), block in self.jacobian.items():
+            image += {column: block.transposed_times(weights[row])}
+        return self.columns * ((self.own * rows).sum(axis=0) + image.flat())
+
+    def leading_square(self, regularization: float) -> ReducedMatrix:
+        """The upper half of H, with a little more on its diagonal."""
+        like = self.template.like
+        left, right = like(self.through[0]), like(self.columns)
+        matrix = BlockMatrix(
+            {(i, j): b.scaled(left[i], right[j]) for (i, j), b in self.jacobian.items()}
+        )
+        diagonal = like(self.own[0] * self.columns - regularization * np.sign(self.columns))
+        matrix += {(name, name): Diagonal(self.comm, part) for name, part in diagonal.items()}
+        return ReducedMatrix(
+            self.comm, matrix, {name: part != 0 for name, part in right.items()}, {}
+        )
+
+
+def least_squares_step(
+    matrix: Stacked, rows: Array, is_enough: Callable[[float, float], bool], prefix: str
+) -> tuple[Array, int]:
+    """Roughly minimize ‖H d + rows‖. Returns d and the number of iterations. Collective.
+
+    The upper half of H preconditions from the right, if its entries are known. `is_enough` judges
+    ‖r‖ and ‖Hᵀ r‖ for the residual r.
+    """
+    comm, size = matrix.comm, len(matrix.columns)
+    preconditioner = _preconditioner(matrix, prefix)
+    solve, solve_transposed = preconditioner or (np.array, np.array)
+    limit = _PRECONDITIONED_LIMIT if preconditioner else min(_BARE_LIMIT, 10 * total(comm, size))
+    shell = Shell()
+    shell.action = lambda z, out: np.copyto(out, matrix.multiply(solve(z)).ravel())
+    shell.transposed = lambda r, out: np.copyto(
+        out, solve_transposed(matrix.multiply_transposed(r.reshape(2, size)))
+    )
+    operator = PETSc.Mat().createPython(((2 * size, None), (size, None)), shell, comm)
+    operator.setUp()
+    z, b = operator.createVecs()
+    b.array_w[:] = -rows.ravel()
+
+    history: list[float] = []
+
+    def test(ksp: PETSc.KSP, iteration: int, norm: float) -> int:
+        history.append(norm)
+        if iteration == 0:
+            return int(PETSc.KSP.ConvergedReason.ITERATING)
+        residual = matrix.multiply(solve(ksp.buildSolution().array_r)) + rows
+        normal = np.sqrt(total(comm, matrix.multiply_transposed(residual) ** 2))
+        # Rounding can keep ‖Hᵀ r‖ large at the minimum, since H is far from order one.
+        has_arrived = preconditioner and iteration > 2 and norm > (1 - 1e-4) * history[-3]
+        is_done = has_arrived or is_enough(norm, normal) or iteration >= limit
+        return int(PETSc.KSP.ConvergedReason.CONVERGED_RTOL if is_done else 0)
+
+    ksp = PETSc.KSP().create(comm)
+    ksp.setOperators(operator)
+    ksp.setType("lsqr")
+    ksp.pc.setType("none")
+    ksp.setConvergenceTest(test)
+    ksp.solve(b, z)
+    return solve(np.array(z.array_r)), ksp.getIterationNumber()
+
+
+def _preconditioner(
+    matrix: Stacked, prefix: str
+) -> tuple[Callable[[Array], Array], Callable[[Array], Array]] | None:
+    if not any(isinstance(block, MatrixFree) for block in matrix.jacobian.values()):
+        like, direct = (
+            matrix.template.like,
+            Direct(symmetric=False, prefix=prefix, configurable=False),
+        )
+        for regularization in _REGULARIZATIONS:
+            try:
+                direct.prepare(matrix.leading_square(regularization))
+            except LinearSolveError:
+                continue
+            return (
+                lambda z: direct.solve(like(z), 0.0).flat(),
+                lambda z: direct.solve(like(z), 0.0, transposed=True).flat(),
+            )
+    return None

@@ -1,0 +1,113 @@
+"""A complementarity problem that is given by functions, without a mesh."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+
+from pdeopt.linalg.blocks import BlockMatrix, BlockVector
+from pdeopt.linalg.matrix_free import MatrixFree
+from pdeopt.linalg.sparse import Diagonal, Sparse
+from pdeopt.parallel import Array, largest, total
+from pdeopt.solvers.conditions import Gauge
+from pdeopt.solvers.constraint import Constraint, Enforcement, Interval
+from pdeopt.solvers.model import STATE
+
+# An unknown that vanishes at the solution is measured against this fraction of the largest.
+_FLOOR = 1e-3
+_GROWTH = 1e4
+
+
+@dataclass(frozen=True)
+class _RowGauge(Gauge):
+    """Measures each row on its own, since nothing says that they are alike."""
+
+    rows: Array
+    sizes: Array
+
+    def error(self, comm: MPI.Comm, residual: Array, distance: Array) -> float:
+        errors = np.abs([residual, distance])
+        scales = errors + [self.rows, self.sizes]
+        return largest(comm, np.where(errors == 0, 0 * scales, errors / scales))
+
+
+class AlgebraicModel:
+    """The solvers' `Model` of lower ≤ x ≤ upper ⊥ F(x), and its `Scales`. All is collective."""
+
+    is_affine = is_variational = False
+    controls = (STATE,)
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        function: Callable[[Array], Array],
+        jacobian: Callable[[Array], Sparse],
+        bounds: Interval,
+        start: BlockVector,
+    ) -> None:
+        self.comm, self.scales, self._function, self._derivative = comm, self, function, jacobian
+        ones = np.ones(len(bounds.lower))
+        self.fixed = {STATE: ones == 0}
+        identity = {STATE: Diagonal(comm, ones)}
+        self.constraints = [
+            Constraint(comm, "bounds", identity, 0 * ones, bounds, ones, Enforcement.BOX)
+        ]
+        self._point = BlockVector()
+        self.jacobian(start)
+        # Far beyond these sizes x is running away, and its size must not excuse a residual.
+        size = largest(comm, start[STATE])
+        self._ceiling = _GROWTH * (
+            largest(comm, self.residual(start)[STATE])
+            + largest(comm, self._matrix.row_norms) * size
+        )
+
+    def residual(self, x: BlockVector) -> BlockVector:
+        """F(x)."""
+        return BlockVector({STATE: self._function(x[STATE])})
+
+    def jacobian(self, x: BlockVector) -> BlockMatrix:
+        """F'(x)."""
+        if not x.is_identical(self._point):
+            self._point, self._matrix = x, self._derivative(x[STATE])
+        return BlockMatrix({(STATE, STATE): self._matrix})
+
+    def objective(self, x: BlockVector) -> float:
+        """There is none."""
+        return 0.0
+
+    def of(self, jacobian: BlockMatrix) -> "AlgebraicModel":
+        """The estimates always follow the latest Jacobian."""
+        return self
+
+    def gauges(self, x: BlockVector) -> dict[str, Gauge]:
+        """Each row is measured against the sum of its terms' magnitudes, |F'| |x|."""
+        size = largest(self.comm, x[STATE])
+        sizes = np.abs(x[STATE]) + _FLOOR * max(size, _FLOOR)
+        if isinstance(self._matrix, MatrixFree):
+            rows = self._matrix.row_norms * max(size, _FLOOR)
+        else:
+            rows = self._matrix.magnitude @ sizes
+        rows = np.minimum(rows, self._ceiling)
+        return {STATE: _RowGauge(total(self.comm, rows), size, 0 * rows, rows, sizes)}
+
+    def units(self, energy: float) -> dict[str, tuple[Array, Array]]:
+        """The user's own, as in the paper."""
+        ones = np.ones(len(self.fixed[STATE]))
+        return {STATE: (ones, ones)}
+
+    def curvature(self, block: str) -> Array:
+        """About the Jacobian's diagonal."""
+        return np.where(self._matrix.row_norms > 0, self._matrix.row_norms / 2, 1.0)
+
+    def damping(self, block: str) -> Array:
+        """None is used."""
+        return np.zeros(len(self.fixed[STATE]))
+
+    def coupling(self, block: str) -> float:
+        """Unknown, so taken to be one."""
+        return 1.0
+
+    def penalty_range(self, constraint: Constraint) -> tuple[float, float]:
+        """Unknown, so taken to be one."""
+        return 1.0, 1.0

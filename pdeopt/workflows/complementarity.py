@@ -1,0 +1,116 @@
+"""`solve_complementarity`: the solvers without a mesh."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pdeopt.errors import ConvergenceError, ProblemError
+from pdeopt.linalg.blocks import BlockVector
+from pdeopt.linalg.matrix_free import MatrixFree
+from pdeopt.output.step import Step
+from pdeopt.parallel import count, largest
+from pdeopt.solvers.algebraic import AlgebraicModel
+from pdeopt.solvers.constraint import Interval
+from pdeopt.solvers.model import STATE, Iterate
+from pdeopt.workflows.adapters import Adapter
+from pdeopt.workflows.context import solving
+from pdeopt.workflows.iteration import Observer, iterate
+from pdeopt.workflows.linear import choose_algebraic_solver
+from pdeopt.workflows.options import Options
+
+_TOLERANCE = 1e-12
+
+
+@dataclass(frozen=True, kw_only=True)
+class ComplementarityResult:
+    """The answer `x`, of the start's kind, and the other figures as in a `Result`."""
+
+    x: Any
+    converged: bool
+    residual: float
+    iterations: int
+    linear_iterations: int
+    history: Sequence[Step] = field(repr=False)
+
+
+def solve_complementarity(
+    function: Callable[[Any], Any],
+    jacobian: Any,
+    start: Any,
+    *,
+    lower: Any = 0.0,
+    upper: Any = np.inf,
+    **options: Any,
+) -> ComplementarityResult:
+    """Find x with F ≥ 0 where x = lower, F ≤ 0 where x = upper, and F = 0 in between.
+
+    With a PETSc Vec as the start this is collective on its communicator, and the functions get
+    Vecs. Otherwise it runs on the calling rank alone, and they get NumPy arrays.
+
+    Args:
+        function: Returns F(x). NaN at a trial point shortens the step.
+        jacobian: Returns F'(x), or is that matrix if it is constant: an array, a SciPy sparse
+            matrix or LinearOperator, or a PETSc Mat. A matrix-free one needs its transpose for
+            the least-squares method.
+        start: The first iterate, which is moved within the bounds.
+        lower, upper: Numbers or vectors, which may be infinite.
+        **options: As for `solve`. `tolerance` bounds each row's residual relative to the sum of
+            its terms' magnitudes, and is 1e-12 by default.
+
+    Raises:
+        ProblemError: For wrong shapes, crossed bounds, or NaN at the start.
+        ConvergenceError: If no solution is found. Its `result` is the last iterate.
+    """
+    settings, adapter = Options.parse(options), Adapter(start)
+    comm = adapter.comm
+    if not callable(function):
+        raise ProblemError(f"function must be callable, not a {type(function).__name__}.")
+    bounds = _bounds(adapter, lower, upper)
+    x = BlockVector({STATE: bounds.project(adapter.start)})
+    if count(comm, ~np.isfinite(x[STATE])):
+        raise ProblemError("start is NaN or infinite somewhere.")
+
+    with solving(comm, settings):
+        model = AlgebraicModel(
+            comm, adapter.function(function), adapter.jacobian(jacobian), bounds, x
+        )
+        matrix = model.jacobian(x)[STATE, STATE]
+        for role, values in (
+            ("function", model.residual(x)[STATE]),
+            ("jacobian", matrix.row_norms),
+        ):
+            if count(comm, ~np.isfinite(values)):
+                raise ProblemError(f"{role} gives NaN or infinity at the start.")
+        linear = choose_algebraic_solver(settings, is_matrix_free=isinstance(matrix, MatrixFree))
+        observer = Observer(lambda at: largest(comm, model.constraints[0].violation(at)))
+        outcome = iterate(
+            model, Iterate(x), linear, settings, settings.tolerance or _TOLERANCE, observer
+        )
+
+    last = outcome.progress.iterate.x[STATE]
+    result = ComplementarityResult(
+        x=adapter.outward(last if outcome.failure else bounds.project(last)),
+        converged=outcome.failure is None,
+        residual=float(outcome.progress.error),
+        iterations=len(outcome.history),
+        linear_iterations=outcome.linear_iterations,
+        history=outcome.history,
+    )
+    if outcome.failure:
+        raise ConvergenceError(outcome.explanation(), result)
+    return result
+
+
+def _bounds(adapter: Adapter, lower: Any, upper: Any) -> Interval:
+    lower = adapter.vector(-np.inf if lower is None else lower, "lower", may_be_scalar=True)
+    upper = adapter.vector(np.inf if upper is None else upper, "upper", may_be_scalar=True)
+    if count(adapter.comm, ~((lower < np.inf) & (upper > -np.inf))):
+        raise ProblemError("A bound is NaN, or infinite on the wrong side.")
+    if crossed := count(adapter.comm, lower > upper):
+        amount = largest(adapter.comm, np.maximum(lower - upper, 0.0))
+        raise ProblemError(
+            f"The bounds are crossed: lower exceeds upper in {crossed} entries, by up to {amount:.3g}."
+        )
+    return Interval(lower, upper)
