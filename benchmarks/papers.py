@@ -83,6 +83,16 @@ def hintermueller():
         row(f"Example {example}", [level.iterations for level in [*result.levels, result]], printed)
 
 
+def kanzow_petra():
+    say("Kanzow, Petra (2004): outer and mean inner iterations, from the bound. Ours | printed")
+    for example, table in published.KP_ITERATIONS.items():
+        for nodes, printed in table.items():
+            problem = published.kanzow_petra_problem(example, nodes)
+            result = pdeopt.solve(problem, method="least-squares", start="bounds")
+            ours = (result.iterations, result.linear_iterations / result.iterations)
+            row(f"{example}, N = {nodes}", ours, printed, "6.1f")
+
+
 PAPERS = {
     paper.__name__: paper
     for paper in (
@@ -90,6 +100,7 @@ PAPERS = {
         hintermueller_ito_kunisch,
         hintermueller_kunisch,
         hintermueller,
+        kanzow_petra,
     )
 }
 

@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 import pdeopt
-from problems import control_constraints
+from problems import boundary_control, control_constraints, obstacle
 
 # Bergounioux, Ito, Kunisch (1999): max(u - b), the size of the active set, J and L_c.
 # Their last row repeats the one before it, to see that the active set stays.
@@ -85,6 +85,17 @@ MIXED_STEPS = {1: [5, 5, 6, 6, 6], 2: [4, 4, 5, 5, 6], 3: [9, 10, 10, 10, 11], 4
 MIXED_QUOTIENTS = {1: [0.521, 0.395, 0.313, 0.144, 0.036], 2: [0.946, 0.397, 0.152, 0.062, 0.015]}
 MIXED_NESTED_STEPS = {1: [3, 3, 3, 2, 2, 1, 2, 1], 3: [1, 2, 2, 7, 3, 2, 2, 1]}
 
+# Kanzow, Petra (2004), Tables 2 to 5: outer and mean inner iterations, by interior nodes a side.
+KP_ITERATIONS = {
+    "4.1": {50: (10, 6.3), 100: (10, 20.7), 150: (9, 38.0)},
+    "4.2": {50: (12, 6.2), 100: (16, 12.6), 150: (10, 21.2)},
+    "4.3": {50: (14, 42.4), 100: (13, 55.1)},
+    "4.4": {50: (12, 53.1), 100: (14, 56.9)},
+    "4.5": {50: (77, 1004.5), 100: (55, 516.1)},
+    "4.6": {50: (84, 1172.1), 100: (57, 484.4)},
+    "bratu": {100: (7, 9.9), 200: (7, 11.6), 300: (8, 13.9)},
+}
+
 PLAIN = {"globalization": "none", "linear_solver": "direct"}
 
 
@@ -149,6 +160,15 @@ def steps_by_penalty(problem):
     """The plain method's steps for each γ."""
     result = pdeopt.solve(problem, penalties=PENALTIES, **PLAIN)
     return [sum(step.penalty == penalty for step in result.history) for penalty in PENALTIES]
+
+
+def kanzow_petra_problem(example, nodes):
+    domain = pdeopt.unit_square(nodes + 1)
+    if example == "bratu":
+        return obstacle.build(domain, example)
+    if example in ("4.1", "4.2"):
+        return control_constraints.build(domain, {"4.1": "1a", "4.2": "3a"}[example], alpha=1e-2)
+    return boundary_control.build(domain, example, as_printed=True)
 
 
 def owned(function):

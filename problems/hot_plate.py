@@ -24,7 +24,7 @@ def default_domain():
 
 
 def build(
-    domain, target=453.15, max_temperature=466.0, max_gradient=1300.0, max_power=2e7, alpha=1e-9
+    domain, target=453.15, max_temperature=460.0, max_gradient=1400.0, max_power=1.5e7, alpha=4e-9
 ):
     """Temperatures are in K, the gradient in K/m, and the power in W/m³."""
     mesh, dx, ds = domain.mesh, domain.dx, domain.ds

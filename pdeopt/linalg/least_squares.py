@@ -21,11 +21,11 @@ _REGULARIZATIONS = (1e-10, 1e-4)
 
 @dataclass(frozen=True)
 class Stacked:
-    """H = (D_a + D_b J; E_a + E_b J) C, with diagonal D, E and C. All methods are collective.
+    """H = (D_a + D_b J; E_a + E_b J; N) C, with diagonal D, E, N and C. All methods are collective.
 
     Attributes:
         template: The blocks of the flat arrays.
-        own, through: D_a and E_a, and D_b and E_b, each with shape (2, unknowns).
+        own, through: D_a, E_a and N, and D_b, E_b and zero, each with shape (3, unknowns).
         columns: C, which is zero for the unknowns that are fixed.
     """
 
@@ -37,7 +37,7 @@ class Stacked:
     columns: Array
 
     def multiply(self, step: Array) -> Array:
-        """H step, with shape (2, unknowns)."""
+        """H step, with shape (3, unknowns)."""
         step = self.columns * step
         image = (0.0 * self.template + self.jacobian @ self.template.like(step)).flat()
         return self.own * step + self.through * image
@@ -50,13 +50,15 @@ class Stacked:
         return self.columns * ((self.own * rows).sum(axis=0) + image.flat())
 
     def leading_square(self, regularization: float) -> ReducedMatrix:
-        """The upper half of H, with a little more on its diagonal."""
+        """The first block of H, with N and a little more on its diagonal."""
         like = self.template.like
         left, right = like(self.through[0]), like(self.columns)
         matrix = BlockMatrix(
             {(i, j): b.scaled(left[i], right[j]) for (i, j), b in self.jacobian.items()}
         )
-        diagonal = like(self.own[0] * self.columns - regularization * np.sign(self.columns))
+        diagonal = like(
+            (self.own[0] + self.own[2]) * self.columns - regularization * np.sign(self.columns)
+        )
         matrix += {(name, name): Diagonal(self.comm, part) for name, part in diagonal.items()}
         return ReducedMatrix(
             self.comm, matrix, {name: part != 0 for name, part in right.items()}, {}
@@ -68,7 +70,7 @@ def least_squares_step(
 ) -> tuple[Array, int]:
     """Roughly minimize ‖H d + rows‖. Returns d and the number of iterations. Collective.
 
-    The upper half of H preconditions from the right, if its entries are known. `is_enough` judges
+    The first block of H preconditions from the right, if its entries are known. `is_enough` judges
     ‖r‖ and ‖Hᵀ r‖ for the residual r.
     """
     comm, size = matrix.comm, len(matrix.columns)
@@ -78,9 +80,9 @@ def least_squares_step(
     shell = Shell()
     shell.action = lambda z, out: np.copyto(out, matrix.multiply(solve(z)).ravel())
     shell.transposed = lambda r, out: np.copyto(
-        out, solve_transposed(matrix.multiply_transposed(r.reshape(2, size)))
+        out, solve_transposed(matrix.multiply_transposed(r.reshape(rows.shape)))
     )
-    operator = PETSc.Mat().createPython(((2 * size, None), (size, None)), shell, comm)
+    operator = PETSc.Mat().createPython(((rows.size, None), (size, None)), shell, comm)
     operator.setUp()
     z, b = operator.createVecs()
     b.array_w[:] = -rows.ravel()

@@ -127,8 +127,8 @@ class _StageSolver:
             penalty = self._stage.penalties[constraint.name]
             return PenaltyTerm(constraint, penalty * constraint.weights, force if shifts else zero)
         if constraint.enforcement is Enforcement.PENALTY:
-            _, rough = self._model.scales.penalty_range(constraint)
-            return MultiplierTerm(constraint, rough * constraint.weights, force)
+            smooth, rough = self._model.scales.penalty_range(constraint)
+            return MultiplierTerm(constraint, np.sqrt(smooth * rough) * constraint.weights, force)
         (block,) = (name for name in constraint.gradient if name in self._model.controls)
         stiffness = self._stiffness(constraint, block)
         if constraint.enforcement is Enforcement.BOX:
