@@ -84,11 +84,11 @@ def hintermueller():
 
 
 def kanzow_petra():
-    say("Kanzow, Petra (2004): outer and mean inner iterations, from the bound. Ours | printed")
+    say("Kanzow, Petra (2004): outer and mean inner iterations. Ours | printed")
     for example, table in published.KP_ITERATIONS.items():
         for nodes, printed in table.items():
             problem = published.kanzow_petra_problem(example, nodes)
-            result = pdeopt.solve(problem, method="least-squares", start="bounds")
+            result = pdeopt.solve(problem, method="least-squares")
             ours = (result.iterations, result.linear_iterations / result.iterations)
             row(f"{example}, N = {nodes}", ours, printed, "6.1f")
 

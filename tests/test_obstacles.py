@@ -131,7 +131,7 @@ def test_an_obstacle_problem_takes_one_form():
 @pytest.mark.parametrize(("example", "nodes"), [("4.1", 50), ("4.2", 50), ("bratu", 100)])
 def test_least_squares_takes_no_more_steps_than_printed(example, nodes):
     problem = published.kanzow_petra_problem(example, nodes)
-    result = pdeopt.solve(problem, method="least-squares", start="bounds")
+    result = pdeopt.solve(problem, method="least-squares")
     assert result.iterations <= published.KP_ITERATIONS[example][nodes][0]
     if example == "4.1":
         assert result.objective == pytest.approx(0.0419071151, abs=1e-10)

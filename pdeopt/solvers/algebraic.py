@@ -92,9 +92,8 @@ class AlgebraicModel:
         return {STATE: _RowGauge(total(self.comm, rows), size, 0 * rows, rows, sizes)}
 
     def units(self, energy: float) -> dict[str, tuple[Array, Array]]:
-        """The user's own, as in the paper."""
-        ones = np.ones(len(self.fixed[STATE]))
-        return {STATE: (ones, ones)}
+        """The user's own, as in the paper, but a row with small entries is scaled up."""
+        return {STATE: (np.ones(len(self.fixed[STATE])), np.minimum(self.curvature(STATE), 1.0))}
 
     def curvature(self, block: str) -> Array:
         """About the Jacobian's diagonal."""

@@ -40,12 +40,11 @@ class LeastSquares:
         self._watch(merit)
 
         forcing = min(1e-2 / self._steps, merit, largest(comm, gradient))
-        normal_limit = min(forcing, 1e-2 * np.sqrt(total(comm, gradient**2)))
+        # The paper's floor of 1e-8 comes second here, or it would end the progress early.
+        normal_limit = min(max(forcing, 1e-8), 1e-2 * np.sqrt(total(comm, gradient**2)))
 
         def is_enough(residual: float, normal_residual: float) -> bool:
-            return residual <= forcing * np.sqrt(2 * merit) or normal_residual <= max(
-                1e-8, normal_limit
-            )
+            return residual <= forcing * np.sqrt(2 * merit) or normal_residual <= normal_limit
 
         step, iterations = least_squares_step(matrix, rows, is_enough, newton.linear.prefix)
         slope = total(comm, gradient * step)
