@@ -23,13 +23,12 @@ def main(problems=200, cells=16):
         for name in (" + ".join(KINDS[seed % len(KINDS)]), "all"):
             rows[name].append((result.iterations, fell_back, error))
     rows["all"] = rows.pop("all")
-    print(
-        f"{'bounds':36}{'problems':>9}{'mean steps':>12}{'most':>6}{'central path':>14}{'error':>10}"
-    )
+    print(f"{'bounds':36} problems  mean steps  most  central path     error")
     for name, found in rows.items():
         steps, fallbacks, errors = np.transpose(found)
         print(
-            f"{name:36}{len(steps):9}{steps.mean():12.1f}{steps.max():6.0f}{fallbacks.sum():14.0f}{errors.max():10.1e}"
+            f"{name:36}{len(steps):9}{steps.mean():12.1f}{steps.max():6.0f}"
+            f"{fallbacks.sum():14.0f}{errors.max():10.1e}"
         )
     return errors.max() < 1e-6
 

@@ -3,7 +3,7 @@
 | example | problem | solution |
 |---|---|---|
 | sphere | min ½‖∇y‖² on (-2, 2)², y above a hemisphere | `sphere_solution` |
-| torsion | min ½‖∇y‖² - c∫y, with y within the distance to the edge | -0.4183868 (c = 5, 99 cells) |
+| torsion | min ½‖∇y‖² - c∫y, y within the distance to the edge | -0.4183868 (c = 5, 99 cells) |
 | bratu | -Δy = exp(-y) where y > -4, from Kanzow and Petra (2004) | no contact; max y = 0.06989 |
 | bratu-contact | -Δy = 10 exp(y) where 0 < y < 1, MCPLIB's bratu | ∫y = 0.565671 (76 cells) |
 

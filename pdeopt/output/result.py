@@ -6,9 +6,10 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from dolfinx import fem
 
-from pdeopt.discretization.spaces import global_size
+from pdeopt.discretization.spaces import global_size, read
 from pdeopt.errors import ProblemError
 from pdeopt.output import files
 from pdeopt.output.field import Field
@@ -96,6 +97,11 @@ class Result:
         )
         summary = {
             **self._summary(),
+            "numbers": {
+                field.name: np.concatenate(comm.allgather(read(field.function)))
+                for field in self._details.unknowns.values()
+                if field.function.ufl_element().is_real
+            },
             "ranks": comm.size,
             "parameters": parameters or {},
             "levels": [level._summary() for level in self.levels],

@@ -28,7 +28,7 @@ class _RowGauge(Gauge):
 
     def error(self, comm: MPI.Comm, residual: Array, distance: Array) -> float:
         errors = np.abs([residual, distance])
-        scales = errors + [self.rows, self.sizes]
+        scales = errors + np.array([self.rows, self.sizes])
         return largest(comm, np.where(errors == 0, 0 * scales, errors / scales))
 
 

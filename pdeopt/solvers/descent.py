@@ -34,7 +34,7 @@ _MAX_INNER_STEPS = 200
 class _Quadratic:
     """The model's second-order Taylor polynomial at a point, with a proximal term."""
 
-    is_affine = True
+    is_affine = is_variational = True
 
     def __init__(self, model: Model, x: BlockVector, weight: float) -> None:
         self.comm, self.fixed = model.comm, model.fixed

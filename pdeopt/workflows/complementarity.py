@@ -111,6 +111,7 @@ def _bounds(adapter: Adapter, lower: Any, upper: Any) -> Interval:
     if crossed := count(adapter.comm, lower > upper):
         amount = largest(adapter.comm, np.maximum(lower - upper, 0.0))
         raise ProblemError(
-            f"The bounds are crossed: lower exceeds upper in {crossed} entries, by up to {amount:.3g}."
+            f"The bounds are crossed: lower exceeds upper in {crossed} entries, "
+            f"by up to {amount:.3g}."
         )
     return Interval(lower, upper)
