@@ -12,6 +12,7 @@ RUN := $(VENV)/bin/python -m
 # Three ranks must start on two cores too. Only Open MPI needs telling.
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 export OMPI_MCA_rmaps_base_oversubscribe := 1
+ON_THREE_RANKS := tests/test_against_oracle.py tests/test_domain.py tests/test_solving.py
 
 .PHONY: demo test lint bench
 
@@ -21,8 +22,8 @@ demo: $(READY)
 test: export OPENBLAS_NUM_THREADS := 1
 test: $(READY)
 	$(RUN) pytest -q -n 2 --dist worksteal
-	timeout 900 mpirun -n 2 $(RUN) pytest -q -p no:cacheprovider -m "not serial and not three_ranks"
-	timeout 900 mpirun -n 3 $(RUN) pytest -q -p no:cacheprovider -m three_ranks
+	timeout 900 mpirun -n 2 $(RUN) pytest -q -p no:cacheprovider
+	timeout 900 mpirun -n 3 $(RUN) pytest -q -p no:cacheprovider $(ON_THREE_RANKS)
 
 lint: $(READY)
 	$(RUN) ruff check .

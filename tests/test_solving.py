@@ -242,6 +242,22 @@ def test_a_target_that_is_met_without_control(level, solver):
     assert pdeopt.solve(problem, linear_solver=solver).objective == pytest.approx(0, abs=1e-16)
 
 
+@pytest.mark.parametrize(
+    "constraint", [lambda y: Bounds(y, 0.0, 0.0), lambda y: NormBound(ufl.grad(y), 0.0)]
+)
+def test_a_state_that_is_held_at_zero(constraint):
+    problem = poisson(pdeopt.unit_square(8), lambda y, u, x: [constraint(y)])
+    at_zero = integrate(problem.objective)
+    assert pdeopt.solve(problem).objective == pytest.approx(at_zero, rel=1e-6)
+
+
+def test_a_norm_bound_on_a_boundary_control():
+    problem = CASES["elasticity"](COMM)
+    problem.constraints = (NormBound(problem.control, 0.1),)
+    loads = owned(pdeopt.solve(problem).control).reshape(-1, 2)
+    assert highest(np.linalg.norm(loads, axis=1)) == pytest.approx(0.1, rel=1e-8)
+
+
 def test_saved_files(shared_path):
     result = pdeopt.solve_nested(lambda domain: poisson(domain, capped), pdeopt.unit_square(4), 1)
     result.save(shared_path / "new", parameters={"size": np.float64(2), "name": "a<b"})

@@ -134,7 +134,7 @@ def _compiling() -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        raise ProblemError(f"A form or an expression could not be compiled: {error}") from error
+        raise ProblemError(f"A form or an expression could not be compiled: {error!r}") from error
 
 
 def region_of(integral: ufl.Integral | ufl.Measure) -> tuple[Any, ...]:

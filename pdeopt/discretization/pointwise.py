@@ -51,7 +51,7 @@ def sample(source: PointwiseConstraint, name: str, unknowns: Unknowns) -> Sample
     # A control that is a few numbers has no points to offer.
     owners = [b for b, f in primal.items() if b != STATE and not f.ufl_element().is_real]
     owners = owners or ([STATE] if STATE in primal else list(primal))
-    if isinstance(source, NormBound):
+    if isinstance(source, NormBound) and owners == [STATE]:
         space = hosts.quadrature_host(expression, primal[owners[0]].function_space)
     else:
         space = hosts.nodal_host(expression, [primal[block] for block in owners])
@@ -67,7 +67,7 @@ def sample(source: PointwiseConstraint, name: str, unknowns: Unknowns) -> Sample
     selection = select(unknowns.domain, part, source.on, prefer_facets=on_boundary)
     sites = Sites(unknowns.assembler, space, selection)
     weights = unknowns.mass(space, measures)
-    if selection.on_facets and isinstance(source, NormBound):
+    if selection.on_facets and isinstance(source, NormBound) and owners == [STATE]:
         raise ProblemError(f"{name} holds in cells, but {source.on!r} tags facets.")
     if selection.on_facets and not on_boundary:
         on_surface = unknowns.mass(space, [unknowns.domain.ds(source.on)])  # type: ignore[arg-type]

@@ -68,7 +68,8 @@ class Bounds:
 class NormBound:
     """The pointwise constraint `|expression| ≤ upper`, in the Euclidean norm.
 
-    It holds at quadrature points: one per cell for the gradient of a P1 state on simplices.
+    It holds at quadrature points: one per cell for the gradient of a P1 state on simplices. If
+    the expression contains the control, it holds at the control's dof points.
 
     Attributes:
         expression: Affine in the unknowns, such as `grad(y)`, `grad(y) - g` or `k * grad(y)`.

@@ -80,7 +80,7 @@ class AlgebraicModel:
         """The estimates always follow the latest Jacobian."""
         return self
 
-    def gauges(self, x: BlockVector) -> dict[str, Gauge]:
+    def gauges(self, x: BlockVector, forces: BlockVector) -> dict[str, Gauge]:
         """Each row is measured against the sum of its terms' magnitudes, |F'| |x|."""
         size = largest(self.comm, x[STATE])
         sizes = np.abs(x[STATE]) + _FLOOR * max(size, _FLOOR)

@@ -20,7 +20,7 @@ from pdeopt.solvers.curvature import looks_convex, negative_curvature
 from pdeopt.solvers.model import ADJOINT, Iterate, Model
 from pdeopt.solvers.newton import Newton, Stalled
 from pdeopt.solvers.path import Settings
-from pdeopt.solvers.progress import Infeasible, Progress, miss_error
+from pdeopt.solvers.progress import Infeasible, Progress, miss_error, natural_margin
 from pdeopt.solvers.starts import clipped, with_state_and_adjoint
 from pdeopt.solvers.system import System, Term
 from pdeopt.solvers.terms import BoxTerm
@@ -169,7 +169,14 @@ class Descent:
         errors = [proposal.error, System(model, [*boxes, *terms]).at(x).error]
         for c in self._loose:
             errors.append(
-                miss_error(c, x, forces[c.name], c.derivative(x - proposal.iterate.x), objective)
+                miss_error(
+                    c,
+                    x,
+                    forces[c.name],
+                    c.derivative(x - proposal.iterate.x),
+                    objective,
+                    natural_margin(model, c, abs(objective)),
+                )
             )
         return replace(
             proposal,

@@ -46,7 +46,7 @@ class _Barrier(Term):
     def __init__(self, constraint: Constraint, x: BlockVector, margin: float) -> None:
         self.constraint = constraint
         self._map, self._shift = constraint.admissible.as_cones()
-        self._margin = margin
+        self.margin = margin
         slack = self._slack_at(x)
         # Carried along, since recomputing it would feed rounding errors to the stiff barrier.
         self._defect = -np.maximum(margin - cones.depth(slack), 0)[:, None] * cones.identity(slack)
@@ -109,7 +109,7 @@ class _Barrier(Term):
     def active(self) -> Sides:
         """Where the slack is nearer to zero than the dual, each on its own scale."""
         strongest = largest(self.constraint.comm, self.dual)
-        tight = cones.depth(self.slack) * strongest < self._margin * self.dual[:, 0] * 1e-2
+        tight = cones.depth(self.slack) * strongest < self.margin * self.dual[:, 0] * 1e-2
         force = -(self._map.T @ (self.dual * tight[:, None]).ravel())
         signs = force if self.constraint.admissible.width == 1 else self.constraint.norms(force)
         return np.sign(signs).astype(np.int8)
@@ -198,7 +198,9 @@ def _report(
     objective = newton.system.model.objective(x)
     gap = sum(barrier.gap() for barrier in barriers)
     errors = [point.error, ratio(gap, _stake(objective, energy))]
-    errors += [miss_error(b.constraint, x, b.force, b.miss(x), objective) for b in barriers]
+    errors += [
+        miss_error(b.constraint, x, b.force, b.miss(x), objective, b.margin) for b in barriers
+    ]
     sides = {barrier.constraint.name: barrier.active() for barrier in barriers}
     return Progress(
         iterate=Iterate(x, {barrier.constraint.name: barrier.force for barrier in barriers}),

@@ -27,6 +27,7 @@ class LeastSquares:
     def __init__(self) -> None:
         self._merits: deque[float] = deque(maxlen=_MEMORY)
         self._steps = self._idle = 0
+        self._is_short = False
         self._record, self._damping = np.inf, 0.0
 
     def advance(self, newton: Newton, point: Point) -> Move:
@@ -64,7 +65,8 @@ class LeastSquares:
 
     def _adapt(self, length: float) -> None:
         """√ν is zero, as in the paper, unless the line search finds the steps far too long."""
-        if length < 0.2:
+        was_short, self._is_short = self._is_short, length < 0.2
+        if was_short and self._is_short:
             self._damping = max(5 * self._damping, _FIRST_DAMPING)
         elif length == 1:
             self._damping /= 10

@@ -20,8 +20,8 @@ class Scales(Protocol):
     def of(self, jacobian: BlockMatrix) -> "Scales":
         """The estimates for a Jacobian with other control costs."""
 
-    def gauges(self, x: BlockVector) -> dict[str, Gauge]:
-        """What counts as large in each block near x."""
+    def gauges(self, x: BlockVector, forces: BlockVector) -> dict[str, Gauge]:
+        """What counts as large in each block near x, where the constraints add these forces."""
 
     def units(self, energy: float) -> dict[str, tuple[Array, Array]]:
         """By block, the unknowns and the residuals that go with this change of the objective."""

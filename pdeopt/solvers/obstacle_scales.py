@@ -31,12 +31,13 @@ class ObstacleScales:
         """The estimates for another Jacobian."""
         return ObstacleScales(self._comm, jacobian, self._fixed, self._dimension, self._load)
 
-    def gauges(self, x: BlockVector) -> dict[str, Gauge]:
+    def gauges(self, x: BlockVector, forces: BlockVector) -> dict[str, Gauge]:
         """The equation is measured against the operator's term."""
         size, term = (
             largest(self._comm, x[STATE]),
             total(self._comm, np.abs(self._operator @ x[STATE])),
         )
+        term += 1e-2 * total(self._comm, np.abs(forces.get(STATE, 0.0)))
         noise = np.finfo(float).eps * size * self._operator.row_norms
         return {STATE: Gauge.with_bounded_noise(self._comm, term, size, noise, self._load)}
 

@@ -4,7 +4,7 @@ Constraints that cannot be enforced exactly get the Moreau-Yosida regularization
 Kunisch, SIAM J. Optim. 20 (2009), shifted by the multiplier as in an augmented Lagrangian method.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,7 +18,13 @@ from pdeopt.solvers.globalization import GLOBALIZATIONS
 from pdeopt.solvers.model import Iterate, Model
 from pdeopt.solvers.newton import Move, Newton
 from pdeopt.solvers.penalty import PenaltyTerm, TangentTerm
-from pdeopt.solvers.progress import Progress, check_feasible, energy_scale, miss_error
+from pdeopt.solvers.progress import (
+    Progress,
+    check_feasible,
+    energy_scale,
+    miss_error,
+    natural_margin,
+)
 from pdeopt.solvers.schedule import Schedule, Stage
 from pdeopt.solvers.starts import Lifting
 from pdeopt.solvers.system import Point, System, Term
@@ -50,9 +56,10 @@ def follow_path(
     ranges = {c.name: model.scales.penalty_range(c) for c in penalized}
     schedule = Schedule(ranges, settings.penalties, settings.continuation)
     energy = energy_scale(model, start.x) if schedule.shifts else 0.0
+    margins = {c.name: natural_margin(model, c, energy) for c in penalized if schedule.shifts}
     stage, is_continued = schedule.first(start), False
     while True:
-        solver = _StageSolver(model, stage, start, linear, settings, shifts=schedule.shifts)
+        solver = _StageSolver(model, stage, start, linear, settings, margins)
         for progress in solver.steps(is_continued=is_continued):
             yield progress
         if progress.error <= settings.tolerance and not schedule.has_prescribed_stages:
@@ -66,6 +73,9 @@ def follow_path(
 class _StageSolver:
     """Newton's method on one stage.
 
+    Args:
+        margins: The natural margin of each constraint whose penalty is shifted.
+
     Attributes:
         misses: For each shifted penalty, how far its constraint is from holding.
     """
@@ -77,12 +87,14 @@ class _StageSolver:
         start: Iterate,
         linear: LinearSolver,
         settings: Settings,
-        *,
-        shifts: bool,
+        margins: Mapping[str, float],
     ) -> None:
         self._model, self._stage, self._start, self._settings = model, stage, start, settings
-        self._terms = [self._enforce(constraint, shifts) for constraint in model.constraints]
-        self._shifted = [term for term in self._terms if shifts and isinstance(term, PenaltyTerm)]
+        self._margins = margins
+        self._terms = [self._enforce(constraint) for constraint in model.constraints]
+        self._shifted = [
+            term for term in self._terms if isinstance(term, PenaltyTerm) and term.name in margins
+        ]
         system = System(model, [*self._terms, *damping(model), *self._extra_cost()])
         self._newton = Newton(system, linear, settings.tolerance)
         self.misses: dict[str, float] = {}
@@ -120,12 +132,16 @@ class _StageSolver:
         ]
         return point.error <= _STAGE_ACCURACY * max(drifts)
 
-    def _enforce(self, constraint: Constraint, shifts: bool) -> ConstraintTerm:
+    def _enforce(self, constraint: Constraint) -> ConstraintTerm:
         zero = np.zeros(len(constraint.weights))
         force = self._start.forces.get(constraint.name, zero)
         if constraint.name in self._stage.penalties:
             penalty = self._stage.penalties[constraint.name]
-            return PenaltyTerm(constraint, penalty * constraint.weights, force if shifts else zero)
+            return PenaltyTerm(
+                constraint,
+                penalty * constraint.weights,
+                force if constraint.name in self._margins else zero,
+            )
         if constraint.enforcement is Enforcement.PENALTY:
             smooth, rough = self._model.scales.penalty_range(constraint)
             return MultiplierTerm(constraint, np.sqrt(smooth * rough) * constraint.weights, force)
@@ -156,7 +172,7 @@ class _StageSolver:
         for term in self._shifted:
             miss = (forces[term.name] - term.shift) / term.stiffness
             self.misses[term.name] = miss_error(
-                term.constraint, x, forces[term.name], miss, objective
+                term.constraint, x, forces[term.name], miss, objective, self._margins[term.name]
             )
         return Progress(
             iterate=Iterate(x, forces),

@@ -59,25 +59,30 @@ class Progress:
 
 
 def miss_error(
-    constraint: Constraint, x: BlockVector, force: Array, miss: Array, objective: float
+    constraint: Constraint,
+    x: BlockVector,
+    force: Array,
+    miss: Array,
+    objective: float,
+    margin: float,
 ) -> float:
     """How much it matters that the constraint's values are off by `miss`. Collective.
 
     That is the larger of the miss relative to the active bounds, and of its first-order effect
-    on the objective.
+    on the objective. Bounds of zero have no size, and borrow that of the values or of the
+    `natural_margin`.
     """
-    comm = constraint.comm
-    values, forces, misses = map(constraint.norms, (constraint.value(x), force, miss))
-    reach, at_bounds = (
-        largest(comm, values),
-        largest(comm, values[forces > 1e-6 * largest(comm, forces)]),
+    comm, values = constraint.comm, constraint.value(x)
+    bounds, forces, misses = map(
+        constraint.norms, (constraint.admissible.project(values), force, miss)
     )
-    scale = at_bounds if at_bounds > 1e-4 * reach else reach
+    reach = largest(comm, values)
+    scale = largest(comm, bounds[forces > 1e-6 * largest(comm, forces)])
+    if scale <= 1e-4 * reach:
+        scale = max(reach, 1e-3 * margin)
     stake = abs(objective) + 1e-6 * scale * total(comm, forces)
-    return max(
-        ratio(_VIOLATION_WEIGHT * largest(comm, misses), scale),
-        ratio(total(comm, forces * misses), stake),
-    )
+    violation = ratio(_VIOLATION_WEIGHT * largest(comm, misses), scale)
+    return max(violation, ratio(total(comm, forces * misses), stake))
 
 
 def energy_scale(model: Model, x: BlockVector) -> float:

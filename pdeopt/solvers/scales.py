@@ -117,7 +117,7 @@ class ControlScales:
         """The estimates for a Jacobian with other control costs."""
         return ControlScales(self._anatomy, jacobian, self._equation)
 
-    def gauges(self, x: BlockVector) -> dict[str, Gauge]:
+    def gauges(self, x: BlockVector, forces: BlockVector) -> dict[str, Gauge]:
         """Each equation is measured against its leading term."""
         comm = self._comm
         sizes = {name: largest(comm, x[name]) for name in self._free}
@@ -127,6 +127,7 @@ class ControlScales:
 
         source = total(comm, np.abs(self._equation @ x[STATE]))
         misfit = total(comm, np.abs(self._equation.T @ x[ADJOINT]))
+        misfit += 1e-2 * total(comm, np.abs(forces.get(STATE, 0.0)))
         exchange = np.sqrt(
             (self._observation or self._state_stiffness(self._softening)) / self._actuation
         )

@@ -82,10 +82,11 @@ class System:
 
     def at(self, x: BlockVector) -> Point:
         """Evaluate the system, predict the active sets and measure the error."""
-        residual = self.residual(x)
+        own, forces = x.only(self.model.fixed), self._forces(x)
+        residual = self.model.residual(own) + forces
         # This renews a nonlinear model's scales, with which an old point could excuse a residual.
-        self.model.jacobian(x.only(self.model.fixed))
-        gauges = self.model.scales.gauges(x)
+        self.model.jacobian(own)
+        gauges = self.model.scales.gauges(own, forces)
         for term in self.terms:
             gauges |= term.gauges(x, gauges)
         sides = {n: c.predict(x[n], residual[n], gauges[n]) for n, c in self.conditions.items()}
@@ -113,8 +114,10 @@ class System:
 
     def residual(self, x: BlockVector) -> BlockVector:
         """F(x)."""
-        own = x.only(self.model.fixed)
-        return sum((term.residual(x) for term in self.terms), self.model.residual(own))
+        return self.model.residual(x.only(self.model.fixed)) + self._forces(x)
+
+    def _forces(self, x: BlockVector) -> BlockVector:
+        return sum((term.residual(x) for term in self.terms), BlockVector())
 
     def jacobian(self, x: BlockVector) -> BlockMatrix:
         """A generalized derivative of F at x."""
