@@ -13,9 +13,15 @@ import pdeopt
 from problems.algebraic import mcplib
 from tests.helpers import COMM
 
-both_methods = pytest.mark.parametrize("method", ["active-set", "least-squares"])
 seeded = settings(derandomize=True, max_examples=100, deadline=None, database=None)
 DEGENERATE = (6**0.5 / 2, 0, 0, 0.5)
+
+
+def both_methods(test):
+    """With NumPy objects each rank would only repeat the same solve."""
+    return pytest.mark.serial(
+        pytest.mark.parametrize("method", ["active-set", "least-squares"])(test)
+    )
 
 
 @both_methods

@@ -7,7 +7,7 @@ import numpy as np
 from pdeopt.linalg.sparse import Sparse
 from pdeopt.parallel import Array
 
-_PROBES = 3
+_PROBES = 8
 
 
 class MatrixFree(Sparse):

@@ -53,7 +53,9 @@ class LeastSquares:
             step, slope = -gradient, -total(comm, gradient**2)
 
         change = point.x.like(matrix.columns * step)
-        reference = merit if self._steps <= _MONOTONE_STEPS else max(self._merits)
+        # The nonmonotone rule admits cycles, so it rests while there is no progress.
+        is_monotone = self._steps <= _MONOTONE_STEPS or self._idle >= _MEMORY
+        reference = merit if is_monotone else max(self._merits)
         for length in _BACKTRACK ** np.arange(300):
             x = point.x + length * change
             if self._reformulation.merit(x) <= reference + _ARMIJO * length * slope:
