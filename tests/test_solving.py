@@ -1,6 +1,7 @@
 """What the options do, and what a result holds."""
 
 import json
+from itertools import pairwise
 from xml.etree import ElementTree
 
 import numpy as np
@@ -203,14 +204,15 @@ def test_the_central_path_alone(name, monkeypatch):
 
 
 def test_the_ascent_safeguard_makes_the_objective_rise():
-    def falls(globalization):
-        problem = poisson(
-            pdeopt.unit_square(12), lambda y, u, x: [Bounds(u, upper=30.0)], alpha=1e-9
-        )
-        result = pdeopt.solve(problem, globalization=globalization, start="bounds")
-        return np.sum(np.diff([step.objective for step in result.history[:-1]]) < 0)
+    """The paper's algorithm stops at a feasible iterate without ascent. Ours goes on."""
 
-    assert falls("ascent") <= falls("none")
+    def falls_from_infeasible_iterates(globalization):
+        problem = poisson(pdeopt.unit_square(12), lambda y, u, x: [Bounds(u, upper=30.0)], 1e-8)
+        steps = pairwise(pdeopt.solve(problem, globalization=globalization).history[:-1])
+        return sum(old.violation > 0 and new.objective < old.objective for old, new in steps)
+
+    assert falls_from_infeasible_iterates("none") > 0
+    assert falls_from_infeasible_iterates("ascent") == 0
 
 
 def test_warm_start_and_untouched_results():

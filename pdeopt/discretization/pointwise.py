@@ -16,11 +16,10 @@ from pdeopt.linalg.sparse import Sparse
 from pdeopt.model.conditions import Bounds, NormBound, PointwiseConstraint
 from pdeopt.model.expressions import as_expression, contains, with_parts_resolved
 from pdeopt.parallel import Array, Mask, count, largest, mean
-from pdeopt.solvers.constraint import Ball, Constraint, Enforcement, Interval
+from pdeopt.solvers.constraint import Ball, Constraint, ConvexSet, Enforcement, Interval
 from pdeopt.solvers.model import STATE
 
-# Bounds that differ by this fraction are equal but for rounding, as where two of them touch.
-_ROUNDING = 1e-12
+_STANDS_FOR_INFINITY = 1e19
 
 
 @dataclass(frozen=True)
@@ -48,35 +47,8 @@ def sample(source: PointwiseConstraint, name: str, unknowns: Unknowns) -> Sample
     primal = unknowns.primal
     expression = with_parts_resolved(as_expression(source.expression, name), list(primal.values()))
     primal = {block: f for block, f in primal.items() if contains(expression, [f])}
-    # A control that is a few numbers has no points to offer.
-    owners = [b for b, f in primal.items() if b != STATE and not f.ufl_element().is_real]
-    owners = owners or ([STATE] if STATE in primal else list(primal))
-    if isinstance(source, NormBound) and owners == [STATE]:
-        space = hosts.quadrature_host(expression, primal[owners[0]].function_space)
-    else:
-        space = hosts.nodal_host(expression, [primal[block] for block in owners])
-
-    if isinstance(source, Bounds) and space.ufl_element().embedded_superdegree > 1:
-        warn(
-            f"{name} holds at the nodes only. Between them, "
-            "an element of degree 2 or more can pass its bounds."
-        )
-    measures = [measure for block in owners for measure in unknowns.measures[block]]
-    on_boundary = all(map(unknowns.is_on_facets, owners))
-    part = spaces.nodal_components(space, name)[0]
-    selection = select(unknowns.domain, part, source.on, prefer_facets=on_boundary)
-    sites = Sites(unknowns.assembler, space, selection)
-    weights = unknowns.mass(space, measures)
-    if selection.on_facets and isinstance(source, NormBound) and owners == [STATE]:
-        raise ProblemError(f"{name} holds in cells, but {source.on!r} tags facets.")
-    if selection.on_facets and not on_boundary:
-        on_surface = unknowns.mass(space, [unknowns.domain.ds(source.on)])  # type: ignore[arg-type]
-        weights = np.where((on_surface > 0) & (weights > 0), on_surface, weights)
-    sites.selected &= weights > 0
-    comm = space.mesh.comm
-    if not count(comm, sites.selected):
-        raise ProblemError(f"{name} holds nowhere: the control does not act on {source.on!r}.")
-
+    sites, weights, on_facets = _place(source, name, expression, list(primal), unknowns)
+    comm = sites.space.mesh.comm
     gradient, offset = sites.linearize(expression, primal)
     if count(comm, ~np.isfinite(sum((block.row_norms for block in gradient.values()), offset))):
         raise ProblemError(f"The expression of {name} is NaN or infinite somewhere.")
@@ -87,7 +59,41 @@ def sample(source: PointwiseConstraint, name: str, unknowns: Unknowns) -> Sample
         admissible = _ball(source, name, sites)
     weights = np.where(sites.selected, weights, mean(comm, weights[sites.selected]))
     rows = Constraint(comm, name, gradient, offset, admissible, weights, Enforcement.PENALTY)
-    return _without_fixed_rows(Sampled(sites, rows, on_boundary or selection.on_facets), unknowns)
+    return _without_fixed_rows(Sampled(sites, rows, on_facets), unknowns)
+
+
+def _place(
+    source: PointwiseConstraint, name: str, expression: Any, blocks: list[str], unknowns: Unknowns
+) -> tuple[Sites, Array, bool]:
+    """The sites of a constraint on these blocks, their weights, and whether they lie on facets."""
+    functions = unknowns.primal
+    # A control that is a few numbers has no points to offer.
+    owners = [b for b in blocks if b != STATE and not functions[b].ufl_element().is_real]
+    owners = owners or ([STATE] if STATE in blocks else blocks)
+    in_cells = isinstance(source, NormBound) and owners == [STATE]
+    if in_cells:
+        space = hosts.quadrature_host(expression, functions[STATE].function_space)
+    else:
+        space = hosts.nodal_host(expression, [functions[block] for block in owners])
+    if not in_cells and space.ufl_element().embedded_superdegree > 1:
+        warn(
+            f"{name} holds at the nodes only. Between them, "
+            "an element of degree 2 or more can pass its bounds."
+        )
+
+    on_boundary = all(map(unknowns.is_on_facets, owners))
+    part = spaces.nodal_components(space, name)[0]
+    selection = select(unknowns.domain, part, source.on, prefer_facets=on_boundary)
+    if selection.on_facets and in_cells:
+        raise ProblemError(f"{name} holds in cells, but {source.on!r} tags facets.")
+    weights = unknowns.mass(space, [m for block in owners for m in unknowns.measures[block]])
+    if selection.on_facets and not on_boundary:
+        on_surface = unknowns.mass(space, [unknowns.domain.ds(source.on)])  # type: ignore[arg-type]
+        weights = np.where((on_surface > 0) & (weights > 0), on_surface, weights)
+    sites = Sites(unknowns.assembler, space, selection, weights > 0)
+    if not count(space.mesh.comm, sites.selected):
+        raise ProblemError(f"{name} holds nowhere: the control does not act on {source.on!r}.")
+    return sites, weights, on_boundary or selection.on_facets
 
 
 def _tightest(sites: Sites, bound: Any, sign: int, role: str) -> Array:
@@ -104,22 +110,15 @@ def _tightest(sites: Sites, bound: Any, sign: int, role: str) -> Array:
 def _interval(source: Bounds, name: str, sites: Sites, offset: Array) -> Interval:
     lower = _tightest(sites, source.lower, 1, f"The lower bound of {name}")
     upper = _tightest(sites, source.upper, -1, f"The upper bound of {name}")
-    return uncrossed(Interval(lower - offset, upper - offset), sites, f"The bounds of {name}")
-
-
-def uncrossed(interval: Interval, sites: Sites, role: str) -> Interval:
-    """The interval, if its lower bound passes the upper by rounding at most. Collective."""
-    comm, lower, upper = sites.space.mesh.comm, interval.lower, interval.upper
-    crossed = lower > upper
-    scale = largest(comm, np.concatenate([lower[crossed], upper[crossed]]))
-    scale = max(scale, mean(comm, np.abs(lower[np.abs(lower) < 1e19])))
-    if count(comm, lower - upper > _ROUNDING * scale):
-        amount, place = locate_largest(sites.space, lower - upper)
+    interval = Interval(lower - offset, upper - offset)
+    excess = interval.lower - interval.upper
+    if count(sites.space.mesh.comm, excess > _rounding(sites, interval)):
+        amount, place = locate_largest(sites.space, excess)
         raise ProblemError(
-            f"{role} are crossed: the lower bound exceeds the upper bound by {amount:.3g} "
-            f"at {place}."
+            f"The bounds of {name} are crossed: the lower bound exceeds the upper bound by "
+            f"{amount:.3g} at {place}."
         )
-    return Interval(np.minimum(lower, upper), upper)
+    return Interval(np.minimum(interval.lower, interval.upper), interval.upper)
 
 
 def _ball(source: NormBound, name: str, sites: Sites) -> Ball:
@@ -136,7 +135,7 @@ def _without_fixed_rows(sampled: Sampled, unknowns: Unknowns) -> Sampled:
     rows = sampled.rows
     movable = rows.norms(_reach(rows.gradient, unknowns.fixed)) > 0
     violation = np.where(movable, 0.0, rows.violation(unknowns.origin))
-    if largest(rows.comm, violation) > _ROUNDING * _scale(rows, unknowns):
+    if largest(rows.comm, violation) > _rounding(sampled.sites, rows.admissible):
         amount, place = sampled.worst(violation)
         raise ProblemError(
             f"The problem is infeasible: {rows.name} is violated by {amount:.3g} at {place}, "
@@ -145,14 +144,10 @@ def _without_fixed_rows(sampled: Sampled, unknowns: Unknowns) -> Sampled:
     return replace(sampled, rows=replace(rows, admissible=rows.admissible.only_at(movable)))
 
 
-def _scale(rows: Constraint, unknowns: Unknowns) -> float:
-    """The size of the values that are nearest to the origin's and admissible."""
-    values = rows.value(unknowns.origin)
-    nearest = rows.admissible.project(values)
-    bounds = np.concatenate(
-        [np.ravel(field) for field in vars(rows.admissible).values() if np.ndim(field)]
-    )
-    return max(largest(rows.comm, nearest), mean(rows.comm, np.abs(bounds[np.abs(bounds) < 1e19])))
+def _rounding(sites: Sites, admissible: ConvexSet) -> float:
+    """By how much bounds may differ that are meant to be equal, as where two of them touch."""
+    sizes = np.abs(admissible.limits)
+    return 1e-12 * mean(sites.space.mesh.comm, sizes[sizes < _STANDS_FOR_INFINITY])
 
 
 def _reach(gradient: Mapping[str, Sparse], fixed: Mapping[str, Mask]) -> Array:

@@ -26,7 +26,7 @@ class Sites:
     """
 
     def __init__(
-        self, assembler: Assembler, space: fem.FunctionSpace, selection: Selection
+        self, assembler: Assembler, space: fem.FunctionSpace, selection: Selection, allowed: Mask
     ) -> None:
         self.space = space
         self._assembler = assembler
@@ -34,7 +34,8 @@ class Sites:
         self._parts = spaces.nodal_components(space, "A constraint")
         self._points = self._parts[0].points
         self._dofs = np.concatenate([selection.dofs(part) for part in self._parts])
-        self.selected: Mask = spaces.sum_at_owners(space, self._dofs, np.ones(len(self._dofs))) > 0
+        hits = spaces.sum_at_owners(space, self._dofs, np.ones(len(self._dofs)))
+        self.selected: Mask = (hits > 0) & allowed
 
     def largest(self, expression: Any, sign: int) -> Array:
         """The largest value of sign × expression in the cells around each site. NaN gives +∞."""

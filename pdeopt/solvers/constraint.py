@@ -23,6 +23,10 @@ class ConvexSet(Protocol):
     def width(self) -> int:
         """The number of values at a point."""
 
+    @property
+    def limits(self) -> Array:
+        """All bounds or radii."""
+
     def project(self, values: Array) -> Array:
         """The nearest admissible values."""
 
@@ -46,6 +50,11 @@ class Interval:
     lower: Array
     upper: Array
     width = 1
+
+    @property
+    def limits(self) -> Array:
+        """All bounds."""
+        return np.concatenate([self.lower, self.upper])
 
     def project(self, values: Array) -> Array:
         """The nearest admissible values."""
@@ -85,6 +94,11 @@ class Ball:
 
     radius: Array
     width: int
+
+    @property
+    def limits(self) -> Array:
+        """All radii."""
+        return self.radius
 
     def project(self, values: Array) -> Array:
         """The nearest admissible values."""

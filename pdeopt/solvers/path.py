@@ -45,13 +45,18 @@ class Settings:
     penalties: Sequence[float] | None = None
     lifting: bool = False
 
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether that method takes the steps."""
+        return self.globalization == "least-squares"
+
 
 def follow_path(
     model: Model, start: Iterate, linear: LinearSolver, settings: Settings
 ) -> Iterator[Progress]:
     """Report the start of each stage, and each step. The last report is a solution. Collective."""
     penalized = [c for c in model.constraints if c.enforcement is Enforcement.PENALTY]
-    if settings.globalization == "least-squares":  # It copes with multipliers that are not unique.
+    if settings.is_least_squares:  # It copes with multipliers that are not unique.
         penalized = [c for c in penalized if not isinstance(c.admissible, Interval)]
     ranges = {c.name: model.scales.penalty_range(c) for c in penalized}
     schedule = Schedule(ranges, settings.penalties, settings.continuation)
@@ -137,12 +142,9 @@ class _StageSolver:
         force = self._start.forces.get(constraint.name, zero)
         if constraint.name in self._stage.penalties:
             penalty = self._stage.penalties[constraint.name]
-            return PenaltyTerm(
-                constraint,
-                penalty * constraint.weights,
-                force if constraint.name in self._margins else zero,
-            )
-        if constraint.enforcement is Enforcement.PENALTY:
+            shift = force if constraint.name in self._margins else zero
+            return PenaltyTerm(constraint, penalty * constraint.weights, shift)
+        if constraint.enforcement is Enforcement.PENALTY:  # Left to least squares.
             smooth, rough = self._model.scales.penalty_range(constraint)
             return MultiplierTerm(constraint, np.sqrt(smooth * rough) * constraint.weights, force)
         (block,) = (name for name in constraint.gradient if name in self._model.controls)
@@ -183,9 +185,7 @@ class _StageSolver:
             step_sides=None if move is None else move.origin.sides,
             step_length=1.0 if move is None else move.length,
             own_iterations=0 if move is None else move.own_iterations,
-            phase="least-squares"
-            if self._settings.globalization == "least-squares"
-            else "active-set",
+            phase="least-squares" if self._settings.is_least_squares else "active-set",
             penalty=max(self._stage.penalties.values(), default=0.0),
             tangent=(self._newton, point),
         )
