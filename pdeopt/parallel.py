@@ -41,6 +41,15 @@ def mean(comm: MPI.Comm, values: Array) -> float:
     return total(comm, values) / max(total(comm, values.size), 1.0)
 
 
+def rough_quantile(comm: MPI.Comm, values: Array, fraction: float) -> float:
+    """The least power of two above this fraction of the positive values on all ranks."""
+    lowest, highest = np.frexp(np.finfo(float).smallest_subnormal)[1], np.finfo(float).maxexp
+    exponents = np.frexp(values[values > 0])[1]
+    below = np.bincount(exponents - lowest, minlength=highest - lowest + 1).cumsum()
+    comm.Allreduce(MPI.IN_PLACE, below)
+    return float(np.ldexp(1.0, lowest + np.searchsorted(below, fraction * below[-1])))
+
+
 def _reduce(comm: MPI.Comm, value: npt.ArrayLike, operation: MPI.Op) -> np.float64:
     buffer = np.array(value, dtype=np.float64)
     comm.Allreduce(MPI.IN_PLACE, buffer, operation)

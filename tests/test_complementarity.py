@@ -190,3 +190,9 @@ def test_nan_at_a_trial_point_shortens_the_step(method):
 def test_bad_input(changes, message):
     with pytest.raises(pdeopt.ProblemError, match=message):
         pdeopt.solve_complementarity(**mcplib.cycle() | changes)
+
+
+def test_a_small_unknown_beside_a_huge_one():
+    solution = np.array([1e13, 1e-3])
+    result = pdeopt.solve_complementarity(lambda x: x - solution, np.eye(2), [1e13, 0.0])
+    np.testing.assert_allclose(result.x, solution, rtol=1e-12)

@@ -47,6 +47,7 @@ def spoiled(space):
         (lambda y, u, x: [Bounds(u, upper=y)], "Move it into the expression"),
         (lambda y, u, x: [Bounds(x[0], upper=1.0)], "neither the state nor the control"),
         (lambda y, u, x: [Bounds(y, lower=0.1)], "infeasible.*by 0.1 at.*Dirichlet"),
+        (lambda y, u, x: [Bounds(y, 0.1, 1e12)], "infeasible.*by 0.1 at"),
         (lambda y, u, x: [NormBound(grad(y), -1.0)], "negative"),
         (lambda y, u, x: [NormBound(grad(y), 1.0, on="top")], "holds in cells"),
         (lambda y, u, x: [Dirichlet(y, 0.0)], "constraints takes"),

@@ -160,3 +160,36 @@ def test_least_squares_agrees_with_the_oracle(name):
     expected = on_one_rank(lambda comm: conic_optimum(CASES[name](comm)).objective)
     result = pdeopt.solve(CASES[name](COMM), method="least-squares")
     assert result.objective == pytest.approx(expected, rel=1e-6 if "gradient" in name else 1e-8)
+
+
+@pytest.mark.parametrize("quartic", [0.0, 15.0])
+def test_an_energy_that_is_not_convex_is_not_left_at_its_saddle(quartic):
+    """The reaction outweighs the first eigenvalue 2π², so a multiple of sin πx sin πy lowers it."""
+    domain = pdeopt.unit_square(12)
+    problem = membrane(
+        domain,
+        lambda y: [pdeopt.Bounds(y, -1.0, 1.0)],
+        objective=lambda y, v, x: (
+            (inner(grad(y), grad(y)) / 2 - 15 * y**2 + quartic * y**4) * domain.dx
+        ),
+    )
+    optimum = pdeopt.solve(problem).objective
+    problem.state.interpolate(lambda x: np.sin(np.pi * x[0]) * np.sin(np.pi * x[1]) / 2)
+    assert optimum < integrate(problem.objective) < 0
+
+
+@pytest.mark.usefixtures("deep_multigrid")
+@pytest.mark.parametrize("solver", ["direct", "multigrid"])
+def test_a_stiff_boundary_penalty_hides_nothing(solver):
+    domain = pdeopt.unit_square(16)
+    y = unknowns(domain)[0]
+    energy, floor = (inner(grad(y), grad(y)) / 2 + 8 * y) * domain.dx, [pdeopt.Bounds(y, lower=0.5)]
+    weak = pdeopt.Problem(
+        domain, state=y, objective=energy + 1e12 * (y - 1) ** 2 * domain.ds, constraints=floor
+    )
+    strong = pdeopt.Problem(
+        domain, state=y, objective=energy, bcs=[pdeopt.Dirichlet(y, 1.0)], constraints=floor
+    )
+    assert (
+        distance(pdeopt.solve(weak, linear_solver=solver).state, pdeopt.solve(strong).state) < 1e-8
+    )

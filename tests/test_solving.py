@@ -260,6 +260,24 @@ def test_a_norm_bound_on_a_boundary_control():
     assert highest(np.linalg.norm(loads, axis=1)) == pytest.approx(0.1, rel=1e-8)
 
 
+def test_boundary_values_may_touch_a_bound_but_for_rounding():
+    def bcs(y, u, v, x):
+        return [pdeopt.Dirichlet(y, -ufl.cos(ufl.pi * (x[0] + 0.5)))]
+
+    problem = poisson(pdeopt.unit_square(6), lambda y, u, x: [Bounds(y, lower=0.0)], bcs=bcs)
+    assert pdeopt.solve(problem).violation < 1e-6
+
+
+def test_an_unconstrained_start_that_is_zero():
+    def objective(y, u, v, x):
+        return (y**2 + u**2) * ufl.dx
+
+    problem = poisson(
+        pdeopt.unit_square(6), lambda y, u, x: [Bounds(u, lower=1.0)], objective=objective
+    )
+    assert highest(owned(pdeopt.solve(problem, start="unconstrained").control)) == 1
+
+
 def test_saved_files(shared_path):
     result = pdeopt.solve_nested(lambda domain: poisson(domain, capped), pdeopt.unit_square(4), 1)
     result.save(shared_path / "new", parameters={"size": np.float64(2), "name": "a<b"})

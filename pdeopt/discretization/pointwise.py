@@ -19,7 +19,7 @@ from pdeopt.parallel import Array, Mask, count, largest, mean
 from pdeopt.solvers.constraint import Ball, Constraint, ConvexSet, Enforcement, Interval
 from pdeopt.solvers.model import STATE
 
-_STANDS_FOR_INFINITY = 1e19
+_ROUNDING, _STANDS_FOR_INFINITY = 1e-12, 1e19
 
 
 @dataclass(frozen=True)
@@ -135,7 +135,9 @@ def _without_fixed_rows(sampled: Sampled, unknowns: Unknowns) -> Sampled:
     rows = sampled.rows
     movable = rows.norms(_reach(rows.gradient, unknowns.fixed)) > 0
     violation = np.where(movable, 0.0, rows.violation(unknowns.origin))
-    if largest(rows.comm, violation) > _rounding(sampled.sites, rows.admissible):
+    allowed = _rounding(sampled.sites, rows.admissible)
+    allowed += _ROUNDING * largest(rows.comm, rows.value(unknowns.origin))
+    if largest(rows.comm, violation) > allowed:
         amount, place = sampled.worst(violation)
         raise ProblemError(
             f"The problem is infeasible: {rows.name} is violated by {amount:.3g} at {place}, "
@@ -146,8 +148,8 @@ def _without_fixed_rows(sampled: Sampled, unknowns: Unknowns) -> Sampled:
 
 def _rounding(sites: Sites, admissible: ConvexSet) -> float:
     """By how much bounds may differ that are meant to be equal, as where two of them touch."""
-    sizes = np.abs(admissible.limits)
-    return 1e-12 * mean(sites.space.mesh.comm, sizes[sizes < _STANDS_FOR_INFINITY])
+    sizes = admissible.limits
+    return _ROUNDING * mean(sites.space.mesh.comm, sizes[sizes < _STANDS_FOR_INFINITY])
 
 
 def _reach(gradient: Mapping[str, Sparse], fixed: Mapping[str, Mask]) -> Array:

@@ -14,7 +14,7 @@ from pdeopt.solvers.conditions import Gauge
 from pdeopt.solvers.constraint import Constraint, Enforcement, Interval
 from pdeopt.solvers.model import STATE
 
-# An unknown that vanishes at the solution is measured against this fraction of the largest.
+# An unknown that ends at zero is measured against this fraction of the largest, or of 1.
 _FLOOR = 1e-3
 _GROWTH = 1e4
 
@@ -83,13 +83,15 @@ class AlgebraicModel:
     def gauges(self, x: BlockVector, forces: BlockVector) -> dict[str, Gauge]:
         """Each row is measured against the sum of its terms' magnitudes, |F'| |x|."""
         size = largest(self.comm, x[STATE])
-        sizes = np.abs(x[STATE]) + _FLOOR * max(size, _FLOOR)
+        sizes = np.abs(x[STATE]) + _FLOOR * np.clip(size, _FLOOR, 1.0)
         if isinstance(self._matrix, MatrixFree):
             rows = self._matrix.row_norms * max(size, _FLOOR)
         else:
             rows = self._matrix.magnitude @ sizes
         rows = np.minimum(rows, self._ceiling)
-        return {STATE: _RowGauge(total(self.comm, rows), size, 0 * rows, rows, sizes)}
+        return {
+            STATE: _RowGauge(total(self.comm, rows), min(size, 1.0), 0 * rows, 1.0, rows, sizes)
+        }
 
     def units(self, energy: float) -> dict[str, tuple[Array, Array]]:
         """The user's own, as in the paper, but a row with small entries is scaled up."""

@@ -28,25 +28,33 @@ class Gauge:
         equations: The sum of magnitudes of the leading term in the block's equations.
         unknowns: The magnitude of one unknown.
         noise: The rounding error of each equation.
+        weights: What each equation counts for.
     """
 
     equations: float
     unknowns: float
     noise: Array
+    weights: Array | float
 
     @classmethod
     def with_bounded_noise(
-        cls, comm: MPI.Comm, equations: float, unknowns: float, noise: Array, load: float
+        cls,
+        comm: MPI.Comm,
+        equations: float,
+        unknowns: float,
+        noise: Array,
+        weights: Array | float,
+        load: float,
     ) -> "Gauge":
         """A gauge whose noise stays far below the data's `load`. Collective.
 
         A singular matrix gives a huge x, whose rounding errors must not excuse its residual.
         """
-        allowed, found = 1e-4 * (equations + load), total(comm, noise)
+        allowed, found = 1e-4 * (equations + load), total(comm, weights * noise)
         if found > allowed:
             noise, found = noise * (allowed / found), allowed
         # If the leading term is itself rounding noise, a hair above that noise must do.
-        return cls(equations + 1e8 * found, unknowns, noise)
+        return cls(equations + 1e8 * found, unknowns, noise, weights)
 
     def error(self, comm: MPI.Comm, residual: Array, distance: Array) -> float:
         """How far the block is from its condition, free of units and of the mesh. Collective.
@@ -54,7 +62,7 @@ class Gauge:
         Residuals are summed in magnitude, as measures. Unlike an L² norm, that does not depend on
         the mesh for loads on points and lines either.
         """
-        unbalanced = total(comm, np.maximum(np.abs(residual) - self.noise, 0.0))
+        unbalanced = total(comm, self.weights * np.maximum(np.abs(residual) - self.noise, 0.0))
         return max(ratio(unbalanced, self.equations), ratio(largest(comm, distance), self.unknowns))
 
 

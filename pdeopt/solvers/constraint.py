@@ -25,7 +25,7 @@ class ConvexSet(Protocol):
 
     @property
     def limits(self) -> Array:
-        """All bounds or radii."""
+        """The size of the set's bound at each point."""
 
     def project(self, values: Array) -> Array:
         """The nearest admissible values."""
@@ -53,8 +53,8 @@ class Interval:
 
     @property
     def limits(self) -> Array:
-        """All bounds."""
-        return np.concatenate([self.lower, self.upper])
+        """The bound that is nearer to zero. The other may just stand for infinity."""
+        return np.minimum(np.abs(self.lower), np.abs(self.upper))
 
     def project(self, values: Array) -> Array:
         """The nearest admissible values."""
@@ -97,7 +97,7 @@ class Ball:
 
     @property
     def limits(self) -> Array:
-        """All radii."""
+        """The radii."""
         return self.radius
 
     def project(self, values: Array) -> Array:

@@ -16,27 +16,28 @@ _ROUNDING = 1e-10
 def looks_convex(model: Model, x: BlockVector) -> bool:
     """Whether the Hessian in state and controls passes the cheap tests for being semidefinite.
 
-    These are its principal minors of order one and two, and its curvature along x and along
-    constants. Tracking objectives pass, and are spared the search for negative curvature.
+    These are its principal minors of order one and two, its row sums, and its curvature along x.
+    Tracking objectives pass, and are spared the search for negative curvature.
     """
     comm, hessian = model.comm, model.jacobian(x).without(ADJOINT)
     free = {name: ~fixed for name, fixed in model.fixed.items() if name != ADJOINT}
     roots = {name: free[name] * 1e100 for name in free}
-    for name in free.keys() & {row for row, column in hessian if row == column}:
+    for name in (name for name in free if (name, name) in hessian):
         roots[name] = free[name] / np.sqrt(np.maximum(np.abs(hessian[name, name].diagonal), 1e-200))
     for (row, column), block in hessian.items():
         if row == column and count(comm, free[row] & (block.diagonal < 0)):
             return False
+        # A reaction term of the wrong sign shows in the row sums, long before it does in a minor.
+        if row == column and count(
+            comm, free[row] & (block @ np.ones(len(free[row])) < -1e-13 * block.row_norms)
+        ):
+            return False
         has_minors = row < column or (row == column and not isinstance(block, Diagonal))
         if has_minors and block.scaled(roots[row], roots[column]).largest_entry > 1 + _ROUNDING:
             return False
-    for probe in (x.times(free), *(BlockVector({name: 1.0 * free[name]}) for name in free)):
-        scale = total(
-            comm, [b.row_norms @ probe[i] ** 2 for (i, _), b in hessian.items() if i in probe]
-        )
-        if probe.dot(hessian @ probe, comm) < -1e-14 * scale:
-            return False
-    return True
+    x = x.times(free)
+    scale = total(comm, [block.row_norms @ x[row] ** 2 for (row, _), block in hessian.items()])
+    return x.dot(hessian @ x, comm) >= -1e-14 * scale
 
 
 def negative_curvature(progress: Progress, steps: int | None = None) -> BlockVector | None:

@@ -91,7 +91,7 @@ class Newton:
         return x, rhs
 
     def _needed(self, point: Point) -> float:
-        return float(np.clip(0.3 * self.tolerance / point.error, 1e-10, 0.1))
+        return float(np.clip(0.3 * self.tolerance / max(point.error, self.tolerance), 1e-10, 0.1))
 
 
 def _linearized(point: Point, jacobian: BlockMatrix) -> tuple[BlockVector, BlockVector]:

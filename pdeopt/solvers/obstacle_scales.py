@@ -8,7 +8,7 @@ from pdeopt.parallel import Array, Mask, count, largest, mean, total
 from pdeopt.solvers.conditions import Gauge
 from pdeopt.solvers.constraint import Constraint
 from pdeopt.solvers.model import STATE
-from pdeopt.solvers.scales import constraint_reach, softening_of
+from pdeopt.solvers.scales import constraint_reach, leading_term, row_weights, softening_of
 
 
 class ObstacleScales:
@@ -25,7 +25,8 @@ class ObstacleScales:
         self._operator = jacobian[STATE, STATE]
         self._nodes = max(count(comm, ~fixed), 1)
         self._softening = softening_of(self._nodes, dimension)
-        self._typical = mean(comm, self._operator.row_norms[~fixed]) / 2 or 1.0
+        self._weights = row_weights(comm, self._operator)
+        self._typical = mean(comm, (self._weights * self._operator.row_norms)[~fixed]) / 2 or 1.0
 
     def of(self, jacobian: BlockMatrix) -> "ObstacleScales":
         """The estimates for another Jacobian."""
@@ -35,11 +36,15 @@ class ObstacleScales:
         """The equation is measured against the operator's term."""
         size, term = (
             largest(self._comm, x[STATE]),
-            total(self._comm, np.abs(self._operator @ x[STATE])),
+            leading_term(self._comm, self._weights, self._operator @ x[STATE]),
         )
         term += 1e-2 * total(self._comm, np.abs(forces.get(STATE, 0.0)))
         noise = np.finfo(float).eps * size * self._operator.row_norms
-        return {STATE: Gauge.with_bounded_noise(self._comm, term, size, noise, self._load)}
+        return {
+            STATE: Gauge.with_bounded_noise(
+                self._comm, term, size, noise, self._weights, self._load
+            )
+        }
 
     def units(self, energy: float) -> dict[str, tuple[Array, Array]]:
         """The smooth deflection that takes this energy, and the load that moves one node as far."""

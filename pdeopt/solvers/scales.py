@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
 from pdeopt.linalg.sparse import Sparse
-from pdeopt.parallel import Array, count, largest, mean, total
+from pdeopt.parallel import Array, count, largest, mean, rough_quantile, total
 from pdeopt.solvers.conditions import Gauge
 from pdeopt.solvers.constraint import Constraint
 from pdeopt.solvers.model import ADJOINT, STATE
@@ -28,6 +28,21 @@ _FREE_CONTROL = 1e-2
 def softening_of(nodes: int, dimension: int) -> float:
     """The smallest eigenvalue of a Laplacian over its diagonal, which is about 5 h²."""
     return min(5.0 * nodes ** (-2 / dimension), 1.0)
+
+
+def row_weights(comm: MPI.Comm, operator: Sparse) -> Array:
+    """One, but less for rows so stiff that they would drown the others, as a Robin penalty's do."""
+    norms = operator.row_norms
+    ceiling = 100 * rough_quantile(comm, norms, 0.25)
+    return ceiling / np.maximum(norms, ceiling)
+
+
+def leading_term(comm: MPI.Comm, weights: Array, term: Array) -> float:
+    """The summed magnitude of the operator's term, to which the stiffest rows add nothing.
+
+    Weighted once, such a row would still count with the state's value, the others with its load.
+    """
+    return total(comm, weights**2 * np.abs(term))
 
 
 def constraint_reach(
@@ -75,13 +90,15 @@ class ControlScales:
         self._free = {name: ~mask for name, mask in anatomy.fixed.items()}
         self._nodes = max(count(self._comm, self._free[STATE]), 1)
         self._softening = softening_of(self._nodes, anatomy.dimension)
-        self._operator = self._state_mean(operator.row_norms) / 2 or 1.0
+        self._weights = dict.fromkeys((STATE, ADJOINT), row_weights(self._comm, operator))
+        self._operator = self._state_mean(self._weights[STATE] * operator.row_norms) / 2 or 1.0
         self._observation = self._state_mean(self._row_norms(STATE, STATE))
         self._curvature: dict[str, Array] = {}
         self._smooth_curvature: dict[str, Array] = {}
         self._actuation = sum(map(self._examine_control, anatomy.masses)) / self._nodes or 1.0
         self._loads = {
-            name: total(self._comm, np.abs(load)) for name, load in anatomy.loads.items()
+            name: total(self._comm, self._weights.get(name, 1.0) * np.abs(load))
+            for name, load in anatomy.loads.items()
         }
 
     def _examine_control(self, name: str) -> float:
@@ -125,8 +142,8 @@ class ControlScales:
         for (row, column), block in self._jacobian.items():
             noise += {row: np.finfo(float).eps * sizes[column] * block.row_norms}
 
-        source = total(comm, np.abs(self._equation @ x[STATE]))
-        misfit = total(comm, np.abs(self._equation.T @ x[ADJOINT]))
+        source = leading_term(comm, self._weights[ADJOINT], self._equation @ x[STATE])
+        misfit = leading_term(comm, self._weights[STATE], self._equation.T @ x[ADJOINT])
         misfit += 1e-2 * total(comm, np.abs(forces.get(STATE, 0.0)))
         exchange = np.sqrt(
             (self._observation or self._state_stiffness(self._softening)) / self._actuation
@@ -145,7 +162,12 @@ class ControlScales:
 
         return {
             name: Gauge.with_bounded_noise(
-                comm, terms[name], sizes[name], noise[name], self._loads[name]
+                comm,
+                terms[name],
+                sizes[name],
+                noise[name],
+                self._weights.get(name, 1.0),
+                self._loads[name],
             )
             for name in self._free
         }

@@ -107,7 +107,7 @@ class MultiplierTerm(ConstraintTerm):
         values = total(comm, np.abs(self.constraint.value(x)))
         rounding = self._rounding(others)
         # One point's violation must not drown in the sum over all of them.
-        return {self.name: Gauge(values / np.sqrt(points), force, rounding)}
+        return {self.name: Gauge(values / np.sqrt(points), force, rounding, 1.0)}
 
     def sides(self, x: BlockVector, predictions: Mapping[str, Prediction]) -> dict[str, Sides]:
         """Where the force is free."""
