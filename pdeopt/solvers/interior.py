@@ -74,11 +74,17 @@ class _Barrier(Term):
             )
         slack = self._defect
         if change is not None:
-            slack = slack + (self._map @ self.constraint.derivative(change)).reshape(slack.shape)
+            slack = slack + self._slack_change(change)
         dual = (
             scaling.solve(cones.quotient(target, self._scaled) - scaling.solve(slack)) - self.dual
         )
         return _Step(slack, dual)
+
+    def corrected(self, step: _Step, change: BlockVector) -> _Step:
+        """The step with a further change of the unknowns."""
+        slack = self._slack_change(change)
+        dual = self._scaling.solve(self._scaling.solve(slack))
+        return _Step(step.slack + slack, step.dual - dual)
 
     def advance(self, step: _Step, length: float) -> None:
         self.slack = self.slack + length * step.slack
@@ -114,6 +120,10 @@ class _Barrier(Term):
         signs = force if self.constraint.admissible.width == 1 else self.constraint.norms(force)
         return np.sign(signs).astype(np.int8)
 
+    def _slack_change(self, change: BlockVector) -> Array:
+        values = self._map @ self.constraint.derivative(change)
+        return np.asarray(values.reshape(self._shift.shape))
+
     def _slack_at(self, x: BlockVector) -> Array:
         values = self._map @ self.constraint.value(x)
         return np.asarray(values.reshape(self._shift.shape) + self._shift)
@@ -124,6 +134,8 @@ def follow_central_path(
 ) -> Iterator[Progress]:
     """Report each step from x. The last report is a solution. Collective."""
     comm, energy = model.comm, energy_scale(model, x)
+    # Measured from x alone, a better start would ask for a smaller gap, in the end below rounding.
+    span = max(energy, energy_scale(model, x.times(model.fixed)))
     barriers = []
     for constraint in model.constraints:
         margin = max(
@@ -142,7 +154,7 @@ def follow_central_path(
         _, affine, length = steps.towards(0.0, [None] * len(barriers))
         remaining = sum(b.gap(step, length) for b, step in zip(barriers, affine, strict=True))
         # A gap far below the tolerance would only spoil the linear systems.
-        least = 0.1 * tolerance * _stake(model.objective(x), energy)
+        least = 0.3 * tolerance * _stake(model.objective(x), span)
         centre = max(ratio(remaining, gap - remaining) ** 3 * gap, least) / pairs
         change, corrected, length = steps.towards(centre, affine)
 
@@ -150,7 +162,7 @@ def follow_central_path(
         for barrier, step in zip(barriers, corrected, strict=True):
             barrier.advance(step, length)
         point = newton.system.at(x)
-        progress = _report(newton, barriers, point, energy, length)
+        progress = _report(newton, barriers, point, span, length)
         yield progress
         if progress.error <= tolerance:
             return
@@ -166,8 +178,9 @@ class _Steps:
 
     def __init__(self, newton: Newton, barriers: Sequence[_Barrier], point: Point) -> None:
         self._linear, self._barriers = newton.linear, barriers
-        self._jacobian = newton.system.jacobian(point.x)
-        _, self._rhs = newton.prepare(point, self._jacobian)
+        model = newton.system.model
+        self._without_barriers = System(model, list(damping(model))).jacobian(point.x)
+        _, self._rhs = newton.prepare(point, newton.system.jacobian(point.x))
         self._reduction = float(np.clip(1e-3 * point.error, 1e-6, 1e-3))
 
     def towards(
@@ -178,26 +191,37 @@ class _Steps:
         for barrier, predictor in pairs:
             rhs -= barrier.pull_back(barrier.step(None, centre, predictor))
         change = self._linear.solve(rhs, self._reduction)
-        if centre:
-            # The barrier's forces dwarf the other equations, which need a second pass.
-            change += self._linear.solve(rhs - self._jacobian @ change, self._reduction)
         steps = [barrier.step(change, centre, predictor) for barrier, predictor in pairs]
+        if centre:
+            change, steps = self._refined(change, steps)
         limits = [b.inverse_reach(step) for b, step in zip(self._barriers, steps, strict=True)]
         return change, steps, _TO_BOUNDARY / max([*limits, _TO_BOUNDARY])
 
+    def _refined(self, change: BlockVector, steps: list[_Step]) -> tuple[BlockVector, list[_Step]]:
+        """A second pass, since stiff barriers magnify the step's errors into large forces.
 
-def _stake(objective: float, energy: float) -> float:
-    """What the duality gap is measured against."""
-    return min(abs(objective), energy) + 1e-6 * energy
+        Its residual comes from the duals themselves: the matrix would round differently.
+        """
+        pairs = list(zip(self._barriers, steps, strict=True))
+        rest = self._rhs - self._without_barriers @ change
+        for barrier, step in pairs:
+            rest -= barrier.pull_back(step)
+        further = self._linear.solve(rest, self._reduction)
+        return change + further, [barrier.corrected(step, further) for barrier, step in pairs]
+
+
+def _stake(objective: float, span: float) -> float:
+    """What the duality gap is measured against, given the `span` of the objective's values."""
+    return min(abs(objective), span) + 1e-6 * span
 
 
 def _report(
-    newton: Newton, barriers: Sequence[_Barrier], point: Point, energy: float, length: float
+    newton: Newton, barriers: Sequence[_Barrier], point: Point, span: float, length: float
 ) -> Progress:
     x = point.x
     objective = newton.system.model.objective(x)
     gap = sum(barrier.gap() for barrier in barriers)
-    errors = [point.error, ratio(gap, _stake(objective, energy))]
+    errors = [point.error, ratio(gap, _stake(objective, span))]
     errors += [
         miss_error(b.constraint, x, b.force, b.miss(x), objective, b.margin) for b in barriers
     ]
