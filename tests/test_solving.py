@@ -203,6 +203,21 @@ def test_the_central_path_alone(name, monkeypatch):
     assert result.objective == pytest.approx(expected, rel=1e-6 if "gradient" in name else 1e-8)
 
 
+def test_a_good_start_does_not_tighten_the_central_path(monkeypatch):
+    build = CASES["shifted_gradient_and_flux_bounds"]
+    expected = on_one_rank(lambda comm: conic_optimum(build(comm)).objective)
+    problem = build(COMM)
+    near = pdeopt.solve(problem, tolerance=1e-3)
+
+    def give_up(*_):
+        raise Stalled
+
+    monkeypatch.setattr(Watchdog, "advance", give_up)
+    warm = pdeopt.solve(problem, start=near)
+    assert warm.history[-1].phase == "interior-point"
+    assert warm.objective == pytest.approx(expected, rel=1e-6)
+
+
 def test_the_ascent_safeguard_makes_the_objective_rise():
     """The paper's algorithm stops at a feasible iterate without ascent. Ours goes on."""
 
