@@ -10,6 +10,7 @@ from ufl import grad, inner
 
 import pdeopt
 from pdeopt import Bounds, Dirichlet, NormBound
+from pdeopt.solvers import progress
 from problems import stokes_control
 from tests.helpers import COMM, poisson, unknowns
 
@@ -165,6 +166,15 @@ def test_infeasible_problem(domain, constraints, culprit, shortfall):
     if shortfall:
         assert float(found[1]) == pytest.approx(shortfall, rel=1e-2)
         assert found[2] == "(0.5, 0.5)"
+
+
+def test_a_runaway_adjoint_excuses_no_wrong_state(domain, monkeypatch):
+    monkeypatch.setattr(progress, "_INFEASIBLE", np.inf)
+    problem = poisson(
+        domain, lambda y, u, x: [Bounds(u, upper=1.0), Bounds(y, lower=0.1, on=at_centre)]
+    )
+    with pytest.raises(pdeopt.ConvergenceError):
+        pdeopt.solve(problem)
 
 
 def test_a_callback_that_fails_on_one_rank_stops_all(domain):

@@ -154,7 +154,7 @@ def follow_central_path(
         _, affine, length = steps.towards(0.0, [None] * len(barriers))
         remaining = sum(b.gap(step, length) for b, step in zip(barriers, affine, strict=True))
         # A gap far below the tolerance would only spoil the linear systems.
-        least = 0.3 * tolerance * _stake(model.objective(x), span)
+        least = 0.1 * tolerance * _stake(model.objective(x), span)
         centre = max(ratio(remaining, gap - remaining) ** 3 * gap, least) / pairs
         change, corrected, length = steps.towards(centre, affine)
 

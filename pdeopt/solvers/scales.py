@@ -148,8 +148,12 @@ class ControlScales:
         exchange = np.sqrt(
             (self._observation or self._state_stiffness(self._softening)) / self._actuation
         )
+        # An infeasible problem's adjoint grows without bound, and must not excuse a wrong state.
+        borrowed = min(
+            _FLOOR * misfit / exchange, 10 * source + 100 * _FLOOR * self._loads[STATE] / exchange
+        )
         terms = {
-            ADJOINT: source + _FLOOR * misfit / exchange,
+            ADJOINT: source + borrowed,
             STATE: misfit + _FLOOR * source * exchange,
         }
         for name, smooth in self._smooth_curvature.items():
