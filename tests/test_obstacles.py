@@ -1,13 +1,17 @@
 """Obstacle problems, and the least-squares method on problems with a mesh."""
 
+import gc
+
 import numpy as np
 import pytest
 import ufl
+from petsc4py import PETSc
 from ufl import grad, inner
 
 import pdeopt
 from benchmarks import published
 from benchmarks.published import owned, total
+from pdeopt.linalg.direct import Direct
 from problems import obstacle
 from tests.cases import CASES
 from tests.helpers import COMM, distance, highest, integrate, l2_error, on_one_rank, unknowns
@@ -193,3 +197,17 @@ def test_a_stiff_boundary_penalty_hides_nothing(solver):
     assert (
         distance(pdeopt.solve(weak, linear_solver=solver).state, pdeopt.solve(strong).state) < 1e-8
     )
+
+
+def test_least_squares_lets_go_of_its_factorizations():
+    """Each holds communicators, of which MPICH has only 2048."""
+
+    def alive():
+        gc.collect()
+        PETSc.garbage_cleanup(problem.domain.mesh.comm)
+        return sum(type(thing) is Direct for thing in gc.get_objects())
+
+    problem = published.kanzow_petra_problem("4.1", 15)
+    before = alive()
+    pdeopt.solve(problem, method="least-squares")
+    assert alive() <= before

@@ -106,7 +106,11 @@ def least_squares_step(
     ksp.pc.setType("none")
     ksp.setConvergenceTest(test)
     ksp.solve(b, z)
-    return solve(np.array(z.array_r)), ksp.getIterationNumber()
+    step, iterations = solve(np.array(z.array_r)), ksp.getIterationNumber()
+    # Left to the garbage collector, the callbacks keep the factorization and its communicators.
+    ksp.destroy()
+    operator.destroy()
+    return step, iterations
 
 
 def _preconditioner(
