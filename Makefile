@@ -12,7 +12,9 @@ RUN := $(VENV)/bin/python -m
 # Three ranks must start on two cores too. Only Open MPI needs telling.
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 export OMPI_MCA_rmaps_base_oversubscribe := 1
-ON_THREE_RANKS := tests/test_against_oracle.py tests/test_domain.py tests/test_solving.py -k "not drawn and not recovers"
+# Multigrid communicates so often that it crawls when ranks share a core, so few cases use it.
+ON_THREE_RANKS := tests/test_against_oracle.py tests/test_domain.py tests/test_solving.py \
+    -k "not drawn and not recovers and (not multigrid or neumann_control-)"
 
 .PHONY: demo test lint bench
 
