@@ -2,7 +2,7 @@
 
 from pdeopt import _stack  # noqa: F401, I001 (It must load MPI before anything loads DOLFINx.)
 
-from pdeopt.domain.builtin import unit_cube, unit_interval, unit_square
+from pdeopt.domain.builtin import disc, l_shape, unit_cube, unit_interval, unit_square
 from pdeopt.domain.domain import Domain
 from pdeopt.domain.reading import read_mesh
 from pdeopt.errors import ConvergenceError, Error, MeshError, ProblemError
@@ -27,6 +27,8 @@ __all__ = [
     "Result",
     "Step",
     "check_derivatives",
+    "disc",
+    "l_shape",
     "read_mesh",
     "solve",
     "solve_complementarity",

@@ -20,6 +20,10 @@ if tuple(map(int, dolfinx.__version__.split(".")[:2])) < (0, 11):
 if PETSc.ScalarType(0).dtype != "float64":
     raise ImportError("pdeopt needs a PETSc that is built for real numbers in double precision.")
 
+from pdeopt.failures import end_job_on_uncaught_errors
+
+end_job_on_uncaught_errors()
+
 # Each rank's BLAS would otherwise start a thread for every core of the node.
 if MPI.COMM_WORLD.size > 1 and not {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"} & os.environ.keys():
     import scipy.linalg  # noqa: F401 (It brings a BLAS of its own.)

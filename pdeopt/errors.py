@@ -29,6 +29,18 @@ class ConvergenceError(Error):
         self.result = result
 
 
+class Interrupted(Error):  # noqa: N818
+    """A signal or the time limit ended the solve, after its checkpoint was written.
+
+    Attributes:
+        result: The `Result` at the last iterate.
+    """
+
+    def __init__(self, message: str, result: Any = None) -> None:
+        super().__init__(message)
+        self.result = result
+
+
 def warn(message: str) -> None:
     """Issue a `UserWarning` that points at the user's own line."""
     warnings.warn(message, skip_file_prefixes=(str(Path(__file__).parent),), stacklevel=2)

@@ -1,13 +1,8 @@
-"""Reductions over distributed arrays, and failing together. Everything here is collective."""
-
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+"""Reductions over distributed arrays. Everything here is collective."""
 
 import numpy as np
 import numpy.typing as npt
 from mpi4py import MPI
-
-from pdeopt.errors import Error
 
 type Array = npt.NDArray[np.floating]
 type Mask = npt.NDArray[np.bool_]
@@ -56,23 +51,12 @@ def _reduce(comm: MPI.Comm, value: npt.ArrayLike, operation: MPI.Op) -> np.float
     return np.float64(buffer)
 
 
-@contextmanager
-def failing_together(comm: MPI.Comm) -> Iterator[None]:
-    """Raise on every rank if the body, which must not communicate, raises on one."""
-    try:
-        yield
-    except Exception as error:
-        kind = type(error) if isinstance(error, Error) else Error
-        text = str(error) if isinstance(error, Error) else f"{type(error).__name__}: {error}"
-        comm.allgather((kind, text))
-        raise
-    for failure in comm.allgather(None):
-        if failure is not None:
-            kind, text = failure
-            raise kind(text)
-
-
-def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T | None:
-    """Run `task` on rank 0, where its value is returned; its failure is raised everywhere."""
-    with failing_together(comm):
-        return task() if comm.rank == 0 else None
+def fetch[T: np.generic](comm: MPI.Comm, own: npt.NDArray[T], rows: Indices) -> npt.NDArray[T]:
+    """These rows of the array that the ranks' own parts make up, one after the other."""
+    starts = np.cumsum([0, *comm.allgather(len(own))])
+    if comm.size == 1:
+        return own[rows]
+    wanted, places = np.unique(rows, return_inverse=True)
+    requests = comm.alltoall(np.split(wanted, np.searchsorted(wanted, starts[1:-1])))
+    answers = comm.alltoall([own[request - starts[comm.rank]] for request in requests])
+    return np.concatenate(answers)[places]

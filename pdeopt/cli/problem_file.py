@@ -13,7 +13,7 @@ from typing import Any
 from mpi4py import MPI
 
 import pdeopt
-from pdeopt.parallel import failing_together
+from pdeopt.failures import failing_together
 
 _DEFAULT_CELLS = 32
 

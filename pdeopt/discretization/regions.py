@@ -10,10 +10,12 @@ from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from pdeopt.discretization.spaces import Component, components
 from pdeopt.domain.domain import Domain, cell_tags_of, facet_tags_of
+from pdeopt.domain.subdivision import mapped
 from pdeopt.domain.tags import as_list
 from pdeopt.errors import ProblemError
+from pdeopt.failures import failing_together
 from pdeopt.model.conditions import Where
-from pdeopt.parallel import Array, Indices, Mask, count, failing_together
+from pdeopt.parallel import Array, Indices, Mask, count
 
 
 @dataclass(frozen=True)
@@ -67,11 +69,7 @@ def select_boundary(domain: Domain, part: Component, on: Where) -> Selection:
 
 def coordinates(mesh: Mesh, part: Component, cells: Indices) -> Array:
     """The component's points in these cells, with shape (cells, nodes, 3)."""
-    geometry = mesh.ufl_domain().ufl_coordinate_element().basix_element
-    basis = geometry.tabulate(0, part.points)[0, :, :, 0]
-    # Without rounding errors in the basis, a vertex gets exactly its own coordinates.
-    basis = np.where(np.isclose(basis, basis.round(), rtol=0, atol=1e-14), basis.round(), basis)
-    return np.asarray(basis @ mesh.geometry.x[mesh.geometry.dofmaps[0][cells]])
+    return mapped(mesh, part.points, mesh.geometry.x[mesh.geometry.dofmaps[0][cells]])
 
 
 def locate_largest(space: fem.FunctionSpace, amounts: Array) -> tuple[float, str]:

@@ -8,7 +8,6 @@ import scipy.sparse
 from dolfinx import fem
 
 from pdeopt.discretization import spaces
-from pdeopt.domain import subdivision
 from pdeopt.domain.domain import Domain, refinements_of
 from pdeopt.domain.refinement import Refinement
 from pdeopt.errors import ProblemError
@@ -72,7 +71,7 @@ def _prolongation(
         if source is None or target is None:
             continue
         rows, cells, nodes = spaces.one_cell_each(target, len(refinement.parent), size)
-        points = subdivision.in_parent(refinement.coarse.basix_cell(), target.points)
+        points = refinement.in_parent(target.points)
         values = _basis(source, points)[refinement.shape[cells], nodes]
         columns = numbers[source.cell_dofs[refinement.parent[cells]]]
         kept = np.abs(values) > 1e-13
@@ -90,4 +89,4 @@ def _basis(part: spaces.Component, points: Array) -> Array:
         distances = np.linalg.norm(points[..., None, :] - part.points, axis=-1)
         return np.eye(len(part.points))[distances.argmin(axis=-1)]
     table = part.element.basix_element.tabulate(0, points.reshape(-1, points.shape[-1]))
-    return np.asarray(table[0, :, :, 0]).reshape(*points.shape[:-1], -1)
+    return np.asarray(table[0, :, :, 0]).reshape(*points.shape[:-1], table.shape[2])

@@ -1,18 +1,26 @@
-"""The unit interval, square and cube, with named sides."""
+"""The built-in domains, with named sides."""
 
-from numbers import Integral
+from collections.abc import Callable
+from numbers import Integral, Real
 
+import basix.ufl
 import numpy as np
+import ufl
 from dolfinx import mesh as meshes
 from mpi4py import MPI
 
-from pdeopt.domain.domain import Domain
+from pdeopt.capacity import shortage
+from pdeopt.domain.domain import Domain, curved
 from pdeopt.errors import MeshError
+from pdeopt.parallel import Array, Indices, Mask
+
+# The least that DOLFINx takes at its peak while it builds a mesh.
+_BYTES_A_NODE = {1: 100, 2: 300, 3: 400}
 
 
 def unit_interval(n: int, *, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Domain:
     """(0, 1) in `n` cells, with the ends 1 "left" and 2 "right". Collective."""
-    return _with_sides(meshes.create_unit_interval(comm, _cells_a_side(n)), "left right")
+    return _with_sides(meshes.create_unit_interval(comm, _cells_a_side(comm, n, 1)), "left right")
 
 
 def unit_square(n: int, *, cell: str = "triangle", comm: MPI.Intracomm = MPI.COMM_WORLD) -> Domain:
@@ -21,7 +29,7 @@ def unit_square(n: int, *, cell: str = "triangle", comm: MPI.Intracomm = MPI.COM
     `cell` is "triangle", with diagonals that rise to the right, or "quadrilateral". The sides are
     1 "left", 2 "right", 3 "bottom" and 4 "top".
     """
-    n = _cells_a_side(n)
+    n = _cells_a_side(comm, n, 2)
     mesh = meshes.create_unit_square(comm, n, n, _cell_type(cell, "triangle", "quadrilateral"))
     return _with_sides(mesh, "left right bottom top")
 
@@ -32,14 +40,63 @@ def unit_cube(n: int, *, cell: str = "tetrahedron", comm: MPI.Intracomm = MPI.CO
     `cell` is "tetrahedron" or "hexahedron". The sides are 1 "left" and 2 "right" in x, 3 "front"
     and 4 "back" in y, 5 "bottom" and 6 "top" in z.
     """
-    n = _cells_a_side(n)
+    n = _cells_a_side(comm, n, 3)
     mesh = meshes.create_unit_cube(comm, n, n, n, _cell_type(cell, "tetrahedron", "hexahedron"))
     return _with_sides(mesh, "left right front back bottom top")
 
 
-def _cells_a_side(n: object) -> int:
+def disc(n: int, *, radius: float = 1.0, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Domain:
+    """The disc around the origin, in `n` rings of triangles. Collective.
+
+    Its boundary is 1 "rim". Refinement puts new boundary nodes on the circle.
+    """
+    n = _cells_a_side(comm, n, 2)
+    if not isinstance(radius, Real) or not 0 < radius < np.inf:
+        raise MeshError(f"The radius must be a positive number, not {radius!r}.")
+
+    def ring(x: Array) -> Array:
+        return np.maximum(np.abs(x).max(axis=-1), np.abs(x[..., 0] - x[..., 1]))
+
+    def rounded(x: Array) -> Array:
+        hexagon = x @ np.array([(1.0, 0.0), (-0.5, 0.75**0.5)])
+        lengths = np.maximum(np.linalg.norm(hexagon, axis=1), 0.5)
+        return np.asarray(hexagon * (radius / n * ring(x) / lengths)[:, None])
+
+    mesh = _part_of_lattice(comm, n, lambda middle: ring(middle) < n, rounded)
+    domain = _tagged(mesh, "rim", lambda middle: np.zeros(len(middle), int))
+    return curved(domain, lambda x: radius * x / np.linalg.norm(x, axis=1, keepdims=True))
+
+
+def l_shape(n: int, *, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Domain:
+    """(-1, 1)² without its lower right quarter, in triangles of width 1/`n`. Collective.
+
+    The two sides that meet at the origin are 1 "notch", and the others 2 "outer".
+    """
+    n = _cells_a_side(comm, n, 2)
+    mesh = _part_of_lattice(comm, n, lambda x: (x[:, 0] < 0) | (x[:, 1] > 0), lambda x: x / n)
+    return _tagged(mesh, "notch outer", lambda x: 1 * np.isclose(np.abs(x).max(axis=1), 1, 1e-12))
+
+
+def _part_of_lattice(
+    comm: MPI.Intracomm, n: int, keeps: Callable[[Array], Mask], place: Callable[[Array], Array]
+) -> meshes.Mesh:
+    """The triangles of (-n, n)² whose midpoints are kept, with their nodes put in place."""
+    side = 2 * n + 1 if comm.rank == 0 else 0
+    points = np.indices((side, side)).reshape(2, -1).T - float(n)
+    corners = np.arange(side**2).reshape(side, side)[:-1, :-1].reshape(-1, 1, 1)
+    cells = (corners + np.array([(0, side, side + 1), (0, 1, side + 1)])).reshape(-1, 3)
+    used, cells = np.unique(cells[keeps(points[cells].mean(axis=1))], return_inverse=True)
+    geometry = ufl.Mesh(basix.ufl.element("P", "triangle", 1, shape=(2,)))
+    partitioner = meshes.create_cell_partitioner(meshes.GhostMode.shared_facet, 2)
+    return meshes.create_mesh(comm, cells, geometry, place(points[used]), partitioner)
+
+
+def _cells_a_side(comm: MPI.Comm, n: object, dim: int) -> int:
     if not isinstance(n, Integral) or int(n) < 1:
         raise MeshError(f"The number of cells must be a positive integer, not {n!r}.")
+    nodes = float(min(int(n), 10**50)) ** dim
+    if lack := shortage(comm, entries=2**dim * nodes, rows=0, memory=_BYTES_A_NODE[dim] * nodes):
+        raise MeshError(f"A mesh with {n} cells a side is too large. {lack}")
     return int(n)
 
 
@@ -50,10 +107,18 @@ def _cell_type(name: str, *known: str) -> meshes.CellType:
 
 
 def _with_sides(mesh: meshes.Mesh, names: str) -> Domain:
+    def side(middle: Array) -> Indices:
+        distances = np.abs(middle[:, :, None] - (0.0, 1.0))
+        return distances.reshape(len(middle), 2 * mesh.topology.dim).argmin(axis=1)
+
+    return _tagged(mesh, names, side)
+
+
+def _tagged(mesh: meshes.Mesh, names: str, side: Callable[[Array], Indices]) -> Domain:
+    """`side` gives the position in `names` for the midpoints of boundary facets."""
     dim = mesh.topology.dim - 1
     mesh.topology.create_connectivity(dim, dim + 1)
     facets = meshes.exterior_facet_indices(mesh.topology)
     middle = meshes.compute_midpoints(mesh, dim, facets)[:, : dim + 1]
-    distances = np.abs(middle[:, :, None] - (0.0, 1.0)).reshape(len(facets), 2 * (dim + 1))
-    sides = meshes.meshtags(mesh, dim, facets, (distances.argmin(axis=1) + 1).astype(np.int32))
+    sides = meshes.meshtags(mesh, dim, facets, (side(middle) + 1).astype(np.int32))
     return Domain(mesh, None, sides, {name: tag for tag, name in enumerate(names.split(), 1)})

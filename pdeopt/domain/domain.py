@@ -1,16 +1,21 @@
 """A mesh together with its tags, measures and coarser levels."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cached_property
 
+import numpy as np
 import numpy.typing as npt
 import ufl
-from dolfinx.mesh import Mesh, MeshTags
+from dolfinx import fem, la
+from dolfinx.mesh import Mesh, MeshTags, entities_to_geometry, exterior_facet_indices
 
 from pdeopt.domain.dirac import Probes
+from pdeopt.domain.halving import halve
 from pdeopt.domain.measure import VERTEX_RULE, TaggedMeasure
-from pdeopt.domain.refinement import Refinement, refine
+from pdeopt.domain.refinement import Refinement
 from pdeopt.domain.tags import Names, Tags
 from pdeopt.errors import MeshError
+from pdeopt.parallel import Array
 
 
 class Domain:
@@ -48,12 +53,21 @@ class Domain:
         self._facets = Tags.named(mesh, "facet", facet_tags, names or {})
         self._probes = Probes()
         self._origin: tuple[Domain, Refinement] | None = None
+        self._onto_boundary: Callable[[Array], Array] | None = None
         mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
 
         self.dx = TaggedMeasure(ufl.Measure("dx", mesh), self._cells)
         self.ds = TaggedMeasure(ufl.Measure("ds", mesh), self._facets)
         self.lumped_dx = self.dx(metadata=dict(VERTEX_RULE))
         self.lumped_ds = self.ds(metadata=dict(VERTEX_RULE))
+
+    @cached_property
+    def fields(self) -> dict[str, fem.Function]:
+        """The data of the mesh's file, by name. Collective when first used on a refined level."""
+        if self._origin is None:
+            return {}
+        coarse, refinement = self._origin
+        return {name: refinement.interpolate(field) for name, field in coarse.fields.items()}
 
     def dirac(self, point: npt.ArrayLike) -> ufl.Measure:
         """The measure that evaluates at a point: `f * domain.dirac(x)` is f(x). Collective."""
@@ -64,19 +78,39 @@ class Domain:
 
         It remembers this one, and multigrid uses the levels.
         """
-        refinement = refine(self.mesh)
-        fine = Domain(
-            refinement.fine, refinement.inherit(self.cell_tags), refinement.inherit(self.facet_tags)
-        )
-        fine._cells.groups = self._cells.groups
-        fine._facets.groups = self._facets.groups
-        fine._origin = (self, refinement)
-        return fine
+        return refined(self, halve(self.mesh))
 
     def __repr__(self) -> str:
-        topology = self.mesh.topology
-        cells = topology.index_map(topology.dim).size_global
-        return f"<Domain of {cells:,} {topology.cell_name()} cells>"
+        return f"<Domain of {cell_count(self.mesh):,} {self.mesh.topology.cell_name()} cells>"
+
+
+def refined(domain: Domain, refinement: Refinement) -> Domain:
+    """The domain on the refinement of its mesh. Collective."""
+    tags = map(refinement.inherit, (domain.cell_tags, domain.facet_tags))
+    fine = Domain(refinement.fine, *tags)  # type: ignore[arg-type]
+    fine._cells.groups = domain._cells.groups
+    fine._facets.groups = domain._facets.groups
+    fine._origin = (domain, refinement)
+    return fine if domain._onto_boundary is None else curved(fine, domain._onto_boundary)
+
+
+def curved(domain: Domain, onto_boundary: Callable[[Array], Array]) -> Domain:
+    """The domain, with its boundary nodes moved by this function on every level. Collective."""
+    mesh = domain.mesh
+    facets = exterior_facet_indices(mesh.topology)
+    marks = la.vector(mesh.geometry.index_map())
+    marks.array[entities_to_geometry(mesh, mesh.topology.dim - 1, facets)] = 1.0
+    marks.scatter_reverse(la.InsertMode.add)
+    marks.scatter_forward()
+    nodes = np.flatnonzero(marks.array)
+    mesh.geometry.x[nodes] = onto_boundary(mesh.geometry.x[nodes])
+    domain._onto_boundary = onto_boundary
+    return domain
+
+
+def cell_count(mesh: Mesh) -> int:
+    """The number of cells on all ranks."""
+    return int(mesh.topology.index_map(mesh.topology.dim).size_global)
 
 
 def cell_tags_of(domain: Domain) -> Tags:

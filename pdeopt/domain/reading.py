@@ -16,7 +16,8 @@ from mpi4py import MPI
 from pdeopt.domain.domain import Domain, cell_tags_of, facet_tags_of
 from pdeopt.domain.gmsh import Entities, read_gmsh
 from pdeopt.errors import MeshError
-from pdeopt.parallel import Array, Indices, on_root
+from pdeopt.failures import on_root
+from pdeopt.parallel import Array, Indices
 
 # meshio's names, with the cell and its geometry's degree.
 _CELLS = {

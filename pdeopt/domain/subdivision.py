@@ -1,11 +1,11 @@
 """How a reference cell is cut into children of half its size."""
 
 from functools import cache
-from itertools import product
 
 import basix
 import numpy as np
 from basix import CellType
+from dolfinx.mesh import Mesh
 
 from pdeopt.errors import MeshError
 from pdeopt.parallel import Array, Indices
@@ -55,23 +55,31 @@ def choose_children(cell: CellType, vertices: Array) -> Indices:
     return np.asarray(len(children) * np.argmin(lengths, axis=0)[:, None] + children)
 
 
-def in_parent(cell: CellType, points: Array) -> Array:
+def in_parent(cell: CellType, shapes: Array, points: Array) -> Array:
     """Reference points of a child in its parent's coordinates, for each child shape."""
-    return np.asarray(_vertex_functions(cell, points) @ child_shapes(cell))
+    return np.asarray(_vertex_functions(cell, points) @ shapes)
 
 
-@cache
-def parent_facets(cell: CellType) -> Indices:
+def parent_facets(cell: CellType, shapes: Array) -> Indices:
     """For each child shape and facet, the parent's facet that holds it, or -1 inside."""
-    shapes = child_shapes(cell)
-    facets = basix.topology(cell)[-2]
-    table = np.full((len(shapes), len(facets)), -1)
-    for (row, shape), (f, facet), (g, parent) in product(
-        enumerate(shapes), enumerate(facets), enumerate(facets)
-    ):
-        if np.allclose(_vertex_functions(cell, shape[facet])[:, parent].sum(axis=1), 1.0):
-            table[row, f] = g
-    return table
+    facets = np.array(basix.topology(cell)[-2])
+    weights = _vertex_functions(cell, shapes.reshape(-1, shapes.shape[-1]))
+    weights = weights.reshape(len(shapes), *2 * weights.shape[-1:])
+    # By shape, the child's facet and the parent's: whether all vertices of one lie on the other.
+    holds = np.isclose(weights[:, :, facets].sum(axis=-1), 1.0)[:, facets].all(axis=2)
+    return np.where(holds.any(axis=-1), holds.argmax(axis=-1), -1).astype(np.int8)
+
+
+def mapped(mesh: Mesh, points: Array, nodes: Array) -> Array:
+    """Reference points in cells of the mesh's kind, given their nodes as (cells, nodes, 3)."""
+    geometry = mesh.ufl_domain().ufl_coordinate_element().basix_element
+    return np.asarray(exact(geometry.tabulate(0, points)[0, :, :, 0]) @ nodes)
+
+
+def exact(basis: Array) -> Array:
+    """Tabulated values without rounding errors, so that all cells around a point agree on it."""
+    rounded = np.rint(64 * basis) / 64
+    return np.where(np.abs(basis - rounded) < 1e-14, rounded, basis)
 
 
 def _vertex_functions(cell: CellType, points: Array) -> Array:

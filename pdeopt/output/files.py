@@ -15,8 +15,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from pdeopt.errors import ProblemError
+from pdeopt.failures import on_root
 from pdeopt.output.field import Field
-from pdeopt.parallel import on_root
 
 SUMMARY_FORMAT = 1
 

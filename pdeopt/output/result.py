@@ -11,10 +11,10 @@ from dolfinx import fem
 
 from pdeopt.discretization.spaces import global_size, read
 from pdeopt.errors import ProblemError
+from pdeopt.failures import failing_together
 from pdeopt.output import files
 from pdeopt.output.field import Field
 from pdeopt.output.step import Step
-from pdeopt.parallel import failing_together
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,10 +10,11 @@ from petsc4py import PETSc
 from scipy.sparse.linalg import LinearOperator
 
 from pdeopt.errors import ProblemError
+from pdeopt.failures import failing_together
 from pdeopt.linalg.matrix_free import MatrixFree
 from pdeopt.linalg.shell import Shell
 from pdeopt.linalg.sparse import Sparse
-from pdeopt.parallel import Array, failing_together
+from pdeopt.parallel import Array
 
 
 class Adapter:

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pdeopt.failures import failing_together
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.linalg.solver import LinearSolveError, LinearSolver
 from pdeopt.output.step import Step
-from pdeopt.parallel import count, failing_together
+from pdeopt.parallel import count
 from pdeopt.solvers.driver import solve_model
 from pdeopt.solvers.model import Iterate, Model
 from pdeopt.solvers.newton import Stalled

@@ -8,9 +8,9 @@ from typing import Any
 from pdeopt.discretization.transfer import Transfers
 from pdeopt.domain.domain import Domain
 from pdeopt.errors import ConvergenceError, ProblemError
+from pdeopt.failures import failing_together
 from pdeopt.model.problem import Problem
 from pdeopt.output.result import Result
-from pdeopt.parallel import failing_together
 from pdeopt.workflows.context import communicator_of, solving
 from pdeopt.workflows.options import Options
 from pdeopt.workflows.run import run

@@ -1,0 +1,39 @@
+"""Local refinement of simplices, by DOLFINx's version of Plaza's algorithm."""
+
+import numpy as np
+from dolfinx import mesh as meshes
+
+from pdeopt.domain.refinement import Refinement
+from pdeopt.errors import MeshError
+from pdeopt.parallel import Indices, offset
+
+
+def check_bisectable(mesh: meshes.Mesh) -> None:
+    """Raise unless the mesh can be refined locally."""
+    if not mesh.ufl_domain().is_piecewise_linear_simplex_domain():
+        raise MeshError(
+            "Adaptive refinement needs intervals, triangles or tetrahedra of first order. "
+            "Use such a mesh, or refine uniformly."
+        )
+
+
+def bisect(mesh: meshes.Mesh, cells: Indices) -> Refinement:
+    """Halve every edge of these cells, and as many others as conformity needs. Collective."""
+    dim = mesh.topology.dim
+    mesh.topology.create_entities(1)
+    mesh.topology.create_connectivity(dim, 1)
+    edges = meshes.compute_incident_entities(mesh.topology, cells.astype(np.int32), dim, 1)
+    fine, parent, _ = meshes.refine(mesh, edges, option=meshes.RefinementOption.parent_cell)
+    owned = fine.topology.index_map(dim).size_local
+    # The parents come in the order in which the children were made.
+    parent = parent[fine.topology.original_cell_index[:owned] - offset(mesh.comm, owned)]
+
+    outer = mesh.geometry.x[mesh.geometry.dofmaps[0][parent]]
+    inner = fine.geometry.x[fine.geometry.dofmaps[0][:owned]] - outer[:, :1]
+    spans = outer[:, 1:] - outer[:, :1]
+    reference = np.linalg.solve(spans @ spans.mT, spans @ inner.mT).mT
+    # Each vertex of a child is a vertex of its parent, or halfway between two.
+    halves = np.rint(2 * reference).reshape(owned, (dim + 1) * dim)
+    codes = halves @ 3.0 ** np.arange(halves.shape[1])
+    _, first, shape = np.unique(codes, return_index=True, return_inverse=True)
+    return Refinement(mesh, fine, parent, shape, halves[first].reshape(-1, dim + 1, dim) / 2)
