@@ -5,9 +5,10 @@ from pdeopt import _stack  # noqa: F401, I001 (It must load MPI before anything 
 from pdeopt.domain.builtin import disc, l_shape, unit_cube, unit_interval, unit_square
 from pdeopt.domain.domain import Domain
 from pdeopt.domain.reading import read_mesh
-from pdeopt.errors import ConvergenceError, Error, MeshError, ProblemError
-from pdeopt.model.conditions import Bounds, Dirichlet, NormBound
+from pdeopt.errors import ConvergenceError, Error, Interrupted, MeshError, ProblemError
+from pdeopt.model.conditions import Bounds, Dirichlet, IntegralBounds, NormBound
 from pdeopt.model.problem import Problem
+from pdeopt.output.loading import load_result
 from pdeopt.output.result import Result
 from pdeopt.output.step import Step
 from pdeopt.workflows.complementarity import solve_complementarity
@@ -20,6 +21,8 @@ __all__ = [
     "Dirichlet",
     "Domain",
     "Error",
+    "IntegralBounds",
+    "Interrupted",
     "MeshError",
     "NormBound",
     "Problem",
@@ -29,6 +32,7 @@ __all__ = [
     "check_derivatives",
     "disc",
     "l_shape",
+    "load_result",
     "read_mesh",
     "solve",
     "solve_complementarity",

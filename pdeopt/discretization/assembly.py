@@ -2,9 +2,8 @@
 
 import operator
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from functools import reduce
+from collections.abc import Callable, Mapping
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -14,10 +13,11 @@ from dolfinx import fem, la
 from dolfinx.fem.petsc import assemble_matrix as assemble_petsc_matrix
 from dolfinx.mesh import Mesh
 
+from pdeopt.discretization.compiling import past_stale_cache
 from pdeopt.discretization.spaces import components, global_numbers, global_size, owned_size
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.sparse import Sparse, petsc_indices
-from pdeopt.model.expressions import scalars_of
+from pdeopt.model.expressions import is_uniform, uniform_value
 from pdeopt.model.quadrature import without_needless_points
 from pdeopt.parallel import Array, Indices, total
 
@@ -96,7 +96,7 @@ class Assembler:
         width = arguments[0].ufl_function_space().element.space_dimension if arguments else 1
         shape = (len(cells), len(points), size, width)
         if is_uniform(expression):
-            return np.broadcast_to(_uniform_value(expression).reshape(size, 1), shape)
+            return np.broadcast_to(uniform_value(expression).reshape(size, 1), shape)
         if isinstance(expression, fem.Function):
             # Read off, since evaluation would turn an infinite bound into NaN at its neighbours.
             parts = [
@@ -107,34 +107,34 @@ class Assembler:
             if len(parts) == size:
                 values = [expression.x.array[part.cell_dofs[cells]] for part in parts]
                 return np.stack(values, axis=-1).reshape(shape)
-        with _compiling():
-            compiled = fem.Expression(expression, points, comm=self.mesh.comm, **self._options())
+        compiled = self._jit(partial(fem.Expression, expression, points, comm=self.mesh.comm))
         return np.asarray(compiled.eval(self.mesh, cells)).reshape(shape)
 
     def _compile(self, form: ufl.Form) -> list[fem.Form]:
         if id(form) not in self._compiled:
-            with _compiling():
-                parts = [
-                    fem.form(part, **self._options())
-                    for part in _by_tags(without_needless_points(form))
-                ]
+            pieces = _by_tags(without_needless_points(form))
+            parts = [self._jit(partial(fem.form, piece)) for piece in pieces]
             self._compiled[id(form)] = (form, parts)
         return self._compiled[id(form)][1]
 
-    def _options(self) -> dict[str, Any]:
-        return {
-            "jit_options": dict(self._jit_options),
-            "form_compiler_options": dict(self._compiler_options),
-        }
+    def _jit[T](self, compiler: Callable[..., T]) -> T:
+        """DOLFINx fails on every rank if compiling fails on one."""
+        # Compiling anew is quicker than waiting for a job that may be dead.
+        impatient = {"timeout": 1} if self.mesh.comm.rank == 0 else {}
 
+        def attempt(preferred: Mapping[str, Any]) -> T:
+            return compiler(
+                jit_options={**impatient, **self._jit_options, **preferred},
+                form_compiler_options=dict(self._compiler_options),
+            )
 
-@contextmanager
-def _compiling() -> Iterator[None]:
-    """DOLFINx fails on every rank if compiling fails on one."""
-    try:
-        yield
-    except Exception as error:
-        raise ProblemError(f"A form or an expression could not be compiled: {error!r}") from error
+        try:
+            return past_stale_cache(self.mesh.comm, attempt)
+        except Exception as error:
+            raise ProblemError(
+                f"A form or an expression could not be compiled: {error!r}. "
+                "Check the form, the C compiler, and that the cache folder can be written to."
+            ) from error
 
 
 def region_of(integral: ufl.Integral | ufl.Measure) -> tuple[Any, ...]:
@@ -142,17 +142,6 @@ def region_of(integral: ufl.Integral | ufl.Measure) -> tuple[Any, ...]:
     region = integral.subdomain_id()
     tags = None if region == "everywhere" else id(integral.subdomain_data())
     return integral.integral_type(), region, tags
-
-
-def is_uniform(expression: Any) -> bool:
-    """Whether the expression is a Constant or made of numbers, and needs no compiling."""
-    return isinstance(expression, fem.Constant) or not ufl.domain.extract_domains(expression)
-
-
-def _uniform_value(expression: Any) -> Array:
-    if isinstance(expression, fem.Constant):
-        return np.asarray(expression.value, dtype=float)
-    return np.array([float(scalar) for scalar in scalars_of(expression)])
 
 
 def _by_tags(form: ufl.Form) -> list[ufl.Form]:

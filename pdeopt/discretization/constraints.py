@@ -5,11 +5,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pdeopt.discretization.integral import sample_integral
+from pdeopt.discretization.masses import measures_with
 from pdeopt.discretization.pointwise import Sampled, sample
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.sparse import Diagonal
-from pdeopt.model.problem import Problem
+from pdeopt.model.conditions import IntegralBounds
+from pdeopt.model.expressions import as_expression, uniform_value
+from pdeopt.model.problem import Problem, prepared, sparsities_of
 from pdeopt.parallel import Array, Indices, count, mean
 from pdeopt.solvers.conditions import Sides
 from pdeopt.solvers.constraint import Constraint, Enforcement, Interval
@@ -28,9 +32,9 @@ class _Handles:
 class Constraints:
     """Sorts the constraints by how they can be enforced. Creating them is collective.
 
-    Plain bounds on one control, or on the state of an obstacle problem, are merged into a box.
-    A control's dof can serve one exact
-    constraint only, so mixed bounds are exact if no other constraint has claimed their dofs.
+    Plain bounds on one control, or on the state of an obstacle problem, are merged into a box,
+    which also carries the L1 cost. A control's dof can serve one exact constraint only, so mixed
+    bounds are exact if no box has claimed their dofs.
 
     Attributes:
         sampled: The user's constraints, in their order.
@@ -38,12 +42,10 @@ class Constraints:
     """
 
     def __init__(self, problem: Problem, unknowns: Unknowns) -> None:
-        self.sampled = [
-            sample(source, f"constraints[{k}] ({type(source).__name__})", unknowns)
-            for k, source in enumerate(problem.constraints)
-        ]
+        self.sampled = [_sample(problem, k, unknowns) for k in range(len(problem.constraints))]
+        self._prices = _prices(problem, unknowns)
         self._unknowns = unknowns
-        self._boxes: dict[str, Interval] = {}
+        self._boxes = {block: self._unbounded(block) for block in self._prices}
         self._boxed: dict[str, tuple[_Handles, Interval]] = {}
         others = []
         for sampled in self.sampled:
@@ -56,6 +58,7 @@ class Constraints:
         self.enforced = [self._box_constraint(block) for block in self._boxes]
         claimed = {name: np.zeros(len(mass), bool) for name, mass in unknowns.masses.items()}
         claimed |= {name: box.is_bounded for name, box in self._boxes.items()}
+        claimed |= {name: claimed[name] | (prices > 0) for name, prices in self._prices.items()}
         for rows, handles in others:
             exact = handles and not count(rows.comm, claimed[handles.block][handles.dofs])
             if handles and exact:
@@ -80,10 +83,7 @@ class Constraints:
         interval = sampled.rows.admissible
         assert isinstance(interval, Interval)
         ends = np.array([interval.lower, interval.upper])[:, handles.rows] / handles.factors
-        size = len(self._unknowns.masses[handles.block])
-        box = self._boxes.get(
-            handles.block, Interval(np.full(size, -np.inf), np.full(size, np.inf))
-        )
+        box = self._boxes.get(handles.block) or self._unbounded(handles.block)
         lower, upper = box.lower.copy(), box.upper.copy()
         np.maximum.at(lower, handles.dofs, ends.min(axis=0))
         np.minimum.at(upper, handles.dofs, ends.max(axis=0))
@@ -105,12 +105,52 @@ class Constraints:
         self._boxes[handles.block] = Interval(lower, upper)
         self._boxed[sampled.rows.name] = (handles, own)
 
+    def _unbounded(self, block: str) -> Interval:
+        infinity = np.full(len(self._unknowns.masses[block]), np.inf)
+        return Interval(-infinity, infinity)
+
     def _box_constraint(self, block: str) -> Constraint:
         comm, mass = self._unknowns.domain.mesh.comm, self._unknowns.masses[block]
         identity = {block: Diagonal(comm, np.ones(len(mass)))}
         weights = np.where(mass > 0, mass, mean(comm, mass[mass > 0]))
         zeros, box = np.zeros(len(mass)), self._boxes[block]
-        return Constraint(comm, _box_name(block), identity, zeros, box, weights, Enforcement.BOX)
+        return Constraint(
+            comm,
+            _box_name(block),
+            identity,
+            zeros,
+            box,
+            weights,
+            Enforcement.BOX,
+            self._prices.get(block),
+        )
+
+
+def _sample(problem: Problem, position: int, unknowns: Unknowns) -> Sampled:
+    source = problem.constraints[position]
+    name = f"constraints[{position}] ({type(source).__name__})"
+    if isinstance(source, IntegralBounds):
+        return sample_integral(problem, source, name, unknowns)
+    return sample(source, name, unknowns)
+
+
+def _prices(problem: Problem, unknowns: Unknowns) -> dict[str, Array]:
+    """For each control with an L1 cost, β times the lumped mass. Collective."""
+    prices = {}
+    for (name, control), given in zip(
+        unknowns.controls.items(), sparsities_of(problem), strict=True
+    ):
+        weight = as_expression(given, "sparsity")
+        if weight == 0:
+            continue
+        value = uniform_value(weight).item()
+        if not 0 <= value < np.inf:
+            raise ProblemError(f"sparsity must be zero or a positive number, not {value}.")
+        # A Dirichlet condition may cover the region of the control's cost a second time.
+        forms = [prepared(problem, form) for form in (problem.objective, problem.equation)]
+        mass = unknowns.mass(control.function_space, measures_with(forms, control))
+        prices[name] = value * np.where(mass > 0, mass, unknowns.masses[name])
+    return prices
 
 
 def _box_name(block: str) -> str:
@@ -120,7 +160,8 @@ def _box_name(block: str) -> str:
 def _handles(constraint: Constraint, unknowns: Unknowns) -> _Handles | None:
     """The handles, if each bounded row has a dof of one control to itself. Collective."""
     blocks = [name for name in constraint.gradient if name in unknowns.masses]
-    if len(blocks) != 1 or not isinstance(constraint.admissible, Interval):
+    is_dense = constraint.enforcement is Enforcement.BORDER
+    if is_dense or len(blocks) != 1 or not isinstance(constraint.admissible, Interval):
         return None
     gradient = constraint.gradient[blocks[0]]
     rows = np.flatnonzero(constraint.admissible.is_bounded)

@@ -8,6 +8,7 @@ from dolfinx import fem
 
 from pdeopt.discretization.assembly import Assembler
 from pdeopt.discretization.constraints import Constraints
+from pdeopt.discretization.elements import describe
 from pdeopt.discretization.obstacle import ObstacleSystem
 from pdeopt.discretization.optimality import OptimalitySystem
 from pdeopt.discretization.transfer import Transfers
@@ -17,6 +18,7 @@ from pdeopt.linalg.blocks import BlockVector
 from pdeopt.model.problem import Problem
 from pdeopt.parallel import count, largest
 from pdeopt.solvers.conditions import ratio
+from pdeopt.solvers.constraint import Enforcement
 from pdeopt.solvers.model import Iterate
 
 type DiscreteModel = OptimalitySystem | ObstacleSystem
@@ -60,9 +62,9 @@ class DiscreteProblem:
             raise ProblemError("The start is NaN or infinite somewhere.")
         forces = {}
         for sampled in self.constraints.sampled:
-            rows, space = sampled.rows, sampled.sites.space
+            rows, space = sampled.rows, sampled.space
             density = densities.get(rows.name)
-            if density is not None and density.ufl_element() == space.ufl_element():
+            if density is not None and describe(density.function_space) == describe(space):
                 forces[rows.name] = rows.weights * transfers.carry(density, domain, space)
         return Iterate(x, forces)
 
@@ -79,5 +81,6 @@ class DiscreteProblem:
             amount, place = sampled.worst(rows.violation(x))
             share = ratio(amount, largest(self.comm, rows.value(x)))
             if share > 1e-6:
-                found.append((share, f"{rows.name} is violated by {amount:.3g} at {place}"))
+                where = "" if rows.enforcement is Enforcement.BORDER else f" at {place}"
+                found.append((share, f"{rows.name} is violated by {amount:.3g}{where}"))
         return ", and ".join(text for _, text in sorted(found, reverse=True))

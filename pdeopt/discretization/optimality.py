@@ -11,7 +11,7 @@ from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.sparse import Diagonal, Sparse
 from pdeopt.model.problem import Problem, prepared, tested_with_adjoint
 from pdeopt.parallel import mean
-from pdeopt.solvers.constraint import Constraint
+from pdeopt.solvers.constraint import Constraint, absolute_cost
 from pdeopt.solvers.model import ADJOINT, STATE
 from pdeopt.solvers.scales import Anatomy, ControlScales
 
@@ -86,11 +86,11 @@ class OptimalitySystem:
 
     def objective(self, x: BlockVector) -> float:
         """The objective."""
-        return self._objective.value(x)
+        return self._objective.value(x) + absolute_cost(self.constraints, x)
 
     def accurate_objective(self, x: BlockVector) -> float:
         """The objective to full precision, even where it is far smaller than at zero."""
-        return self._objective.value(x, accurate=True)
+        return self._objective.value(x, accurate=True) + absolute_cost(self.constraints, x)
 
     def with_boundary_multipliers(self, x: BlockVector) -> BlockVector:
         """x with the multipliers of Dirichlet control, which a result's adjoint leaves out."""

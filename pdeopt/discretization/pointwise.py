@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from dolfinx import fem
+from mpi4py import MPI
 
 from pdeopt.discretization import hosts, spaces
 from pdeopt.discretization.regions import locate_largest, select
@@ -24,19 +25,20 @@ _ROUNDING, _STANDS_FOR_INFINITY = 1e-12, 1e19
 
 @dataclass(frozen=True)
 class Sampled:
-    """A constraint's rows, one for each owned dof of its sites' space."""
+    """A constraint's rows, one for each owned dof of a space, and the dofs where it holds."""
 
-    sites: Sites
+    space: fem.FunctionSpace
+    selected: Mask
     rows: Constraint
     on_facets: bool
 
     def worst(self, amounts: Array) -> tuple[float, str]:
         """The largest of the amounts, one for each point, and its place. Collective."""
-        return locate_largest(self.sites.space, np.repeat(amounts, self.rows.admissible.width))
+        return locate_largest(self.space, np.repeat(amounts, self.rows.admissible.width))
 
     def function(self, values: Array) -> fem.Function:
         """A Function with these values, one for each point. Collective."""
-        space = self.sites.space
+        space = self.space
         if isinstance(self.rows.admissible, Ball):
             space = hosts.scalar_twin(space)
         return spaces.write(fem.Function(space), values)
@@ -59,7 +61,7 @@ def sample(source: PointwiseConstraint, name: str, unknowns: Unknowns) -> Sample
         admissible = _ball(source, name, sites)
     weights = np.where(sites.selected, weights, mean(comm, weights[sites.selected]))
     rows = Constraint(comm, name, gradient, offset, admissible, weights, Enforcement.PENALTY)
-    return _without_fixed_rows(Sampled(sites, rows, on_facets), unknowns)
+    return without_fixed_rows(Sampled(sites.space, sites.selected, rows, on_facets), unknowns)
 
 
 def _place(
@@ -112,7 +114,7 @@ def _interval(source: Bounds, name: str, sites: Sites, offset: Array) -> Interva
     upper = _tightest(sites, source.upper, -1, f"The upper bound of {name}")
     interval = Interval(lower - offset, upper - offset)
     excess = interval.lower - interval.upper
-    if count(sites.space.mesh.comm, excess > _rounding(sites, interval)):
+    if count(sites.space.mesh.comm, excess > _rounding(sites.space.mesh.comm, interval)):
         amount, place = locate_largest(sites.space, excess)
         raise ProblemError(
             f"The bounds of {name} are crossed: the lower bound exceeds the upper bound by "
@@ -130,12 +132,12 @@ def _ball(source: NormBound, name: str, sites: Sites) -> Ball:
     return Ball(radius[::width], width)
 
 
-def _without_fixed_rows(sampled: Sampled, unknowns: Unknowns) -> Sampled:
-    """Check the points that no unknown can move, and lift their bounds."""
+def without_fixed_rows(sampled: Sampled, unknowns: Unknowns) -> Sampled:
+    """Check the points that no unknown can move, and lift their bounds. Collective."""
     rows = sampled.rows
     movable = rows.norms(_reach(rows.gradient, unknowns.fixed)) > 0
     violation = np.where(movable, 0.0, rows.violation(unknowns.origin))
-    allowed = _rounding(sampled.sites, rows.admissible)
+    allowed = _rounding(rows.comm, rows.admissible)
     allowed += _ROUNDING * largest(rows.comm, rows.value(unknowns.origin))
     if largest(rows.comm, violation) > allowed:
         amount, place = sampled.worst(violation)
@@ -146,10 +148,10 @@ def _without_fixed_rows(sampled: Sampled, unknowns: Unknowns) -> Sampled:
     return replace(sampled, rows=replace(rows, admissible=rows.admissible.only_at(movable)))
 
 
-def _rounding(sites: Sites, admissible: ConvexSet) -> float:
+def _rounding(comm: MPI.Comm, admissible: ConvexSet) -> float:
     """By how much bounds may differ that are meant to be equal, as where two of them touch."""
     sizes = admissible.limits
-    return _ROUNDING * mean(sites.space.mesh.comm, sizes[sizes < _STANDS_FOR_INFINITY])
+    return _ROUNDING * mean(comm, sizes[sizes < _STANDS_FOR_INFINITY])
 
 
 def _reach(gradient: Mapping[str, Sparse], fixed: Mapping[str, Mask]) -> Array:

@@ -9,10 +9,10 @@ import ufl
 from dolfinx import fem
 
 from pdeopt.discretization import spaces
-from pdeopt.discretization.assembly import Assembler, is_uniform
+from pdeopt.discretization.assembly import Assembler
 from pdeopt.discretization.regions import Selection
 from pdeopt.linalg.sparse import Sparse
-from pdeopt.model.expressions import components_of, expanded
+from pdeopt.model.expressions import components_of, expanded, is_uniform
 from pdeopt.parallel import Array, Indices, Mask
 
 

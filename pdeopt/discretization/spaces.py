@@ -82,6 +82,11 @@ def read(function: fem.Function) -> Array:
     return np.array(function.x.array[: owned_size(function.function_space)])
 
 
+def numbers_of(function: fem.Function) -> list[float]:
+    """The values of a function in a real space, on every rank. Collective."""
+    return np.concatenate(function.function_space.mesh.comm.allgather(read(function))).tolist()
+
+
 def write(function: fem.Function, values: Array | Mask) -> fem.Function:
     """Set the owned values and update the ghosts. Collective."""
     function.x.array[: len(values)] = values

@@ -1,4 +1,4 @@
-"""Prolongation from a mesh to its refinement."""
+"""Functions carried from a mesh to its refinements."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
-from pdeopt.discretization import spaces
-from pdeopt.domain.domain import Domain, refinements_of
+from pdeopt.discretization import elements, spaces
+from pdeopt.discretization.matching import Indexed, Matching, OtherMeshError
+from pdeopt.domain.domain import Domain, cell_count, refinements_of
 from pdeopt.domain.refinement import Refinement
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.sparse import Sparse
@@ -20,6 +22,7 @@ class Transfers:
 
     def __init__(self) -> None:
         self._known: dict[tuple[int, Any], tuple[Refinement, fem.FunctionSpace, Sparse]] = {}
+        self._matchings: dict[tuple[Any, Any], Matching] = {}
 
     def hierarchy(self, domain: Domain, space: fem.FunctionSpace) -> Iterator[Sparse]:
         """The prolongations up to the space from the domain's coarser levels, the finest first."""
@@ -29,24 +32,46 @@ class Transfers:
                 yield prolongation
 
     def carry(self, source: fem.Function, domain: Domain, space: fem.FunctionSpace) -> Array:
-        """The owned values in `space` of a function on the domain or on a coarser level of it."""
-        if source.ufl_element() != space.ufl_element():
+        """The owned values in `space` of a function on the domain or on a coarser level of it.
+
+        The function may have another element, and may live on a copy of that level's mesh.
+        """
+        if _layout(elements.describe(source.function_space)) != _layout(elements.describe(space)):
             raise ProblemError("The start comes from a problem with other finite elements.")
+        refinements = list(refinements_of(domain))
+        meshes = [domain.mesh, *(refinement.coarse for refinement in refinements)]
+        # The coarsest level that is not coarser than the source, so that a refusal compares them.
+        depth = sum(
+            cell_count(mesh) >= cell_count(source.function_space.mesh) for mesh in meshes[1:]
+        )
+        source = elements.converted(self._moved(source, meshes[depth]), space.ufl_element())
         prolongations = []
-        refinements = refinements_of(domain)
-        while source.function_space.mesh.ufl_domain() != space.mesh.ufl_domain():
-            refinement = next(refinements, None)
-            if refinement is None:
-                raise ProblemError(
-                    "The start lives on another mesh. It must come from the same Domain, or from "
-                    "one that was refined into it."
-                )
+        for refinement in refinements[:depth]:
             space, prolongation = self._from_below(refinement, space, source.function_space)
             prolongations.append(prolongation)
         values = spaces.read(source)
         for prolongation in reversed(prolongations):
             values = prolongation @ values
         return values
+
+    def _moved(self, source: fem.Function, mesh: Mesh) -> fem.Function:
+        home = source.function_space.mesh
+        if home.ufl_domain() == mesh.ufl_domain():
+            return source
+        key = (home.ufl_domain(), mesh.ufl_domain())
+        try:
+            if home.comm.size != mesh.comm.size:
+                raise OtherMeshError("its mesh is on another communicator")
+            if key not in self._matchings:
+                self._matchings[key] = Matching(Indexed.of_geometry(home), mesh)
+        except OtherMeshError as error:
+            raise ProblemError(
+                f"The start lives on another mesh: {error}. It must come from the same mesh, or "
+                "from one that was refined into it."
+            ) from None
+        element = elements.element_from(elements.describe(source.function_space), mesh.basix_cell())
+        indexed = Indexed.of_function(elements.converted(source, element))
+        return self._matchings[key].function(indexed, fem.functionspace(mesh, element))
 
     def _from_below(
         self, refinement: Refinement, fine: fem.FunctionSpace, hint: fem.FunctionSpace | None = None
@@ -58,6 +83,13 @@ class Transfers:
                 hint = fem.functionspace(refinement.coarse, fine.ufl_element())
             self._known[key] = (refinement, hint, _prolongation(refinement, hint, fine))
         return self._known[key][1:]
+
+
+def _layout(element: elements.Description) -> Any:
+    """What two elements must share if one is to stand in for the other."""
+    if "parts" in element:
+        return [_layout(part) for part in element["parts"]]
+    return element["family"], element["shape"], element.get("points")
 
 
 def _prolongation(

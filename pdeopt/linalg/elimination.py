@@ -1,11 +1,27 @@
 """The preconditioner of the Newton systems: block elimination around a multigrid cycle."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import reduce
 
+from pdeopt.linalg.blocks import BlockMatrix
 from pdeopt.linalg.bordering import bordered
 from pdeopt.linalg.condensation import Condensation, Preconditioner
 from pdeopt.linalg.multigrid import Multigrid
 from pdeopt.linalg.solver import ReducedMatrix
+
+
+def with_border(
+    names: Sequence[str], inner: Callable[[ReducedMatrix], Preconditioner], reduced: ReducedMatrix
+) -> Preconditioner:
+    """The `inner` preconditioner, which never sees the dense rows of these blocks. Collective."""
+    border = [name for name in names if name in reduced.free]
+    if not border:
+        return inner(reduced)
+    matrix = reduce(BlockMatrix.without, border, reduced.matrix)
+    free = {name: mask for name, mask in reduced.free.items() if name not in border}
+    rest = inner(replace(reduced, matrix=matrix, free=free))
+    return bordered(reduced.matrix, reduced.free, border, rest)
 
 
 def eliminate_and_cycle(

@@ -4,10 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy.typing as npt
+import ufl
 
 from pdeopt.domain.tags import Labels
 from pdeopt.errors import ProblemError
-from pdeopt.model.expressions import Expression, as_expression
+from pdeopt.model.expressions import Expression, as_expression, check_number
 from pdeopt.parallel import Array
 
 type Where = Labels | Callable[[Array], npt.ArrayLike] | None
@@ -85,6 +86,29 @@ class NormBound:
     def __post_init__(self) -> None:
         as_expression(self.expression, "The expression of NormBound")
         _check_shape(self.upper, (), "The upper bound of NormBound")
+
+
+@dataclass(frozen=True, eq=False)
+class IntegralBounds:
+    """The constraint `lower ≤ form ≤ upper`, such as a budget or an average.
+
+    Its multiplier is a number: positive at the upper bound, negative at the lower.
+
+    Attributes:
+        form: A functional that is affine in the state and the control, such as `u * dx`.
+        lower, upper: Numbers or Constants, equal for an equality. None is no bound.
+    """
+
+    form: ufl.Form
+    lower: Expression | None = None
+    upper: Expression | None = None
+
+    def __post_init__(self) -> None:
+        if self.lower is None and self.upper is None:
+            raise ProblemError("IntegralBounds needs a lower or an upper bound.")
+        for bound in (self.lower, self.upper):
+            if bound is not None:
+                check_number(bound, "A bound of IntegralBounds")
 
 
 type PointwiseConstraint = Bounds | NormBound

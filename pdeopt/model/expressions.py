@@ -8,12 +8,14 @@ import ufl
 from dolfinx import fem
 from ufl import classes
 from ufl.algorithms import extract_coefficients
+from ufl.algorithms.analysis import extract_constants
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
-from ufl.corealg.traversal import unique_post_traversal
+from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
 
 from pdeopt.errors import ProblemError
+from pdeopt.parallel import Array
 
 type Expression = Any
 """A UFL expression, or a number, array or tuple that stands for one."""
@@ -49,6 +51,29 @@ def as_expression(value: Expression, role: str) -> ufl.core.expr.Expr:
 
 def _plain(value: Expression) -> Expression:
     return value.item() if isinstance(value, np.generic | np.ndarray) else value
+
+
+def check_number(value: Expression, role: str) -> None:
+    """Raise unless the value is one number for the whole domain."""
+    expression = as_expression(value, role)
+    if expression.ufl_shape or not is_uniform(expression):
+        raise ProblemError(f"{role} must be a number or a scalar Constant.")
+
+
+def is_uniform(expression: Any) -> bool:
+    """Whether the expression is made of numbers and Constants, and so needs no compiling."""
+    plain = (fem.Constant, classes.ConstantValue, classes.MultiIndex)
+    return all(isinstance(terminal, plain) for terminal in traverse_unique_terminals(expression))
+
+
+def uniform_value(expression: Any) -> Array:
+    """The flat value of an expression that `is_uniform`."""
+    if isinstance(expression, fem.Constant):
+        return np.asarray(expression.value, dtype=float).ravel()
+    values = {c: c.value if c.ufl_shape else float(c.value) for c in extract_constants(expression)}
+    numbers = {constant: as_expression(value, "A Constant") for constant, value in values.items()}
+    scalars = scalars_of(ufl.replace(expression, numbers))
+    return np.array([scalar(()) for scalar in scalars], dtype=float)
 
 
 def expanded(form: Any) -> Any:

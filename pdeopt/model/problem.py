@@ -8,8 +8,14 @@ from dolfinx import fem
 from pdeopt.domain.domain import Domain
 from pdeopt.errors import ProblemError
 from pdeopt.model import validation
-from pdeopt.model.conditions import Dirichlet, PointwiseConstraint
-from pdeopt.model.expressions import as_expression, degree_in, expanded, with_parts_resolved
+from pdeopt.model.conditions import Dirichlet, IntegralBounds, PointwiseConstraint
+from pdeopt.model.expressions import (
+    Expression,
+    as_expression,
+    degree_in,
+    expanded,
+    with_parts_resolved,
+)
 from pdeopt.model.quadrature import with_fixed_quadrature
 
 
@@ -30,7 +36,9 @@ class Problem:
             are unknowns.
         equation: A residual form, linear in a test function of the state's space.
         bcs: `Dirichlet` conditions, or DOLFINx's own.
-        constraints: `Bounds` and `NormBound`s.
+        constraints: `Bounds`, `NormBound`s and `IntegralBounds`.
+        sparsity: The β of a further cost β∫|u|, a number or a Constant; or one for each control.
+            The integral is taken where the control lives, by a rule at its dof points.
 
     Attributes:
         adjoint: The Function that receives the adjoint.
@@ -45,7 +53,8 @@ class Problem:
         control: fem.Function | Sequence[fem.Function] | None = None,
         equation: ufl.Form | None = None,
         bcs: Iterable[Dirichlet | fem.DirichletBC] = (),
-        constraints: Iterable[PointwiseConstraint] = (),
+        constraints: Iterable[PointwiseConstraint | IntegralBounds] = (),
+        sparsity: Expression = 0.0,
     ) -> None:
         self.domain = domain
         self.state = state
@@ -54,6 +63,7 @@ class Problem:
         self.equation = equation
         self.bcs = validation.as_tuple(bcs)
         self.constraints = validation.as_tuple(constraints)
+        self.sparsity = sparsity
         validation.check_problem(self)
         self.adjoint = fem.Function(state.function_space, name="adjoint")
 
@@ -70,6 +80,12 @@ class Problem:
 def controls_of(problem: Problem) -> Sequence[fem.Function]:
     """The problem's controls."""
     return validation.as_tuple(problem.control)
+
+
+def sparsities_of(problem: Problem) -> Sequence[Expression]:
+    """The weight of each control's L1 cost."""
+    weights = validation.as_tuple(problem.sparsity) or (0.0,)
+    return weights * len(controls_of(problem)) if len(weights) == 1 else weights
 
 
 def prepared(problem: Problem, form: ufl.Form) -> ufl.Form:

@@ -2,15 +2,17 @@
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 
 from pdeopt.domain.domain import Domain, cell_tags_of, facet_tags_of
 from pdeopt.errors import ProblemError
-from pdeopt.model.conditions import Bounds, Dirichlet, NormBound
+from pdeopt.model.conditions import Bounds, Dirichlet, IntegralBounds, NormBound
 from pdeopt.model.expressions import (
     as_expression,
+    check_number,
     components_of,
     contains,
     degree_in,
@@ -26,7 +28,7 @@ def as_tuple(items: Any) -> tuple[Any, ...]:
     """None, one item or several as a tuple."""
     if items is None:
         return ()
-    is_single = isinstance(items, ufl.core.expr.Expr) or not hasattr(items, "__iter__")
+    is_single = isinstance(items, ufl.core.expr.Expr | ufl.Constant) or not np.iterable(items)
     return (items,) if is_single else tuple(items)
 
 
@@ -40,6 +42,8 @@ def check_problem(problem: "Problem") -> None:
         _check_function(domain, role, function)
     if len(set(unknowns)) < len(unknowns):
         raise ProblemError("The state and each control must be different Functions.")
+
+    _check_sparsity(as_tuple(problem.sparsity), len(controls))
 
     if not controls:
         _check_obstacle_problem(problem)
@@ -57,6 +61,17 @@ def check_problem(problem: "Problem") -> None:
     for control in controls:
         if not any(contains(form, [control]) for form in (equation, *values)):
             raise ProblemError("The equation does not contain the control, so it has no effect.")
+
+
+def _check_sparsity(weights: tuple[Any, ...], controls: int) -> None:
+    for weight in weights:
+        check_number(weight, "sparsity")
+    if not controls and any(as_expression(weight, "sparsity") != 0 for weight in weights):
+        raise ProblemError("sparsity is a cost of the control, and this problem has none.")
+    if len(weights) not in (0, 1, controls):
+        raise ProblemError(
+            f"sparsity takes one weight, or one for each of the {controls} controls."
+        )
 
 
 def _check_obstacle_problem(problem: "Problem") -> None:
@@ -143,9 +158,18 @@ def _check_region(domain: Domain, role: str, integral: ufl.Integral) -> None:
 
 
 def _checked_constraint(domain: Domain, constraint: Any, unknowns: list[fem.Function]) -> Any:
+    if isinstance(constraint, IntegralBounds):
+        form = _checked_form(domain, "form of IntegralBounds", constraint.form, unknowns, None)
+        if degree_in(form, unknowns) != 1:
+            raise ProblemError(
+                "The form of IntegralBounds must contain the state or the control, and be affine "
+                "in them. Put other functionals into the objective."
+            )
+        return form
     if not isinstance(constraint, Bounds | NormBound):
         raise ProblemError(
-            f"constraints takes Bounds and NormBound, not a {type(constraint).__name__}."
+            "constraints takes Bounds, NormBound and IntegralBounds, "
+            f"not a {type(constraint).__name__}."
         )
     kind = type(constraint).__name__
     expression = with_parts_resolved(as_expression(constraint.expression, kind), unknowns)

@@ -1,12 +1,14 @@
-"""Fields for ParaView, and the summary of a result."""
+"""Fields for ParaView, pictures, and the summary of a result."""
 
 import json
 import math
 import platform
+import tempfile
 from collections.abc import Iterable, Mapping
 from importlib import metadata
+from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import dolfinx
 import ufl
@@ -15,10 +17,14 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from pdeopt.errors import ProblemError
-from pdeopt.failures import on_root
+from pdeopt.failures import failing_together, on_root
 from pdeopt.output.field import Field
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 SUMMARY_FORMAT = 1
+SUMMARY, RESULT = "summary.json", "result.npz"
 
 
 def make_directory(comm: MPI.Comm, directory: Path) -> None:
@@ -27,11 +33,11 @@ def make_directory(comm: MPI.Comm, directory: Path) -> None:
     def make() -> None:
         try:
             directory.mkdir(parents=True, exist_ok=True)
-            probe = directory / ".writable"
-            probe.touch()
-            probe.unlink()
+            tempfile.TemporaryFile(dir=directory).close()
         except OSError as error:
-            raise ProblemError(f"Cannot write to {directory}: {error.strerror}.") from error
+            raise ProblemError(
+                f"Cannot write to {directory}: {error.strerror}. Choose another folder."
+            ) from error
 
     on_root(comm, make)
 
@@ -55,15 +61,37 @@ def write_fields(directory: Path, fields: Iterable[Field]) -> None:
 
 
 def write_summary(comm: MPI.Comm, directory: Path, content: Mapping[str, Any]) -> None:
-    """Write summary.json, whole or not at all. Collective."""
+    """Write summary.json. Collective."""
+    write_text(comm, directory / SUMMARY, as_json(content))
+
+
+def as_json(content: Mapping[str, Any]) -> str:
+    """The content, with the versions of the format and of the libraries."""
+    whole = {"format_version": SUMMARY_FORMAT, **content, "versions": _versions()}
+    return json.dumps(_plain(whole), indent=2) + "\n"
+
+
+def write_text(comm: MPI.Comm, path: Path, text: str) -> None:
+    """Write rank 0's text, whole or not at all. Collective."""
 
     def write() -> None:
-        summary = {"format_version": SUMMARY_FORMAT, **content, "versions": _versions()}
-        partial = directory / "summary.json.partial"
-        partial.write_text(json.dumps(_plain(summary), indent=2) + "\n", encoding="utf-8")
-        partial.replace(directory / "summary.json")
+        partial = path.with_name(f".{path.name}.partial")
+        partial.write_text(text, encoding="utf-8", newline="")
+        partial.replace(path)
 
     on_root(comm, write)
+
+
+def keep_figure(
+    comm: MPI.Comm, figure: "Figure | None", path: str | PathLike[str] | None
+) -> "Figure | None":
+    """Rank 0's figure, saved first if there is a path. Collective."""
+    if path is not None:
+        make_directory(comm, Path(path).parent)
+        with failing_together(comm):
+            if figure is not None:
+                figure.savefig(Path(path), bbox_inches="tight")
+    return figure
 
 
 def _versions() -> dict[str, str]:

@@ -6,43 +6,32 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from dolfinx import fem
 
-from pdeopt.discretization.spaces import global_size, read
+from pdeopt.discretization.spaces import global_size, numbers_of
+from pdeopt.domain.domain import cell_count
 from pdeopt.errors import ProblemError
-from pdeopt.failures import failing_together
-from pdeopt.output import files
-from pdeopt.output.field import Field
+from pdeopt.model.problem import Problem
+from pdeopt.output import files, storage
+from pdeopt.output.archive import write_archive
+from pdeopt.output.details import ConstraintFields, Details
 from pdeopt.output.step import Step
+from pdeopt.output.table import Column, Table
+from pdeopt.solvers.model import ADJOINT, STATE
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-
-@dataclass(frozen=True)
-class ConstraintFields:
-    """The multiplier and the active set of one of the user's constraints."""
-
-    constraint: object
-    multiplier: Field
-    active_set: Field
-
-
-@dataclass(frozen=True)
-class Details:
-    """The part of a result that is not public.
-
-    Attributes:
-        unknowns: By block name.
-        forces: The densities of the constraints' forces by name, for a warm start.
-        seconds: By phase.
-    """
-
-    unknowns: Mapping[str, Field]
-    constraints: Sequence[ConstraintFields]
-    forces: Mapping[str, fem.Function]
-    seconds: Mapping[str, float]
+FIGURES = ("converged", "objective", "iterations", "linear_iterations", "residual", "violation")
+COLUMNS = (
+    Column("level", "level"),
+    Column("dofs", "dofs", ","),
+    Column("objective", "objective", ".10g"),
+    Column("violation", "violation", ".1e"),
+    Column("iterations", "Newton"),
+    Column("linear_iterations", "Krylov"),
+    Column("seconds", "seconds", ".2f"),
+)
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -58,7 +47,9 @@ class Result:
         iterations: Newton steps on this mesh.
         linear_iterations: Krylov iterations on this mesh, those for the start included.
         history: One record for each Newton step.
-        levels: The results on the coarser meshes of a nested sweep, the coarsest first.
+        levels: The results on the coarser meshes of a sweep, the coarsest first.
+        problem: What was solved. None for a result that was loaded.
+        estimate: Of the relative discretization error, from `solve_adaptive`; else None.
     """
 
     state: fem.Function
@@ -72,39 +63,51 @@ class Result:
     linear_iterations: int
     history: Sequence[Step]
     levels: Sequence["Result"] = ()
+    problem: Problem | None = None
+    estimate: float | None = None
     _details: Details
 
-    def multiplier(self, constraint: object) -> fem.Function:
+    def multiplier(self, constraint: object) -> Any:
         """The constraint's Lagrange multiplier, as a density at the points where it holds.
 
-        For `Bounds` it is positive at the upper bound and negative at the lower. For a
-        `NormBound` it is not negative. The constraint may also be given by its position.
+        It is positive at an upper bound and negative at a lower one. For `IntegralBounds` it is
+        a number, else a Function. The constraint may also be given by its position.
         """
-        return self._fields_of(constraint).multiplier.function
+        fields = self._fields_of(constraint)
+        return fields.multiplier.function if fields.number is None else fields.number[0]
 
-    def active_set(self, constraint: object) -> fem.Function:
-        """A Function that is 1 at the points where the constraint is active, else 0."""
-        return self._fields_of(constraint).active_set.function
+    def active_set(self, constraint: object) -> Any:
+        """A Function that is 1 where the constraint is active. For `IntegralBounds`, a bool."""
+        fields = self._fields_of(constraint)
+        return fields.active_set.function if fields.number is None else bool(fields.number[1])
 
     def save(
         self, directory: str | PathLike[str], *, parameters: Mapping[str, Any] | None = None
     ) -> None:
-        """Write summary.json, with `parameters` in it, and the fields for ParaView. Collective."""
-        comm, directory = self.state.function_space.mesh.comm, Path(directory)
+        """Write the fields for ParaView, result.npz for `load_result`, and summary.json.
+
+        Collective. The `parameters` go into the summary.
+        """
+        comm, directory, fields = self._details.mesh.comm, Path(directory), self._details.fields()
         files.make_directory(comm, directory)
-        files.write_fields(
-            directory, [*self._details.unknowns.values(), *self._constraint_fields()]
-        )
+        files.write_fields(directory, fields)
+        records, arrays = [], {}
+        levels = [level for level in self.levels if level._details.unknowns]
+        for number, level in enumerate([*levels, self]):
+            record, own = storage.pack(figures_of(level), level._details, f"level{number}/")
+            records.append(record)
+            arrays |= own
+        write_archive(comm, directory / files.RESULT, {"levels": records}, arrays)
         summary = {
             **self._summary(),
             "numbers": {
-                field.name: np.concatenate(comm.allgather(read(field.function)))
-                for field in self._details.unknowns.values()
+                field.name: numbers_of(field.function)
+                for field in fields
                 if field.function.ufl_element().is_real
             },
             "ranks": comm.size,
             "parameters": parameters or {},
-            "levels": [level._summary() for level in self.levels],
+            "levels": [level._summary() for level in levels],
         }
         files.write_summary(comm, directory, summary)
 
@@ -115,15 +118,16 @@ class Result:
         """
         from pdeopt.output.plot import draw  # matplotlib takes long to import.
 
-        unknowns = [f for f in self._details.unknowns.values() if f.function is not self.adjoint]
-        figure = draw([*unknowns, *self._constraint_fields()])
-        if path is not None:
-            comm = self.state.function_space.mesh.comm
-            files.make_directory(comm, Path(path).parent)
-            with failing_together(comm):
-                if figure is not None:
-                    figure.savefig(Path(path), bbox_inches="tight")
-        return figure
+        fields = self._details.fields(with_adjoint=False)
+        figure = draw(fields, show_mesh=self.estimate is not None)
+        return files.keep_figure(self._details.mesh.comm, figure, path)
+
+    def plot_convergence(self, path: str | PathLike[str] | None = None) -> "Figure | None":
+        """Draw the residual and the size of the active set over all levels, as `plot` does."""
+        from pdeopt.output.convergence import draw_history
+
+        comm, histories = self._details.mesh.comm, [r.history for r in (*self.levels, self)]
+        return files.keep_figure(comm, None if comm.rank else draw_history(histories), path)
 
     def __repr__(self) -> str:
         outcome = "converged" if self.converged else "not converged"
@@ -132,14 +136,20 @@ class Result:
             f"residual {self.residual:.1e}, violation {self.violation:.1e}>"
         )
 
-    def _constraint_fields(self) -> list[Field]:
-        return [f for c in self._details.constraints for f in (c.active_set, c.multiplier)]
+    def __str__(self) -> str:
+        return f"{self!r}\n{self._table().as_text()}" if self.levels else repr(self)
+
+    def _repr_html_(self) -> str:
+        return f"<p>{repr(self)[1:-1]}</p>{self._table().as_html()}"
+
+    def _table(self) -> Table:
+        estimates = [] if self.estimate is None else [Column("estimate", "estimate", ".2e")]
+        return Table([*COLUMNS, *estimates], rows_of(self))
 
     def _fields_of(self, constraint: object) -> ConstraintFields:
         for position, fields in enumerate(self._details.constraints):
-            if constraint is fields.constraint or (
-                type(constraint) is int and constraint == position
-            ):
+            is_position = type(constraint) is int and constraint == position
+            if is_position or (constraint is fields.constraint is not None):
                 return fields
         raise ProblemError(
             "That is not a constraint of the problem that this result solves. Pass the object from "
@@ -147,24 +157,47 @@ class Result:
         )
 
     def _summary(self) -> dict[str, Any]:
-        topology = self.state.function_space.mesh.topology
-        sizes = {"cells": topology.index_map(topology.dim).size_global}
+        sizes = {"cells": cell_count(self._details.mesh)}
         for field in self._details.unknowns.values():
             sizes[f"{field.name}_dofs"] = global_size(field.function.function_space)
-        figures = (
-            "converged",
-            "objective",
-            "iterations",
-            "linear_iterations",
-            "residual",
-            "violation",
-        )
         return {
-            **{name: getattr(self, name) for name in figures},
+            **figures_of(self),
             "sizes": sizes,
             "timings": self._details.seconds,
             "history": [asdict(step) for step in self.history],
         }
+
+
+def result_from(
+    figures: Mapping[str, Any], details: Details, problem: Problem | None = None
+) -> Result:
+    """The result with these figures and fields."""
+    controls = details.functions
+    state, adjoint = controls.pop(STATE, None), controls.pop(ADJOINT, None)
+    control = tuple(controls.values()) or None
+    if control and not details.has_control_list:
+        (control,) = control
+    return Result(
+        state=state, control=control, adjoint=adjoint, problem=problem, _details=details, **figures
+    )
+
+
+def figures_of(result: Result) -> dict[str, Any]:
+    """What a result holds beside its fields and levels."""
+    return {name: getattr(result, name) for name in (*FIGURES, "estimate", "history")}
+
+
+def rows_of(result: Result) -> list[dict[str, Any]]:
+    """A row of figures for each level, with the keys of `COLUMNS`."""
+    return [
+        {
+            "level": number,
+            "dofs": None if level.state is None else global_size(level.state.function_space),
+            **{name: getattr(level, name) for name in (*FIGURES, "estimate")},
+            "seconds": sum(level._details.seconds.values()),
+        }
+        for number, level in enumerate([*result.levels, result])
+    ]
 
 
 def details_of(result: Result) -> Details:

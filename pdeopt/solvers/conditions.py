@@ -11,6 +11,7 @@ import numpy as np
 import numpy.typing as npt
 from mpi4py import MPI
 
+from pdeopt.errors import ProblemError
 from pdeopt.parallel import Array, Mask, largest, total
 
 type Sides = npt.NDArray[np.int8]
@@ -158,6 +159,38 @@ class Box:
         return Pairing(
             self.lower, self.upper, unknown * ~self.fixed, equation, np.zeros_like(self.fixed)
         )
+
+
+@dataclass(frozen=True)
+class Shrinkage:
+    """The box's condition with the cost w|x| added: x = clip(shrink(x - F/c, w/c), lower, upper).
+
+    Once the sign of x is chosen, the cost is linear. The sides are three times that sign plus the
+    box's own, so that zero is the side between the two signs. After Stadler (2009).
+    """
+
+    box: Box
+    prices: Array
+
+    def predict(self, x: Array, residual: Array, gauge: Gauge) -> Sides:
+        """x leaves zero where the gradient outweighs the price."""
+        box = self.box
+        trial = x - residual / box.stiffness
+        is_on = np.abs(trial) - self.prices / box.stiffness > _CHATTER * gauge.unknowns * (x == 0)
+        signs = np.clip(np.sign(trial) * is_on, np.sign(box.lower), np.sign(box.upper))
+        bounds = box.predict(x, residual + signs * self.prices, gauge)
+        return np.where((signs != 0) & ~box.fixed, 3 * signs + bounds, 0).astype(np.int8)
+
+    def linearize(self, x: Array, residual: Array, sides: Sides) -> Prediction:
+        """x is zero or at a bound, or else F + w sign(x) = 0."""
+        signs = np.sign(sides)
+        within = self.box.linearize(x, residual + signs * self.prices, sides - 3 * signs)
+        is_on = signs != 0
+        return Prediction(sides, within.free & is_on, within.x * is_on, within.residual * is_on)
+
+    def pairing(self, unknown: Array, equation: Array) -> Pairing:
+        """It has none."""
+        raise ProblemError("The least-squares method does not treat sparsity. Use the default.")
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Discrete constraints: an affine function of the unknowns stays in a convex set at each point."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import reduce
@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.sparse import Sparse
-from pdeopt.parallel import Array, Mask
+from pdeopt.parallel import Array, Mask, total
 from pdeopt.solvers.conditions import Sides
 
 
@@ -144,8 +144,10 @@ class Enforcement(Enum):
     """It bounds the unknowns of one block themselves, which are fixed where it is active."""
     MULTIPLIER = auto()
     """Each point has a control of its own, so that any active set can be met exactly."""
+    BORDER = auto()
+    """It has a few dense rows, which get multipliers and are kept out of sparse products."""
     PENALTY = auto()
-    """Neither: its multiplier may be a measure, or not unique."""
+    """None of these: its multiplier may be a measure, or not unique."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,6 +160,7 @@ class Constraint:
         name: Unique, and fit for a message.
         gradient: G by column blocks.
         weights: The share of the domain or boundary that each value stands for. Positive.
+        prices: On a box, the w of a cost Σ w|x| for its block. Its kink acts like a bound at zero.
     """
 
     comm: MPI.Comm
@@ -167,6 +170,7 @@ class Constraint:
     admissible: ConvexSet
     weights: Array
     enforcement: Enforcement
+    prices: Array | None = None
 
     def value(self, x: BlockVector) -> Array:
         """G x + offset. Collective."""
@@ -188,6 +192,13 @@ class Constraint:
             {(i, j): self.gradient[i].T @ weighted[j] for i in weighted for j in weighted}
         )
 
+    def border(self) -> BlockMatrix:
+        """G and Gᵀ, in a block row and a block column that have the constraint's name."""
+        border = BlockMatrix()
+        for name, block in self.gradient.items():
+            border[self.name, name], border[name, self.name] = block, block.T
+        return border
+
     def violation(self, x: BlockVector) -> Array:
         """Each point's distance from its set. Collective."""
         return self.norms(self.excess(self.value(x)))
@@ -200,3 +211,14 @@ class Constraint:
         """The Euclidean norm at each point."""
         vectors = values.reshape(-1, self.admissible.width)
         return np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
+
+
+def absolute_cost(constraints: Iterable[Constraint], x: BlockVector) -> float:
+    """Σ w|x|, the part of the objective that is not smooth. Collective."""
+    priced = (c for c in constraints if c.prices is not None)
+    return sum(total(c.comm, c.prices * np.abs(c.value(x))) for c in priced)
+
+
+def zeros_name(box: Constraint) -> str:
+    """The name of the active set on which a box's L1 cost holds the unknowns at zero."""
+    return f"the zeros within {box.name}"

@@ -37,7 +37,8 @@ def solve_convex(
         yield replace(compromise, step_sides=None)
         raise Infeasible from None
 
-    if all(constraint.enforcement is not Enforcement.PENALTY for constraint in model.constraints):
+    is_exact = all(c.enforcement is not Enforcement.PENALTY for c in model.constraints)
+    if is_exact or any(c.prices is not None for c in model.constraints):
         # From so near, active sets usually succeed, and put the solution exactly on its bounds.
         try:
             yield from follow_path(model, progress.iterate, linear, Settings(settings.tolerance))

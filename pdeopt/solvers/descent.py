@@ -14,7 +14,7 @@ from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.solver import LinearSolveError, LinearSolver
 from pdeopt.linalg.sparse import Diagonal
 from pdeopt.parallel import Array, largest, total
-from pdeopt.solvers.constraint import Constraint, Enforcement
+from pdeopt.solvers.constraint import Constraint, Enforcement, absolute_cost
 from pdeopt.solvers.convex import solve_convex
 from pdeopt.solvers.curvature import looks_convex, negative_curvature
 from pdeopt.solvers.model import ADJOINT, Iterate, Model
@@ -23,7 +23,7 @@ from pdeopt.solvers.path import Settings
 from pdeopt.solvers.progress import Infeasible, Progress, miss_error, natural_margin
 from pdeopt.solvers.starts import clipped, with_state_and_adjoint
 from pdeopt.solvers.system import System, Term
-from pdeopt.solvers.terms import BoxTerm
+from pdeopt.solvers.terms import exact_term
 
 # The proximal weight, as a multiple of the reduced Hessian's largest eigenvalue.
 _FIRST_WEIGHT, _LEAST_WEIGHT, _GREATEST_WEIGHT = 1e-3, 1e-9, 1e12
@@ -39,7 +39,8 @@ class _Quadratic:
     def __init__(self, model: Model, x: BlockVector, weight: float) -> None:
         self.comm, self.fixed = model.comm, model.fixed
         self.controls, self.constraints = model.controls, model.constraints
-        self._x, self._value, self._gradient = x, model.objective(x), model.residual(x)
+        self._x, self._gradient = x, model.residual(x)
+        self._value = model.objective(x) - absolute_cost(self.constraints, x)
         self._hessian = model.jacobian(x)
         for name in model.controls if weight else ():
             extra = weight * model.scales.coupling(name) * model.scales.curvature(name)
@@ -54,7 +55,8 @@ class _Quadratic:
 
     def objective(self, x: BlockVector) -> float:
         step = (x - self._x).only(name for name in self.fixed if name != ADJOINT)
-        return self._value + step.dot(self._gradient + 0.5 * (self._hessian @ step), self.comm)
+        change = step.dot(self._gradient + 0.5 * (self._hessian @ step), self.comm)
+        return self._value + change + absolute_cost(self.constraints, x)
 
 
 class _Forces(Term):
@@ -161,10 +163,9 @@ class Descent:
         model, (newton, point) = self._model, proposal.tangent
         forces, objective = proposal.iterate.forces, model.objective(x)
         boxes = [
-            BoxTerm(c, model.scales.curvature(name), model.fixed[name])
+            exact_term(model, c, forces[c.name])
             for c in model.constraints
             if c.enforcement is Enforcement.BOX
-            for name in c.gradient
         ]
         errors = [proposal.error, System(model, [*boxes, *terms]).at(x).error]
         for c in self._loose:
@@ -185,6 +186,7 @@ class Descent:
             objective=objective,
             step_sides=proposal.sides,
             phase="descent",
+            restart=None,
             tangent=(
                 Newton(System(model, newton.system.terms), self._linear, self._tolerance),
                 point,

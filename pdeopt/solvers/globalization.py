@@ -1,7 +1,6 @@
 """What to do with Newton's step far from the solution."""
 
 import numpy as np
-import scipy.optimize
 
 from pdeopt.parallel import total
 from pdeopt.solvers.least_squares import LeastSquares
@@ -116,7 +115,9 @@ def _best_length(system: System, point: Point, target: Point) -> float:
 
     if not 0 < 0.5 * curvature < slope(1.0):
         return 1.0
-    return float(scipy.optimize.brentq(slope, 0.0, 1.0, rtol=1e-2))
+    from scipy.optimize import brentq  # It takes long to import.
+
+    return float(brentq(slope, 0.0, 1.0, rtol=1e-2))
 
 
 class Backtracking:

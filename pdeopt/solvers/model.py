@@ -9,9 +9,14 @@ from mpi4py import MPI
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
 from pdeopt.parallel import Array
 from pdeopt.solvers.conditions import Gauge
-from pdeopt.solvers.constraint import Constraint
+from pdeopt.solvers.constraint import Constraint, Enforcement
 
 STATE, ADJOINT = "state", "adjoint"
+
+
+def is_state_bound(constraint: Constraint) -> bool:
+    """Whether it bounds the state alone at points, so that its multiplier may be a measure."""
+    return constraint.enforcement is Enforcement.PENALTY and list(constraint.gradient) == [STATE]
 
 
 class Scales(Protocol):
@@ -77,12 +82,13 @@ class Model(Protocol):
         """F'(x)."""
 
     def objective(self, x: BlockVector) -> float:
-        """The value that is minimized."""
+        """The value that is minimized, with the `absolute_cost` that F leaves out."""
 
 
 @dataclass(frozen=True)
 class Iterate:
-    """Values of the model's unknowns, with the constraints' forces by name where known."""
+    """Values of the model's unknowns, with the constraints' forces and γ by name where known."""
 
     x: BlockVector
     forces: Mapping[str, Array] = field(default_factory=dict)
+    penalties: Mapping[str, float] = field(default_factory=dict)

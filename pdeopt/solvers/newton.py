@@ -75,14 +75,14 @@ class Newton:
         error = np.inf
         while self.tolerance < trial.error < error / 2 and system.is_affine_between(point, trial):
             error = trial.error
-            x, rhs = _linearized(trial, jacobian)
+            x, rhs = linearized(trial, jacobian)
             trial = system.at(x + self.linear.solve(rhs, self._needed(trial)))
         return trial
 
     def prepare(self, point: Point, jacobian: BlockMatrix) -> tuple[BlockVector, BlockVector]:
         """Hand the matrix to the linear solver. Returns the step's origin and right-hand side."""
         comm = self.system.comm
-        x, rhs = _linearized(point, jacobian)
+        x, rhs = linearized(point, jacobian)
         free = {name: prediction.free for name, prediction in point.predictions.items()}
         scales = {
             name: point.gauges[name].equations + total(comm, np.abs(rhs[name])) for name in rhs
@@ -94,7 +94,7 @@ class Newton:
         return float(np.clip(0.3 * self.tolerance / max(point.error, self.tolerance), 1e-10, 0.1))
 
 
-def _linearized(point: Point, jacobian: BlockMatrix) -> tuple[BlockVector, BlockVector]:
+def linearized(point: Point, jacobian: BlockMatrix) -> tuple[BlockVector, BlockVector]:
     """x with the fixed unknowns at their values, and the right-hand side for the free ones."""
     predictions = point.predictions.items()
     x = BlockVector({name: prediction.x for name, prediction in predictions})

@@ -11,7 +11,7 @@ import numpy as np
 
 from pdeopt.linalg.solver import LinearSolver
 from pdeopt.linalg.sparse import Diagonal
-from pdeopt.parallel import Array, total
+from pdeopt.parallel import total
 from pdeopt.solvers.conditions import ratio
 from pdeopt.solvers.constraint import Constraint, Enforcement, Interval
 from pdeopt.solvers.globalization import GLOBALIZATIONS
@@ -28,7 +28,7 @@ from pdeopt.solvers.progress import (
 from pdeopt.solvers.schedule import Schedule, Stage
 from pdeopt.solvers.starts import Lifting
 from pdeopt.solvers.system import Point, System, Term
-from pdeopt.solvers.terms import BoxTerm, ConstraintTerm, MultiplierTerm, ProximalTerm, damping
+from pdeopt.solvers.terms import ConstraintTerm, ProximalTerm, damping, exact_term
 
 # A stage ends once its own error is this fraction of what the next shift will add.
 _STAGE_ACCURACY = 0.1
@@ -144,23 +144,8 @@ class _StageSolver:
             penalty = self._stage.penalties[constraint.name]
             shift = force if constraint.name in self._margins else zero
             return PenaltyTerm(constraint, penalty * constraint.weights, shift)
-        if constraint.enforcement is Enforcement.PENALTY:  # Left to least squares.
-            smooth, rough = self._model.scales.penalty_range(constraint)
-            return MultiplierTerm(constraint, np.sqrt(smooth * rough) * constraint.weights, force)
-        (block,) = (name for name in constraint.gradient if name in self._model.controls)
-        stiffness = self._stiffness(constraint, block)
-        if constraint.enforcement is Enforcement.BOX:
-            return BoxTerm(constraint, stiffness, self._model.fixed[block])
-        return MultiplierTerm(constraint, stiffness, force)
-
-    def _stiffness(self, constraint: Constraint, block: str) -> Array:
-        """σ = α/c² for bounds on c u + y, with which the prediction does not depend on u."""
-        if self._settings.complementarity_weight is not None:
-            return self._settings.complementarity_weight * constraint.weights
-        gradient = constraint.gradient[block]
-        curvature = self._stage.cost_factor * self._model.scales.curvature(block)
-        compliance = gradient.row_norms * np.abs(gradient @ (1 / curvature))
-        return 1 / np.where(compliance > 0, compliance, 1.0)
+        weight = self._settings.complementarity_weight
+        return exact_term(self._model, constraint, force, weight, self._stage.cost_factor)
 
     def _extra_cost(self) -> Iterator[Term]:
         for name in self._model.controls if self._stage.cost_factor != 1.0 else ():
@@ -176,6 +161,7 @@ class _StageSolver:
             self.misses[term.name] = miss_error(
                 term.constraint, x, forces[term.name], miss, objective, self._margins[term.name]
             )
+        shifts = {term.name: term.shift for term in self._shifted}
         return Progress(
             iterate=Iterate(x, forces),
             sides=point.sides,
@@ -188,4 +174,5 @@ class _StageSolver:
             phase="least-squares" if self._settings.is_least_squares else "active-set",
             penalty=max(self._stage.penalties.values(), default=0.0),
             tangent=(self._newton, point),
+            restart=Iterate(x, forces | shifts, self._stage.penalties),
         )

@@ -34,6 +34,7 @@ class Progress:
         penalty: The largest γ.
         own_iterations: Krylov iterations that the linear solver does not know of.
         tangent: What gives the Newton matrix at the iterate.
+        restart: The start with which an unfinished solve goes on, if it is not the iterate.
     """
 
     iterate: Iterate
@@ -47,6 +48,7 @@ class Progress:
     own_iterations: int = 0
     phase: str = "active-set"
     tangent: tuple[Newton, Point] | None = None
+    restart: Iterate | None = None
 
     @classmethod
     def unsolved(cls, model: Model, start: Iterate) -> "Progress":

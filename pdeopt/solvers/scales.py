@@ -15,7 +15,7 @@ from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
 from pdeopt.linalg.sparse import Sparse
 from pdeopt.parallel import Array, count, largest, mean, rough_quantile, total
 from pdeopt.solvers.conditions import Gauge
-from pdeopt.solvers.constraint import Constraint
+from pdeopt.solvers.constraint import Constraint, Enforcement
 from pdeopt.solvers.model import ADJOINT, STATE
 
 # A block that vanishes at the solution is measured against this fraction of the others.
@@ -50,6 +50,9 @@ def constraint_reach(
 ) -> tuple[float, float]:
     """xᵀGᵀWGx / xᵀx for the smoothest and for the roughest x in one block. Collective."""
     comm, gradient = constraint.comm, constraint.gradient[block]
+    if constraint.enforcement is Enforcement.BORDER:
+        square = total(comm, gradient.T.row_norms**2)
+        return square, square
     rows = gradient.rows()
     trace = total(comm, constraint.weights * rows.power(2).sum(axis=1))
     on_constants = total(comm, constraint.weights * rows.sum(axis=1) ** 2)

@@ -50,7 +50,7 @@ class Schedule:
     def first(self, start: Iterate) -> Stage:
         """Weak penalties, or ones that suit the mesh where the force is roughly known."""
         penalties = {
-            name: max(smooth, rough) if name in start.forces else smooth
+            name: start.penalties.get(name, max(smooth, rough) if name in start.forces else smooth)
             for name, (smooth, rough) in self._ranges.items()
         }
         if self._penalties:

@@ -5,8 +5,10 @@ from itertools import islice
 
 import numpy as np
 
+from pdeopt.errors import ProblemError
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.linalg.solver import LinearSolver
+from pdeopt.parallel import largest
 from pdeopt.solvers.constraint import Constraint, Enforcement, Interval
 from pdeopt.solvers.globalization import Backtracking
 from pdeopt.solvers.model import ADJOINT, STATE, Model
@@ -20,6 +22,15 @@ _MAX_STEPS = 50
 def clipped(constraints: Sequence[Constraint], x: BlockVector) -> BlockVector:
     """x within its boxes."""
     return x.replacing({name: box.project(x[name]) for name, box in _boxes(constraints).items()})
+
+
+def settled(constraints: Sequence[Constraint], x: BlockVector, tolerance: float) -> BlockVector:
+    """A solution within its boxes, and zero where an L1 cost leaves it within the tolerance."""
+    for constraint in (c for c in constraints if c.prices is not None):
+        (name,) = constraint.gradient
+        is_zero = np.abs(x[name]) <= tolerance * largest(constraint.comm, x[name])
+        x = x.replacing({name: np.where(is_zero, 0.0, x[name])})
+    return clipped(constraints, x)
 
 
 def at_bounds(constraints: Sequence[Constraint], x: BlockVector) -> BlockVector:
@@ -67,6 +78,8 @@ class Lifting:
         def consistent(x: BlockVector) -> BlockVector:
             return with_state_and_adjoint(model, x, newton.linear, newton.tolerance, system.terms)
 
+        if any(constraint.prices is not None for constraint in model.constraints):
+            raise ProblemError("lifting does not treat sparsity. Leave it out.")
         x = consistent(move.target.x)
         gradient = system.residual(x)
         x -= gradient.times(

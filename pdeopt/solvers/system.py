@@ -90,7 +90,7 @@ class System:
         for term in self.terms:
             gauges |= term.gauges(x, gauges)
         sides = {n: c.predict(x[n], residual[n], gauges[n]) for n, c in self.conditions.items()}
-        point = self._on_sides(Point(x, residual, gauges, {}, {}, np.inf), sides)
+        point = self.on_sides(Point(x, residual, gauges, {}, {}, np.inf), sides)
         errors = [
             gauges[name].error(self.comm, prediction.residual, x[name] - prediction.x)
             for name, prediction in point.predictions.items()
@@ -100,9 +100,10 @@ class System:
     def revise(self, point: Point, previous: Point, rule: Callable[[Sides, Sides], Sides]) -> Point:
         """The point with the sides that the rule makes of the previous ones and its own."""
         pairs = {n: (previous.predictions[n].sides, p.sides) for n, p in point.predictions.items()}
-        return self._on_sides(point, {name: rule(*pair) for name, pair in pairs.items()})
+        return self.on_sides(point, {name: rule(*pair) for name, pair in pairs.items()})
 
-    def _on_sides(self, point: Point, chosen: Mapping[str, Sides]) -> Point:
+    def on_sides(self, point: Point, chosen: Mapping[str, Sides]) -> Point:
+        """The point with these sides for each block."""
         predictions = {
             name: condition.linearize(point.x[name], point.residual[name], chosen[name])
             for name, condition in self.conditions.items()

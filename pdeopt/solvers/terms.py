@@ -2,16 +2,27 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.sparse import Diagonal, Sparse
 from pdeopt.parallel import Array, Mask, count, largest, total
-from pdeopt.solvers.conditions import Box, Condition, Gauge, Multiplier, Prediction, Sides
-from pdeopt.solvers.constraint import Constraint, Interval
+from pdeopt.solvers.conditions import (
+    Box,
+    Condition,
+    Gauge,
+    Multiplier,
+    Prediction,
+    Shrinkage,
+    Sides,
+)
+from pdeopt.solvers.constraint import Constraint, Enforcement, Interval, zeros_name
 from pdeopt.solvers.model import Model
 from pdeopt.solvers.system import Point, Term
+
+_BORDER_SLACK = 1e-10
 
 
 class ConstraintTerm(Term, ABC):
@@ -70,6 +81,36 @@ class BoxTerm(ConstraintTerm):
         return np.where(held, -point.residual[self.block], 0.0)
 
 
+class SparseBoxTerm(BoxTerm):
+    """A box that carries an L1 cost. Its force is that of the bounds alone."""
+
+    def __init__(self, constraint: Constraint, stiffness: Array, fixed: Mask) -> None:
+        super().__init__(constraint, stiffness, fixed)
+        assert constraint.prices is not None
+        self._prices = constraint.prices
+
+    def conditions(self) -> dict[str, Condition]:
+        """Shrinkage replaces the block's equations."""
+        return {self.block: Shrinkage(self._box, self._prices)}
+
+    def sides(self, x: BlockVector, predictions: Mapping[str, Prediction]) -> dict[str, Sides]:
+        """The active set of the bounds, and the other unknowns that are zero."""
+        box, sides = self._box, predictions[self.block].sides
+        is_zero = (sides == 0) & ~box.fixed
+        at_zero = np.where(box.lower == 0, -1, box.upper == 0)
+        bounds = np.where(is_zero, at_zero, sides - 3 * np.sign(sides)).astype(np.int8)
+        zeros = (is_zero & (bounds == 0)).astype(np.int8)
+        return {self.name: bounds, zeros_name(self.constraint): zeros}
+
+    def force(self, point: Point) -> Array:
+        """What the cost leaves of -F at the unknowns that sit on a bound."""
+        x, force = point.x[self.block], super().force(point)
+        cost = np.where(
+            x == 0, np.clip(force, -self._prices, self._prices), self._prices * np.sign(x)
+        )
+        return np.where(force == 0, 0.0, force - cost)
+
+
 class MultiplierTerm(ConstraintTerm):
     """The constraint's force as a block of unknowns, free where a bound is active."""
 
@@ -93,10 +134,7 @@ class MultiplierTerm(ConstraintTerm):
 
     def jacobian(self, x: BlockVector) -> BlockMatrix:
         """G and Gᵀ as a border."""
-        border = BlockMatrix()
-        for name, block in self.constraint.gradient.items():
-            border[self.name, name], border[name, self.name] = block, block.T
-        return border
+        return self.constraint.border()
 
     def gauges(self, x: BlockVector, others: Mapping[str, Gauge]) -> dict[str, Gauge]:
         """A force is as large as its effect on the equation that feels it most."""
@@ -118,6 +156,21 @@ class MultiplierTerm(ConstraintTerm):
         return point.x[self.name]
 
 
+class BorderTerm(MultiplierTerm):
+    """The multipliers of a few dense rows."""
+
+    def jacobian(self, x: BlockVector) -> BlockMatrix:
+        """With a little slack, since all unknowns in a row may be fixed at their bounds."""
+        slack = Diagonal(self.constraint.comm, -_BORDER_SLACK / self.stiffness)
+        return super().jacobian(x) + {(self.name, self.name): slack}
+
+    def gauges(self, x: BlockVector, others: Mapping[str, Gauge]) -> dict[str, Gauge]:
+        """A row's terms may cancel, as for an average of zero, and then set its scale."""
+        gauge = super().gauges(x, others)[self.name]
+        terms = total(self.constraint.comm, gauge.noise) / np.finfo(float).eps
+        return {self.name: replace(gauge, equations=gauge.equations + 1e-3 * terms)}
+
+
 class ProximalTerm(Term):
     """The extra cost ½ Σ weight (x - centre)² on one block.
 
@@ -136,6 +189,39 @@ class ProximalTerm(Term):
     def jacobian(self, x: BlockVector) -> BlockMatrix:
         """Its Hessian."""
         return BlockMatrix({(self._block, self._block): self._weight})
+
+
+def exact_term(
+    model: Model,
+    constraint: Constraint,
+    force: Array,
+    weight: float | None = None,
+    cost_factor: float = 1.0,
+) -> ConstraintTerm:
+    """The term that enforces a constraint without a penalty, starting from this force.
+
+    Args:
+        weight: The user's c of the active set {u + λ/c > upper}.
+        cost_factor: What the control's cost is multiplied by.
+    """
+    if constraint.enforcement is Enforcement.BORDER:
+        stiffness = model.scales.penalty_range(constraint)[0] * constraint.weights
+        return BorderTerm(constraint, stiffness, force)
+    if constraint.enforcement is Enforcement.PENALTY:  # Only least squares copes with this.
+        smooth, rough = model.scales.penalty_range(constraint)
+        return MultiplierTerm(constraint, np.sqrt(smooth * rough) * constraint.weights, force)
+    (block,) = (name for name in constraint.gradient if name in model.controls)
+    if weight is None:
+        # σ = α/c² for bounds on c u + y, with which the prediction does not depend on u.
+        gradient, curvature = constraint.gradient[block], model.scales.curvature(block)
+        compliance = gradient.row_norms * np.abs(gradient @ (1 / (cost_factor * curvature)))
+        stiffness = 1 / np.where(compliance > 0, compliance, 1.0)
+    else:
+        stiffness = weight * constraint.weights
+    if constraint.enforcement is Enforcement.MULTIPLIER:
+        return MultiplierTerm(constraint, stiffness, force)
+    kind = BoxTerm if constraint.prices is None else SparseBoxTerm
+    return kind(constraint, stiffness, model.fixed[block])
 
 
 def damping(model: Model) -> list[Term]:

@@ -65,6 +65,8 @@ def solve_complementarity(
     """
     settings, adapter = Options.parse(options), Adapter(start)
     comm = adapter.comm
+    if settings.checkpoint is not None or settings.time_limit is not None:
+        raise ProblemError("checkpoint and time_limit are for problems on a mesh.")
     if not callable(function):
         raise ProblemError(f"function must be callable, not a {type(function).__name__}.")
     bounds = _bounds(adapter, lower, upper)

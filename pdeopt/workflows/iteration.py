@@ -8,6 +8,7 @@ import numpy as np
 from pdeopt.failures import failing_together
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.linalg.solver import LinearSolveError, LinearSolver
+from pdeopt.output.result import Result
 from pdeopt.output.step import Step
 from pdeopt.parallel import count
 from pdeopt.solvers.driver import solve_model
@@ -25,11 +26,15 @@ class Observer:
     Attributes:
         violation: The largest violation of a constraint at an iterate.
         show: Puts an iterate where the callback can see it.
+        pause: Gets the outcome so far after each step but the last. It may raise.
+        past: The result of the steps that an earlier run has taken.
     """
 
     violation: Callable[[BlockVector], float]
     show: Callable[[BlockVector], None] = lambda _: None
+    pause: Callable[["Outcome"], None] = lambda _: None
     level: int = 0
+    past: Result | None = None
 
 
 @dataclass(frozen=True)
@@ -66,8 +71,13 @@ def iterate(
         penalties=options.penalties,
         lifting=options.lifting,
     )
-    history: list[Step] = []
-    progress, failure, own_iterations = Progress.unsolved(model, start), None, 0
+    past = observer.past
+    history, own_iterations = ([], 0) if past is None else ([*past.history], past.linear_iterations)
+    progress, limit = Progress.unsolved(model, start), len(history) + options.max_iterations
+
+    def outcome(failure: Exception | None) -> Outcome:
+        return Outcome(progress, tuple(history), linear.iterations + own_iterations, failure)
+
     try:
         start = prepare(start)
         counted = linear.iterations
@@ -82,11 +92,13 @@ def iterate(
                     observer.show(progress.iterate.x)
                     with failing_together(model.comm):
                         options.callback(history[-1])
-            if len(history) >= options.max_iterations and progress.error > tolerance:
+                if progress.error > tolerance:
+                    observer.pause(outcome(Stalled("it was interrupted")))
+            if len(history) >= limit and progress.error > tolerance:
                 raise Stalled(f"max_iterations = {options.max_iterations} is reached")
     except (Stalled, LinearSolveError, Infeasible) as error:
-        failure = error.with_traceback(None)
-    return Outcome(progress, tuple(history), linear.iterations + own_iterations, failure)
+        return outcome(error.with_traceback(None))
+    return outcome(None)
 
 
 def _step(

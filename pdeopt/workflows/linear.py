@@ -3,16 +3,16 @@
 from collections.abc import Sequence
 from functools import partial
 
+from pdeopt.discretization.discrete import DiscreteProblem
 from pdeopt.discretization.spaces import global_size
 from pdeopt.discretization.transfer import Transfers
-from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.direct import Direct
-from pdeopt.linalg.elimination import eliminate_and_cycle
+from pdeopt.linalg.elimination import eliminate_and_cycle, with_border
 from pdeopt.linalg.iterative import Iterative
 from pdeopt.linalg.multigrid import Multigrid
 from pdeopt.linalg.solver import Fallback, LinearSolver
-from pdeopt.model.problem import Problem
+from pdeopt.solvers.constraint import Enforcement
 from pdeopt.solvers.model import ADJOINT, STATE
 from pdeopt.workflows.options import Options
 
@@ -23,10 +23,11 @@ _QUICK_ITERATIONS, _THOROUGH_ITERATIONS, _BARE_ITERATIONS = 30, 200, 20_000
 
 
 def choose_linear_solver(
-    options: Options, problem: Problem, unknowns: Unknowns, transfers: Transfers
+    options: Options, discrete: DiscreteProblem, transfers: Transfers
 ) -> LinearSolver:
     """The solver that the options ask for, followed by those that may take over if it fails."""
     choice, prefix = options.linear_solver, options.petsc_options_prefix
+    problem, unknowns = discrete.problem, discrete.unknowns
     space = problem.state.function_space
     is_mixed = space.ufl_element().is_mixed
     is_small = global_size(space) <= _DIRECT_LIMIT[space.mesh.topology.dim]
@@ -44,7 +45,8 @@ def choose_linear_solver(
     prolongations = transfers.hierarchy(unknowns.domain, space)
     multigrid = Multigrid(fields, prolongations, space.dofmap.index_map_bs, prefix)
     dense = [name for name, control in unknowns.controls.items() if control.ufl_element().is_real]
-    solvers = _around(multigrid, dense, prefix)
+    border = [c.name for c in discrete.constraints.enforced if c.enforcement is Enforcement.BORDER]
+    solvers = _around(multigrid, dense, border, prefix)
     return Fallback([*solvers, direct] if choice == "auto" else solvers)
 
 
@@ -56,15 +58,21 @@ def choose_algebraic_solver(options: Options, *, is_matrix_free: bool) -> Linear
     if is_matrix_free:
         return Iterative("gmres", lambda _: lambda rhs: rhs, _BARE_ITERATIONS, prefix)
     if choice == "multigrid":
-        return Fallback(_around(Multigrid([(STATE, STATE)], (), 1, prefix), (), prefix))
+        return Fallback(_around(Multigrid([(STATE, STATE)], (), 1, prefix), (), (), prefix))
     return Direct(symmetric=False, prefix=prefix, configurable=True)
 
 
-def _around(multigrid: Multigrid, dense: Sequence[str], prefix: str) -> list[LinearSolver]:
+def _around(
+    multigrid: Multigrid, dense: Sequence[str], border: Sequence[str], prefix: str
+) -> list[LinearSolver]:
     return [
         Iterative(
             "multigrid",
-            partial(eliminate_and_cycle, multigrid, dense, thorough=thorough),
+            partial(
+                with_border,
+                border,
+                partial(eliminate_and_cycle, multigrid, dense, thorough=thorough),
+            ),
             limit,
             prefix,
         )

@@ -4,6 +4,7 @@ import difflib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,9 @@ class Options:
     continuation: Sequence[float] | None = None
     penalties: Sequence[float] | None = None
     lifting: bool = False
+    checkpoint: str | PathLike[str] | None = None
+    checkpoint_interval: float = 120.0
+    time_limit: float | None = None
     petsc_options: Mapping[str, Any] | None = None
     petsc_options_prefix: str = "pdeopt_"
     jit_options: Mapping[str, Any] | None = None
@@ -67,6 +71,10 @@ class Options:
         )
         weight = self.complementarity_weight
         self._require("complementarity_weight", weight is None or _positive(weight), "positive")
+        self._require("checkpoint", isinstance(self.checkpoint, str | PathLike | None), "a folder")
+        for name in ("checkpoint_interval", "time_limit"):
+            seconds = getattr(self, name) or 0
+            self._require(name, isinstance(seconds, Real) and float(seconds) >= 0, "in seconds")
         steps = self.max_iterations
         self._require("max_iterations", isinstance(steps, Integral) and steps >= 0, "a count")
         self._require("callback", self.callback is None or callable(self.callback), "a function")

@@ -1,19 +1,25 @@
 """From the solver's last report to the user's `Result`."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from dolfinx import fem
 
 from pdeopt.discretization import spaces
 from pdeopt.discretization.discrete import DiscreteModel, DiscreteProblem
 from pdeopt.discretization.pointwise import Sampled
+from pdeopt.discretization.unknowns import Unknowns
+from pdeopt.linalg.blocks import BlockVector
+from pdeopt.output.details import ConstraintFields, Details
 from pdeopt.output.field import Field
-from pdeopt.output.result import ConstraintFields, Details, Result
-from pdeopt.solvers.constraint import Ball
-from pdeopt.solvers.model import ADJOINT, STATE
+from pdeopt.output.result import Result, details_of, figures_of, result_from
+from pdeopt.solvers.constraint import Ball, Enforcement
 from pdeopt.solvers.progress import Progress
-from pdeopt.solvers.starts import clipped
+from pdeopt.solvers.starts import settled
 from pdeopt.workflows.iteration import Outcome
+
+# The central path never quite reaches zero. This fraction of the control's size stands for it.
+_ZERO = 1e-7
 
 
 def make_result(
@@ -21,10 +27,49 @@ def make_result(
 ) -> Result:
     """Write the iterate into the user's Functions, and describe it. Collective."""
     progress, history, converged = outcome.progress, outcome.history, outcome.failure is None
-    unknowns, forces = discrete.unknowns, progress.iterate.forces
-    # Within the tolerance a control may lie just beyond its bounds, which users expect to hold.
-    x = clipped(model.constraints, progress.iterate.x) if converged else progress.iterate.x
-    objective = model.accurate_objective(x)
+    x, restart = progress.iterate.x, progress.restart or progress.iterate
+    if converged:
+        # Within the tolerance a control may lie just beyond its bounds, which users expect to hold.
+        x = settled(model.constraints, x, _ZERO if progress.phase == "interior-point" else 0.0)
+    forces = (progress.iterate if converged else restart).forces
+    figures = {
+        "objective": model.accurate_objective(x),
+        "converged": converged,
+        "residual": float(progress.error),
+        "violation": discrete.violation(x),
+        "iterations": len(history),
+        "linear_iterations": outcome.linear_iterations,
+        "history": history,
+    }
+    sampled = discrete.constraints.sampled
+    details = Details(
+        unknowns=_unknown_fields(discrete.unknowns, x),
+        constraints=[_constraint_fields(discrete, k, s, progress) for k, s in enumerate(sampled)],
+        forces={
+            s.rows.name: spaces.write(fem.Function(s.space), forces[s.rows.name] / s.rows.weights)
+            for s in sampled
+            if s.rows.name in forces
+        },
+        penalties={name: float(penalty) for name, penalty in restart.penalties.items()},
+        seconds=seconds,
+        has_control_list=not isinstance(discrete.problem.control, fem.Function),
+    )
+    return result_from(figures, details, discrete.problem)
+
+
+def adopt_result(discrete: DiscreteProblem, stored: Result, x: BlockVector) -> Result:
+    """A stored result, whose unknowns are x, as if the problem had just been solved. Collective."""
+    problem, details = discrete.problem, details_of(stored)
+    pairs = zip(details.constraints, problem.constraints, strict=True)
+    details = replace(
+        details,
+        unknowns=_unknown_fields(discrete.unknowns, x),
+        constraints=[replace(fields, constraint=constraint) for fields, constraint in pairs],
+    )
+    return result_from(figures_of(stored), details, problem)
+
+
+def _unknown_fields(unknowns: Unknowns, x: BlockVector) -> dict[str, Field]:
     unknowns.write(x)
     fields = {}
     for name, function in unknowns.functions.items():
@@ -34,31 +79,7 @@ def make_result(
         fields[name] = Field(
             name.replace(" ", "_"), name, copy, support, unknowns.is_on_facets(name)
         )
-    constraints = [
-        _constraint_fields(discrete, position, sampled, progress)
-        for position, sampled in enumerate(discrete.constraints.sampled)
-    ]
-    densities = {
-        s.rows.name: spaces.write(fem.Function(s.sites.space), forces[s.rows.name] / s.rows.weights)
-        for s in discrete.constraints.sampled
-        if s.rows.name in forces
-    }
-    controls = tuple(fields[name].function for name in unknowns.controls)
-    return Result(
-        state=fields[STATE].function,
-        control=controls[0]
-        if isinstance(discrete.problem.control, fem.Function)
-        else controls or None,
-        adjoint=fields[ADJOINT].function if controls else None,
-        objective=objective,
-        converged=converged,
-        residual=float(progress.error),
-        violation=discrete.violation(x),
-        iterations=len(history),
-        linear_iterations=outcome.linear_iterations,
-        history=history,
-        _details=Details(fields, constraints, densities, seconds),
-    )
+    return fields
 
 
 def _constraint_fields(
@@ -68,20 +89,16 @@ def _constraint_fields(
     density = constraints.share(sampled, progress.iterate.forces) / rows.weights
     active = constraints.share(sampled, progress.sides) != 0
     is_norm = isinstance(rows.admissible, Ball)
-    subject = (
-        "norm" if is_norm else "mixed" if len(rows.gradient) > 1 else next(iter(rows.gradient))
-    )
+    is_integral = rows.enforcement is Enforcement.BORDER
+    subject = "mixed" if len(rows.gradient) > 1 else next(iter(rows.gradient))
+    subject = "norm" if is_norm else "integral" if is_integral else subject
     subject = f"constraint {position} ({subject})"
-    where = (sampled.sites.selected[:: rows.admissible.width], sampled.on_facets)
+    where = (sampled.selected[:: rows.admissible.width], sampled.on_facets)
     multiplier = sampled.function(rows.norms(density) if is_norm else density)
+    indicator = sampled.function(active)
     return ConstraintFields(
-        discrete.problem.constraints[position],
         Field(f"multiplier_{position}", f"multiplier of {subject}", multiplier, *where),
-        Field(
-            f"active_set_{position}",
-            f"active set of {subject}",
-            sampled.function(active),
-            *where,
-            is_indicator=True,
-        ),
+        Field(f"active_set_{position}", f"active set of {subject}", indicator, *where, True),
+        discrete.problem.constraints[position],
+        [spaces.numbers_of(f)[0] for f in (multiplier, indicator)] if is_integral else None,
     )

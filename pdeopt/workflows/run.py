@@ -1,6 +1,7 @@
 """One solve on one mesh: discretize, start, iterate, and report."""
 
 import time
+from dataclasses import replace
 from functools import partial
 
 from pdeopt.discretization.discrete import DiscreteModel, DiscreteProblem
@@ -10,13 +11,15 @@ from pdeopt.linalg.solver import LinearSolver
 from pdeopt.model.problem import Problem, is_linear_quadratic
 from pdeopt.output.result import Result, details_of
 from pdeopt.solvers import starts
-from pdeopt.solvers.constraint import Enforcement
-from pdeopt.solvers.model import STATE, Iterate
+from pdeopt.solvers.model import Iterate, is_state_bound
 from pdeopt.solvers.progress import Infeasible
-from pdeopt.workflows.iteration import Observer, iterate
+from pdeopt.workflows.context import solving
+from pdeopt.workflows.iteration import Observer, Outcome, iterate
+from pdeopt.workflows.job import Job
+from pdeopt.workflows.keeper import Keeper, Place
 from pdeopt.workflows.linear import choose_linear_solver
 from pdeopt.workflows.options import Options
-from pdeopt.workflows.results import make_result
+from pdeopt.workflows.results import adopt_result, make_result
 
 _TOLERANCE, _TOLERANCE_WITH_STATE_BOUNDS = 1e-8, 1e-6
 # The objective's error may be a small multiple of the residual.
@@ -24,20 +27,44 @@ _SAFETY, _NEAR_ROUNDING = 0.1, 1e-10
 _START_ACCURACY = 1e-2
 
 
-def run(problem: Problem, options: Options, transfers: Transfers, level: int) -> Result:
-    """The result, or a `ConvergenceError` that carries it. Collective."""
+def run(problem: Problem, options: Options, job: Job, place: Place) -> Result:
+    """The result, or a `ConvergenceError` or `Interrupted` that carries it. Collective."""
+    with solving(problem.domain.mesh.comm, options):
+        return _run(problem, options, job, place)
+
+
+def _run(problem: Problem, options: Options, job: Job, place: Place) -> Result:
     began = time.perf_counter()
     discrete = DiscreteProblem(problem, options.jit_options, options.form_compiler_options)
-    linear = choose_linear_solver(options, problem, discrete.unknowns, transfers)
-    start = _first_iterate(discrete, options, transfers)
+    keeper = Keeper(job, place, discrete, options)
+    past = keeper.found
+    options = options if past is None else _resuming(options, past)
+    start = first_iterate(discrete, options.start, job.transfers)
     model = discrete.model_at(start.x)
-    assembled = time.perf_counter()
+    keeper.identify(model)
+    tolerance, assembled = _tolerance(model, options), time.perf_counter()
+    if past is not None:
+        if past.converged and past.residual <= tolerance:
+            return adopt_result(discrete, past, start.x)
+        start = replace(start, penalties=details_of(past).penalties)
 
-    observer = Observer(discrete.violation, discrete.unknowns.write, level)
+    def result_of(outcome: Outcome) -> Result:
+        seconds = {"assembly": assembled - began, "solution": time.perf_counter() - assembled}
+        before = {} if past is None else details_of(past).seconds
+        seconds = {phase: spent + before.get(phase, 0.0) for phase, spent in seconds.items()}
+        return make_result(discrete, model, outcome, seconds)
+
+    observer = Observer(
+        violation=discrete.violation,
+        show=discrete.unknowns.write,
+        pause=lambda outcome: keeper.after_step(partial(result_of, outcome)),
+        level=place.level,
+        past=past,
+    )
+    linear = choose_linear_solver(options, discrete, job.transfers)
     prepare = partial(_prepared, model, linear, options)
-    outcome = iterate(model, start, linear, options, _tolerance(model, options), observer, prepare)
-    seconds = {"assembly": assembled - began, "solution": time.perf_counter() - assembled}
-    result = make_result(discrete, model, outcome, seconds)
+    outcome = iterate(model, start, linear, options, tolerance, observer, prepare)
+    result = result_of(outcome)
     if isinstance(outcome.failure, Infeasible):
         violations = discrete.describe_violations(outcome.progress.iterate.x)
         where = "" if model.is_affine else ", at least near this start"
@@ -45,24 +72,31 @@ def run(problem: Problem, options: Options, transfers: Transfers, level: int) ->
         raise ConvergenceError(message, result)
     if outcome.failure:
         raise ConvergenceError(outcome.explanation(), result)
-    return result
+    return keeper.keep(result)
+
+
+def _resuming(options: Options, past: Result) -> Options:
+    """The options without the stages that the checkpoint has behind it."""
+    penalties, reached = options.penalties, max(details_of(past).penalties.values(), default=None)
+    if penalties is not None and reached in penalties:
+        penalties = penalties[list(penalties).index(reached) :]
+    return replace(options, start=past, continuation=None, penalties=penalties)
 
 
 def _tolerance(model: DiscreteModel, options: Options) -> float:
-    bounds_state = any(
-        constraint.enforcement is Enforcement.PENALTY and list(constraint.gradient) == [STATE]
-        for constraint in model.constraints
-    )
+    bounds_state = any(map(is_state_bound, model.constraints))
     tolerance = options.tolerance or (_TOLERANCE_WITH_STATE_BOUNDS if bounds_state else _TOLERANCE)
     return max(_SAFETY * tolerance, min(tolerance, _NEAR_ROUNDING))
 
 
-def _first_iterate(discrete: DiscreteProblem, options: Options, transfers: Transfers) -> Iterate:
-    if isinstance(options.start, Result):
-        details = details_of(options.start)
-        functions = {name: field.function for name, field in details.unknowns.items()}
-        return discrete.carry_over(functions, details.forces, transfers)
-    start = options.start or ("zero" if is_linear_quadratic(discrete.problem) else "current")
+def first_iterate(
+    discrete: DiscreteProblem, start: str | Result | None, transfers: Transfers
+) -> Iterate:
+    """The iterate that the option `start` asks for. Collective."""
+    if isinstance(start, Result):
+        details = details_of(start)
+        return discrete.carry_over(details.functions, details.forces, transfers)
+    start = start or ("zero" if is_linear_quadratic(discrete.problem) else "current")
     given = discrete.unknowns.primal if start == "current" else {}
     place = starts.at_bounds if start == "bounds" else starts.clipped
     return Iterate(
@@ -75,7 +109,7 @@ def _prepared(
 ) -> Iterate:
     """The start with the state and the adjoint that belong to it."""
     if isinstance(options.start, Result):
-        return Iterate(model.with_boundary_multipliers(start.x), start.forces)
+        return replace(start, x=model.with_boundary_multipliers(start.x))
     if options.start == "unconstrained":
         return Iterate(starts.unconstrained(model, start.x, linear))
     return Iterate(starts.with_state_and_adjoint(model, start.x, linear, _START_ACCURACY))

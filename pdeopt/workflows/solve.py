@@ -1,19 +1,17 @@
 """`solve` and `solve_nested`."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from numbers import Integral
 from typing import Any
 
-from pdeopt.discretization.transfer import Transfers
 from pdeopt.domain.domain import Domain
-from pdeopt.errors import ConvergenceError, ProblemError
-from pdeopt.failures import failing_together
 from pdeopt.model.problem import Problem
 from pdeopt.output.result import Result
-from pdeopt.workflows.context import communicator_of, solving
+from pdeopt.workflows.context import communicator_of
+from pdeopt.workflows.job import working
+from pdeopt.workflows.keeper import Place
+from pdeopt.workflows.levels import Build, Levels, check_arguments
 from pdeopt.workflows.options import Options
 from pdeopt.workflows.run import run
+from pdeopt.workflows.size import check_size
 
 
 def solve(problem: Problem, **options: Any) -> Result:
@@ -28,8 +26,8 @@ def solve(problem: Problem, **options: Any) -> Result:
         max_iterations: The most Newton steps on one mesh, 300 by default.
         start: "zero" (the control nearest to zero), "bounds" (the control at its bound),
             "unconstrained", "current" (the values in the Functions), or a `Result` on this
-            domain or a coarser level of it. The default is "zero" for a linear-quadratic problem,
-            else "current".
+            mesh, on a coarser level of it, or on a copy of either. The default is "zero" for a
+            linear-quadratic problem, else "current".
         callback: Called on every rank with each `Step`, while the Functions hold the iterate.
         globalization: "auto", "none" (the plain method), or "ascent" (the modified algorithm of
             Bergounioux, Ito and Kunisch).
@@ -39,6 +37,10 @@ def solve(problem: Problem, **options: Any) -> Result:
         penalties: A sequence of γ for the penalized constraints, in place of the automatic path.
             The result then solves the last penalized problem.
         lifting: Whether the lifting step of Hintermüller and Kunisch follows each Newton step.
+        checkpoint: A folder for checkpoints. If it has some of this problem, the solve goes on
+            from them. SIGTERM, SIGUSR1 and Ctrl-C then stop it with one more.
+        checkpoint_interval: The seconds between checkpoints within a level, 120 by default.
+        time_limit: The seconds after which the solve stops at the end of its current step.
         petsc_options: For the Krylov method, the multigrid cycle and MUMPS.
         petsc_options_prefix: Under which PETSc's database is read, "pdeopt_" by default.
         jit_options, form_compiler_options: As in DOLFINx.
@@ -46,13 +48,15 @@ def solve(problem: Problem, **options: Any) -> Result:
     Raises:
         ProblemError: If the problem or an option is stated wrongly.
         ConvergenceError: If no solution is found. Its `result` is the last iterate.
+        Interrupted: On a signal or at the time limit. So is its `result`.
     """
-    return _solve(problem, Options.parse(options), Transfers(), level=0)
+    settings, comm = Options.parse(options), communicator_of(problem)
+    check_size(problem, 0)
+    with working(comm, settings) as job:
+        return run(problem, settings, job, Place())
 
 
-def solve_nested(
-    build: Callable[[Domain], Problem], domain: Domain, refinements: int, **options: Any
-) -> Result:
+def solve_nested(build: Build, domain: Domain, refinements: int, **options: Any) -> Result:
     """Solve on the domain and on its refinements, each level starting from the last. Collective.
 
     Args:
@@ -65,31 +69,11 @@ def solve_nested(
     Returns:
         The finest level's result, with the others in its `levels`.
     """
-    if not callable(build) or not isinstance(domain, Domain):
-        raise ProblemError("solve_nested takes a function that builds the problem, then a Domain.")
-    if not isinstance(refinements, Integral) or refinements < 0:
-        raise ProblemError(f"refinements must be a count, not {refinements!r}.")
-    settings, transfers = Options.parse(options), Transfers()
-    levels: list[Result] = []
-    for level in range(refinements + 1):
-        if level:
-            domain = domain.refine()
-            penalties = None if settings.penalties is None else settings.penalties[-1:]
-            settings = replace(settings, start=levels[-1], continuation=None, penalties=penalties)
-        with failing_together(domain.mesh.comm):
-            problem = build(domain)
-        if not isinstance(problem, Problem) or problem.domain.mesh is not domain.mesh:
-            raise ProblemError("build must return a Problem on the domain that it is given.")
-        try:
-            result = _solve(problem, settings, transfers, level)
-        except ConvergenceError as error:
-            error.result.levels = tuple(levels)
-            raise
-        result.levels = tuple(levels)
-        levels.append(result)
-    return levels[-1]
-
-
-def _solve(problem: Problem, options: Options, transfers: Transfers, level: int) -> Result:
-    with solving(communicator_of(problem), options):
-        return run(problem, options, transfers, level)
+    check_arguments("solve_nested", build, domain, refinements)
+    settings = Options.parse(options)
+    with working(domain.mesh.comm, settings) as job:
+        levels = Levels(job, build, settings, Place(), refinements)
+        result = levels.solve(domain)
+        for _ in range(refinements):
+            result = levels.solve(domain := domain.refine())
+    return result

@@ -12,6 +12,7 @@ from pdeopt.linalg.blocks import BlockVector
 from pdeopt.linalg.solver import LinearSolveError
 from pdeopt.model.problem import Problem
 from pdeopt.parallel import largest, total
+from pdeopt.solvers.constraint import absolute_cost
 from pdeopt.solvers.model import Model
 from pdeopt.solvers.newton import Newton, Stalled
 from pdeopt.solvers.starts import clipped, with_state_and_adjoint
@@ -80,7 +81,7 @@ def check_derivatives(problem: Problem, **options: Any) -> DerivativeCheck:
             x = discrete.carry_over(discrete.unknowns.primal, {}, transfers).x
             x = clipped(discrete.constraints.enforced, x)
             model = discrete.model_at(x)
-            linear = choose_linear_solver(settings, problem, discrete.unknowns, transfers)
+            linear = choose_linear_solver(settings, discrete, transfers)
             try:
                 return _taylor_test(
                     model, x, Newton(System(model, (), model.controls), linear, _ACCURACY)
@@ -95,17 +96,20 @@ def _taylor_test(model: Model, x: BlockVector, newton: Newton) -> DerivativeChec
     def solved(guess: BlockVector) -> BlockVector:
         return with_state_and_adjoint(model, guess, newton.linear, _ACCURACY)
 
+    def smooth_objective(at: BlockVector) -> float:
+        return model.objective(at) - absolute_cost(model.constraints, at)
+
     x = solved(x)
     direction = _direction(model, x)
     # A start such as zero is often a point of symmetry, at which wrong derivatives would pass.
     x = solved(x + 0.25 * direction)
-    objective, jacobian = model.objective(x), model.jacobian(x)
+    objective, jacobian = smooth_objective(x), model.jacobian(x)
     slope = direction.dot(model.residual(x), model.comm)
     newton.prepare(newton.system.at(x), jacobian)
     tangent = direction + newton.linear.solve(0.0 * x - jacobian @ direction, 1e-11)
     curvature = direction.dot(jacobian @ tangent, model.comm)
 
-    values = np.array([model.objective(solved(x + step * tangent)) for step in _STEPS])
+    values = np.array([smooth_objective(solved(x + step * tangent)) for step in _STEPS])
     first = values - objective - _STEPS * slope
     second = first - _STEPS**2 * curvature / 2
     noise = _ROUNDING * (

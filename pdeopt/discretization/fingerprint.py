@@ -1,0 +1,81 @@
+"""Numbers that tell one discrete problem from another, on any ranks and in any version.
+
+They are what the problem gives at a fixed smooth function, so they see every datum, whether it
+is compiled in, a Constant, a Function or a tag. Checkpoints store them: never change a formula.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from dolfinx import fem
+
+from pdeopt.discretization import spaces
+from pdeopt.discretization.discrete import DiscreteModel, DiscreteProblem
+from pdeopt.discretization.regions import coordinates
+from pdeopt.linalg.blocks import BlockVector
+from pdeopt.parallel import Array, largest, total
+from pdeopt.solvers.constraint import Ball
+from pdeopt.solvers.model import ADJOINT, STATE
+from pdeopt.solvers.starts import clipped
+
+type Fingerprint = Mapping[str, Sequence[Sequence[float]]]
+"""For each part of the problem some sums, each with the sum of its terms' magnitudes."""
+
+_SAME = 1e-9
+
+
+def fingerprint(discrete: DiscreteProblem, model: DiscreteModel) -> Fingerprint:
+    """The problem's fingerprint. Collective."""
+    unknowns, comm = discrete.unknowns, discrete.comm
+    waves = {name: _wave(f.function_space) for name, f in unknowns.primal.items()}
+    x = clipped(model.constraints, unknowns.admit(BlockVector(waves)))
+    residual = model.residual(x)
+
+    def summed(terms: Array) -> list[float]:
+        finite = np.nan_to_num(terms, nan=0.0, posinf=0.0, neginf=0.0)
+        return [total(comm, finite), total(comm, np.abs(finite))]
+
+    wave = waves[STATE]
+    parts = {"the Dirichlet conditions": [wave * unknowns.fixed[STATE], wave * x[STATE]]}
+    gradient = [waves[name] * residual[name] for name in waves]
+    if model.is_variational:
+        parts["the objective"] = [np.full(int(comm.rank == 0), model.objective(x)), *gradient]
+    else:
+        parts["the equation"] = gradient
+    if ADJOINT in residual:
+        parts["the equation"] = [wave * residual[ADJOINT] * ~unknowns.steered_dofs]
+        steering = residual[ADJOINT] * unknowns.steered_dofs  # Its scale is the solver's choice.
+        parts["the Dirichlet conditions"].append(wave * steering / (largest(comm, steering) or 1))
+    for sampled in discrete.constraints.sampled:
+        rows, wave = sampled.rows, _wave(sampled.space)
+        bounds = rows.admissible
+        limits = [bounds.radius] if isinstance(bounds, Ball) else [bounds.lower, bounds.upper]  # type: ignore[attr-defined]
+        at_points = wave[:: bounds.width]
+        parts[rows.name] = [wave * rows.value(x) * sampled.selected]
+        for limit in limits:  # A bound that stands for infinity must not drown the others.
+            parts[rows.name] += [at_points * np.arcsinh(limit), at_points * np.isfinite(limit)]
+    return {name: [summed(terms) for terms in sums] for name, sums in parts.items()}
+
+
+def differences(first: Fingerprint, second: Fingerprint) -> list[str]:
+    """The parts in which two problems differ."""
+
+    def is_same(name: str) -> bool:
+        one, other = np.array(first.get(name, ())), np.array(second.get(name, ()))
+        return one.shape == other.shape and np.all(np.abs(one - other) <= _SAME * one[:, 1:])
+
+    return [name for name in {**first, **second} if not is_same(name)]
+
+
+def _wave(space: fem.FunctionSpace) -> Array:
+    """Values between ½ and 1½ that depend on a dof's place and component alone. Collective."""
+    mesh, values = space.mesh, np.zeros(spaces.owned_size(space))
+    size = largest(mesh.comm, mesh.geometry.x)
+    owned = mesh.topology.index_map(mesh.topology.dim).size_local
+    for k, part in enumerate(spaces.components(space)):
+        if part is not None:
+            dofs, cells, nodes = spaces.one_cell_each(part, owned, len(values))
+            places = coordinates(mesh, part, cells)[np.arange(len(cells)), nodes]
+            phase = places @ (2.3, 3.7, 5.1) / size * (not space.ufl_element().is_real)
+            values[dofs] = 1 + np.sin(phase + k + 1) / 2
+    return values

@@ -1,0 +1,30 @@
+"""A matrix of a few dense rows, such as integrals."""
+
+from functools import cached_property
+
+import numpy as np
+from petsc4py import PETSc
+
+from pdeopt.linalg.sparse import Factors, Sparse
+from pdeopt.parallel import Array
+
+
+class DenseRows(Sparse):
+    """Kept as its transpose, because PETSc would gather each row on one rank."""
+
+    def __init__(self, columns: Sparse) -> None:
+        self.comm, self.local_shape = columns.comm, columns.local_shape[::-1]
+        self._transpose = self._columns = columns
+        self.row_norms = columns.magnitude.transposed_times(np.ones(self.local_shape[1]))
+
+    @cached_property
+    def mat(self) -> PETSc.Mat:
+        """The rows themselves, which only a direct solver needs."""
+        return self._columns.mat.transpose(PETSc.Mat())
+
+    def __matmul__(self, other: Array) -> Array:  # type: ignore[override]
+        return self._columns.transposed_times(other)
+
+    def scaled(self, left: Factors = None, right: Factors = None) -> Sparse:
+        """diag(left) A diag(right)."""
+        return DenseRows(self._columns.scaled(right, left))

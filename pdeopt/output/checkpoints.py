@@ -1,0 +1,51 @@
+"""The checkpoint files in a folder. All is collective."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from pdeopt.errors import warn
+from pdeopt.failures import on_root
+from pdeopt.output import storage
+from pdeopt.output.archive import DamagedError, read_archive, write_archive
+from pdeopt.output.result import Result, details_of, figures_of
+
+_KEPT = 2
+
+
+class Checkpoints:
+    """The last few checkpoints of one level, as checkpoint-LABEL-NUMBER.npz."""
+
+    def __init__(self, comm: MPI.Comm, directory: Path, label: str) -> None:
+        self._comm, self._directory, self._stem = comm, directory, f"checkpoint-{label}-"
+
+    def write(self, result: Result, identity: Mapping[str, Any]) -> None:
+        """Add a checkpoint, with what identifies its problem, and then drop the oldest."""
+        found = self._found()
+        record, arrays = storage.pack(figures_of(result), details_of(result))
+        path = self._directory / f"{self._stem}{max(found, default=0) + 1:04d}.npz"
+        write_archive(self._comm, path, {"levels": [record], "identity": identity}, arrays)
+        surplus = list(found.values())[_KEPT - 1 :]
+        on_root(self._comm, lambda: [old.unlink(missing_ok=True) for old in surplus])
+
+    def latest(self) -> tuple[Path, storage.Stored, Mapping[str, Any]] | None:
+        """The newest checkpoint that is whole, and its identity. Damaged ones are set aside."""
+        for path in self._found().values():
+            try:
+                header, arrays = read_archive(self._comm, path)
+            except DamagedError as error:
+                if self._comm.rank == 0:
+                    warn(f"{error} Going on from the checkpoint before it, if there is one.")
+                on_root(self._comm, lambda: path.replace(path.with_name(f"damaged-{path.name}")))  # noqa: B023
+            else:
+                return path, storage.Stored(header["levels"][0], arrays), header["identity"]
+        return None
+
+    def _found(self) -> dict[int, Path]:
+        """By number, the newest first."""
+        paths = self._directory.glob(f"{self._stem}*.npz") if self._comm.rank == 0 else ()
+        numbers = {path.stem.removeprefix(self._stem): path for path in paths}
+        found = sorted((int(number), path) for number, path in numbers.items() if number.isdigit())
+        return dict(reversed(self._comm.bcast(found)))

@@ -1,0 +1,60 @@
+"""The part of a result that is not public."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from pdeopt.output.field import Field
+from pdeopt.solvers.model import ADJOINT, STATE
+
+
+@dataclass(frozen=True)
+class ConstraintFields:
+    """The multiplier and the active set of one of the user's constraints.
+
+    Attributes:
+        constraint: The user's object, if the result was not loaded.
+        number: For an integral, the values of the two fields, which every rank knows.
+    """
+
+    multiplier: Field
+    active_set: Field
+    constraint: object = None
+    number: Sequence[float] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Details:
+    """The fields of a result, and what a solve needs to go on from it.
+
+    Attributes:
+        unknowns: By block name.
+        forces: The densities of the constraints' forces by name, for a warm start.
+        penalties: The γ of each constraint that was penalized.
+        seconds: By phase.
+        has_control_list: Whether the user gave the controls as a list.
+    """
+
+    unknowns: Mapping[str, Field]
+    constraints: Sequence[ConstraintFields] = ()
+    forces: Mapping[str, fem.Function] = field(default_factory=dict)
+    penalties: Mapping[str, float] = field(default_factory=dict)
+    seconds: Mapping[str, float]
+    has_control_list: bool = False
+
+    @property
+    def mesh(self) -> Mesh:
+        """The mesh that all fields live on."""
+        return self.unknowns[STATE].function.function_space.mesh
+
+    @property
+    def functions(self) -> dict[str, fem.Function]:
+        """The unknowns' Functions, by block name."""
+        return {name: field.function for name, field in self.unknowns.items()}
+
+    def fields(self, *, with_adjoint: bool = True) -> list[Field]:
+        """The unknowns, then each constraint's active set and multiplier."""
+        unknowns = [f for name, f in self.unknowns.items() if with_adjoint or name != ADJOINT]
+        return [*unknowns, *(f for c in self.constraints for f in (c.active_set, c.multiplier))]

@@ -1,0 +1,74 @@
+"""Solving on one mesh after another, each from the last one's solution."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from numbers import Integral
+
+from pdeopt.discretization.compiling import past_stale_cache
+from pdeopt.domain.domain import Domain
+from pdeopt.errors import ConvergenceError, Interrupted, ProblemError
+from pdeopt.failures import failing_together
+from pdeopt.model.problem import Problem
+from pdeopt.output.result import Result
+from pdeopt.workflows.job import Job, parameters_of
+from pdeopt.workflows.keeper import Place
+from pdeopt.workflows.options import Options
+from pdeopt.workflows.run import run
+from pdeopt.workflows.size import check_size
+
+type Build = Callable[[Domain], Problem]
+
+
+def check_arguments(caller: str, build: Build, domain: Domain, refinements: int) -> None:
+    """Raise unless these are what every sweep over levels takes."""
+    if not callable(build) or not isinstance(domain, Domain):
+        raise ProblemError(f"{caller} takes a function that builds the problem, then a Domain.")
+    if not isinstance(refinements, Integral) or refinements < 0:
+        raise ProblemError(f"refinements must be a count, not {refinements!r}.")
+
+
+class Levels:
+    """The results on a sequence of meshes, each of which refines the last. All is collective.
+
+    Args:
+        first: The place of the first level.
+        refinements: The uniform ones that will follow, for the size check.
+    """
+
+    def __init__(
+        self, job: Job, build: Build, options: Options, first: Place, refinements: int = 0
+    ) -> None:
+        self._job, self._build, self._options, self._refinements = job, build, options, refinements
+        self._first = replace(first, parameters=parameters_of(build))
+        self._results: list[Result] = []
+
+    def solve(self, domain: Domain) -> Result:
+        """The result on the next mesh, with those before it in its `levels`."""
+        options, level = self._options, len(self._results)
+        if level:
+            if reason := self._job.reason_to_stop():
+                raise self._job.interruption(reason, self._results[-1])
+            penalties = None if options.penalties is None else options.penalties[-1:]
+            start = self._results[-1]
+            options = replace(options, start=start, continuation=None, penalties=penalties)
+        problem = past_stale_cache(domain.mesh.comm, partial(self._built, domain))
+        if not level:
+            check_size(problem, self._refinements)
+        is_mesh_given = self._first.is_mesh_given or not level
+        place = replace(self._first, level=level, is_mesh_given=is_mesh_given)
+        try:
+            result = run(problem, options, self._job, place)
+        except (ConvergenceError, Interrupted) as error:
+            error.result.levels = tuple(self._results)
+            raise
+        result.levels = tuple(self._results)
+        self._results.append(result)
+        return result
+
+    def _built(self, domain: Domain, _: object) -> Problem:
+        with failing_together(domain.mesh.comm):
+            problem = self._build(domain)
+            if not isinstance(problem, Problem) or problem.domain.mesh is not domain.mesh:
+                raise ProblemError("build must return a Problem on the domain that it is given.")
+        return problem

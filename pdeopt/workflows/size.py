@@ -1,0 +1,37 @@
+"""Whether a problem will fit the machine once its mesh is refined."""
+
+import numpy as np
+from basix import CellType
+
+from pdeopt.capacity import shortage
+from pdeopt.domain.domain import cell_count
+from pdeopt.errors import ProblemError
+from pdeopt.model.problem import Problem
+
+# For each cell of a fine mesh, the entities of each dimension, and the bytes of all its levels.
+_SHARES = {
+    CellType.interval: ((1, 1), 200),
+    CellType.triangle: ((1 / 2, 3 / 2, 1), 200),
+    CellType.quadrilateral: ((1, 2, 1), 300),
+    CellType.tetrahedron: ((1 / 6, 7 / 6, 2, 1), 200),
+    CellType.hexahedron: ((1, 3, 3, 1), 400),
+}
+# The least that the solver takes for each dof of the state and of the adjoint.
+_BYTES_A_DOF = 450
+
+
+def check_size(problem: Problem, refinements: int) -> None:
+    """Raise a `ProblemError` with the estimate if the finest level cannot be solved. Collective."""
+    mesh, element = problem.domain.mesh, problem.state.ufl_element()
+    if mesh.basix_cell() not in _SHARES:
+        return
+    shares, mesh_bytes = _SHARES[mesh.basix_cell()]
+    cells = cell_count(mesh) * 2.0 ** min(mesh.topology.dim * refinements, 900)
+    dofs = cells * float(np.dot(shares, [counts[0] for counts in element.num_entity_dofs]))
+    rows = dofs * (1 if problem.control is None else 2)
+    memory = _BYTES_A_DOF * rows + mesh_bytes * cells * (refinements > 0)
+    if lack := shortage(mesh.comm, entries=cells * element.dim, rows=rows, memory=memory):
+        raise ProblemError(
+            f"The finest level, with {cells:.3g} cells and {dofs:.3g} dofs in the state, "
+            f"is too large. {lack}"
+        )
