@@ -19,7 +19,7 @@ ON_THREE_RANKS := tests/test_against_oracle.py tests/test_domain.py tests/test_s
 .PHONY: demo test lint bench
 
 demo: $(READY)
-	mpirun -n 2 $(RUN) pdeopt solve plate_heating --refine 3 --output out/demo
+	mpirun -n 2 $(RUN) pdeopt solve plate_heating --refine 3 --output out/demo --overwrite
 
 test: export OPENBLAS_NUM_THREADS := 1
 test: $(READY)

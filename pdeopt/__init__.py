@@ -12,6 +12,10 @@ from pdeopt.output.loading import load_result
 from pdeopt.output.result import Result
 from pdeopt.output.step import Step
 from pdeopt.workflows.complementarity import solve_complementarity
+from pdeopt.output.study import Study
+from pdeopt.workflows.adaptive import solve_adaptive
+from pdeopt.workflows.sensitivity import Sensitivity, sensitivity
+from pdeopt.workflows.study import parameter_study, refinement_study
 from pdeopt.workflows.solve import solve, solve_nested
 from pdeopt.workflows.taylor import check_derivatives
 
@@ -28,13 +32,19 @@ __all__ = [
     "Problem",
     "ProblemError",
     "Result",
+    "Sensitivity",
     "Step",
+    "Study",
     "check_derivatives",
     "disc",
     "l_shape",
     "load_result",
+    "parameter_study",
     "read_mesh",
+    "refinement_study",
+    "sensitivity",
     "solve",
+    "solve_adaptive",
     "solve_complementarity",
     "solve_nested",
     "unit_cube",

@@ -52,6 +52,11 @@ def build(domain, example=1):
     )
 
 
+def exact(domain, example=1):
+    x = ufl.SpatialCoordinate(domain.mesh)
+    return {"control": degenerate_control(x)} if example == 4 else None
+
+
 def degenerate_control(x):
     return x[0] ** 8 * (1 - x[0]) * x[1] * (1 - x[1])
 

@@ -49,6 +49,11 @@ def build(domain, example="sphere", twist=5.0):
     )
 
 
+def exact(domain, example="sphere"):
+    x = ufl.SpatialCoordinate(domain.mesh)
+    return {"state": sphere_solution(x)} if example == "sphere" else None
+
+
 def radius(x):
     return 4 * sqrt((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2)
 

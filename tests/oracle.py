@@ -116,6 +116,16 @@ class Sampler:
 
 def constraint_rows(problem, constraint, functions):
     """(A, b, cones) with b - A z in the cones."""
+    if isinstance(constraint, pdeopt.IntegralBounds):
+        row = np.concatenate([vector(gradient(constraint.form, f), size(f)) for f in functions])
+        offset = fem.assemble_scalar(fem.form(constraint.form))
+        bounds, cone = ((constraint.lower, -1), (constraint.upper, 1)), clarabel.NonnegativeConeT
+        if constraint.lower == constraint.upper:
+            bounds, cone = bounds[1:], clarabel.ZeroConeT
+        for bound, sign in bounds:
+            if bound is not None:
+                yield sparse.csr_array(sign * row[None]), [sign * (float(bound) - offset)], cone(1)
+        return
     expression = constraint.expression
     if isinstance(constraint, pdeopt.NormBound):
         cells = basix.ufl.element("DG", problem.domain.mesh.basix_cell(), 0)
@@ -162,6 +172,19 @@ def boundary_rows(problem, functions):
     return np.flatnonzero(fixed), sparse.csr_array(A[fixed]), b[fixed]
 
 
+def l1_prices(problem):
+    """β ∫φ for each dof of one control of degree 0 or 1, over the region of its other cost."""
+    if not float(problem.sparsity):
+        return np.zeros(0)
+    u = problem.control
+    (region,) = {
+        ufl.Measure(i.integral_type(), i.ufl_domain(), i.subdomain_id(), None, i.subdomain_data())
+        for i in problem.objective.integrals()
+        if u in ufl.algorithms.extract_coefficients(i)
+    }
+    return float(problem.sparsity) * vector(ufl.TestFunction(u.function_space) * region, size(u))
+
+
 def conic_optimum(problem):
     """The optimum of a linear-quadratic problem on one rank. Regions are given by number."""
     controls = problem.control if isinstance(problem.control, list | tuple) else [problem.control]
@@ -187,13 +210,23 @@ def conic_optimum(problem):
     for constraint in problem.constraints:
         parts += constraint_rows(problem, constraint, functions)
     A, b, cones = zip(*parts, strict=True)
+    A, unknowns, prices = sparse.vstack(A), len(q), l1_prices(problem)
+    if prices.any():  # With t ≥ |u| as further unknowns.
+        pick = sparse.eye_array(len(prices), unknowns, k=n, format="csr")[prices > 0]
+        minus = -sparse.eye_array(pick.shape[0])
+        A = sparse.block_array([[A, None], [pick, minus], [-pick, minus]])
+        P, q = sparse.block_diag([P, 0 * minus]), np.append(q, prices[prices > 0])
+        b, cones = (
+            (*b, np.zeros(2 * pick.shape[0])),
+            (*cones, clarabel.NonnegativeConeT(2 * pick.shape[0])),
+        )
 
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-12
     settings.reduced_tol_gap_abs = settings.reduced_tol_gap_rel = settings.reduced_tol_feas = 1e-8
     scale = n / (abs(constant) or 1.0)
-    P, A = sparse.csc_matrix(sparse.triu(P)), sparse.csc_matrix(sparse.vstack(A))
+    P, A = sparse.csc_matrix(sparse.triu(P)), sparse.csc_matrix(A)
     data = (scale * P, scale * q, A, np.concatenate(b), list(cones))
     for settings.static_regularization_constant in (1e-11, 1e-9, 1e-8):
         solution = clarabel.DefaultSolver(*data, settings).solve()
@@ -201,9 +234,10 @@ def conic_optimum(problem):
             break
     else:
         raise AssertionError(f"Clarabel ended with {solution.status}")
-    z = np.array(solution.x)
+    z = np.array(solution.x)[:unknowns]
     for function, part in zip(
         functions, np.split(z, np.cumsum([size(f) for f in functions])[:-1]), strict=True
     ):
         function.x.array[:] = part
-    return Optimum(fem.assemble_scalar(fem.form(problem.objective)), z[:n], z[n:])
+    cost = prices @ np.abs(z[n : n + len(prices)])
+    return Optimum(fem.assemble_scalar(fem.form(problem.objective)) + cost, z[:n], z[n:])

@@ -13,24 +13,10 @@ from typing import Any
 from mpi4py import MPI
 
 import pdeopt
+from pdeopt.cli.shipped import shipped_problems
 from pdeopt.failures import failing_together
 
 _DEFAULT_CELLS = 32
-
-
-def shipped_problems() -> dict[str, Path]:
-    """The problems that come with pdeopt, by name."""
-    package = Path(pdeopt.__file__).parent
-    # They are inside an installed package, and beside it in a checkout.
-    folder = (
-        package / "problems" if (package / "problems").is_dir() else package.parent / "problems"
-    )
-    return {path.stem: path for path in sorted(folder.glob("[!_]*.py"))}
-
-
-def headline(path: Path) -> str:
-    """The first line of a file's docstring, found without running the file."""
-    return (ast.get_docstring(ast.parse(path.read_bytes())) or "").partition("\n")[0]
 
 
 class ProblemFile:
@@ -39,12 +25,14 @@ class ProblemFile:
     Args:
         name: A path, or the name of a shipped problem.
         assignments: Texts of the form NAME=VALUE.
+        sweep: A text of the form NAME=A,B,C.
 
     Attributes:
         parameters: The defaults of `build`, overridden by the assignments.
+        sweep: That parameter's name and values, or None.
     """
 
-    def __init__(self, name: str, assignments: Iterable[str]) -> None:
+    def __init__(self, name: str, assignments: Iterable[str], sweep: str | None = None) -> None:
         with failing_together(MPI.COMM_WORLD):
             self._module = _load(name)
         if not callable(getattr(self._module, "build", None)):
@@ -55,7 +43,13 @@ class ProblemFile:
             p.name: p.default for p in declared if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)
         }
         for assignment in assignments:
-            self._assign(assignment)
+            key, text = self._split("--set", assignment)
+            self.parameters[key] = _parse(key, text, self.parameters.get(key))
+        self.sweep = None
+        if sweep is not None:
+            key, text = self._split("--sweep", sweep)
+            default = self.parameters.pop(key, None)
+            self.sweep = (key, [_parse(key, value.strip(), default) for value in text.split(",")])
         for key, value in self.parameters.items():
             if value is inspect.Parameter.empty:
                 raise pdeopt.ProblemError(f"The parameter {key} needs a value: --set {key}=VALUE.")
@@ -65,10 +59,26 @@ class ProblemFile:
         """`build` with its parameters."""
         return partial(self._module.build, **self.parameters)
 
-    def domain(self, mesh: Path | None, cells: int | None) -> pdeopt.Domain:
+    @property
+    def exact(self) -> Callable[[pdeopt.Domain], Any] | None:
+        """The file's `exact(domain, ...)`, with those of the parameters that it takes."""
+        exact = getattr(self._module, "exact", None)
+        if not callable(exact):
+            return None
+        declared = inspect.signature(exact).parameters
+        is_open = any(p.kind is p.VAR_KEYWORD for p in declared.values())
+        return partial(
+            exact, **{k: v for k, v in self.parameters.items() if is_open or k in declared}
+        )
+
+    def domain(
+        self, mesh: Path | None, tags: list[Path] | None, cells: int | None
+    ) -> pdeopt.Domain:
         """The mesh file, else the file's `default_domain([cells])`, else the unit square."""
         if mesh is not None:
-            return pdeopt.read_mesh(mesh)
+            return pdeopt.read_mesh(mesh, tags=tags)
+        if tags:
+            raise pdeopt.ProblemError("--tags belongs to a mesh file: add --mesh FILE.")
         default = getattr(self._module, "default_domain", None)
         if default is None:
             return pdeopt.unit_square(_DEFAULT_CELLS if cells is None else cells)
@@ -79,14 +89,14 @@ class ProblemFile:
         domain: pdeopt.Domain = default() if cells is None else default(cells)
         return domain
 
-    def _assign(self, assignment: str) -> None:
+    def _split(self, flag: str, assignment: str) -> tuple[str, str]:
         key, equals, text = (part.strip() for part in assignment.partition("="))
         if not equals:
-            raise pdeopt.ProblemError(f"--set takes NAME=VALUE, not {assignment!r}.")
+            raise pdeopt.ProblemError(f"{flag} takes NAME=VALUE, not {assignment!r}.")
         if key not in self.parameters and not self._is_open:
             known = ", ".join(self.parameters) or "none"
             raise pdeopt.ProblemError(f"The problem has no parameter {key!r}. It has {known}.")
-        self.parameters[key] = _parse(key, text, self.parameters.get(key))
+        return key, text
 
 
 def _parse(key: str, text: str, default: Any) -> Any:

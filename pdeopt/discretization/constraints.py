@@ -67,9 +67,13 @@ class Constraints:
                 replace(rows, enforcement=Enforcement.MULTIPLIER) if exact else rows
             )
 
+    def is_boxed(self, sampled: Sampled) -> bool:
+        """Whether a box enforces the constraint."""
+        return sampled.rows.name in self._boxed
+
     def share(self, sampled: Sampled, amounts: Mapping[str, Array | Sides]) -> Array:
         """A constraint's part of the solver's forces or sides."""
-        if sampled.rows.name not in self._boxed:
+        if not self.is_boxed(sampled):
             return np.asarray(amounts[sampled.rows.name], dtype=float)
         handles, own = self._boxed[sampled.rows.name]
         box, found = self._boxes[handles.block], amounts[_box_name(handles.block)]

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import ufl
 from dolfinx import fem
+from ufl.algorithms.analysis import extract_constants
 
 from pdeopt.domain.domain import Domain
 from pdeopt.errors import ProblemError
@@ -103,6 +104,17 @@ def tested_with_adjoint(problem: Problem) -> ufl.Form:
 def boundary_value(problem: Problem, bc: Dirichlet) -> ufl.core.expr.Expr:
     """The value of a Dirichlet condition, ready to be differentiated."""
     return with_parts_resolved(as_expression(bc.value, "A boundary value"), controls_of(problem))
+
+
+def may_contain(problem: Problem, constant: fem.Constant) -> bool:
+    """Whether the problem has the Constant. DOLFINx's own conditions cannot be searched."""
+    parts = [problem.objective, problem.equation, *sparsities_of(problem)]
+    for condition in (*problem.bcs, *problem.constraints):
+        if isinstance(condition, fem.DirichletBC):
+            return constant.ufl_domain() == problem.domain.mesh.ufl_domain()
+        parts += [value for name, value in vars(condition).items() if name != "on"]
+    parts = [p if isinstance(p, ufl.Form) else as_expression(p, "") for p in parts if p is not None]
+    return any(constant in extract_constants(part) for part in parts)
 
 
 def is_linear_quadratic(problem: Problem) -> bool:

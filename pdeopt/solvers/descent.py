@@ -10,17 +10,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from pdeopt.linalg.blocks import BlockMatrix, BlockVector
+from pdeopt.linalg.blocks import BlockVector
 from pdeopt.linalg.solver import LinearSolveError, LinearSolver
-from pdeopt.linalg.sparse import Diagonal
 from pdeopt.parallel import Array, largest, total
-from pdeopt.solvers.constraint import Constraint, Enforcement, absolute_cost
+from pdeopt.solvers.constraint import Constraint, Enforcement
 from pdeopt.solvers.convex import solve_convex
 from pdeopt.solvers.curvature import looks_convex, negative_curvature
 from pdeopt.solvers.model import ADJOINT, Iterate, Model
 from pdeopt.solvers.newton import Newton, Stalled
 from pdeopt.solvers.path import Settings
 from pdeopt.solvers.progress import Infeasible, Progress, miss_error, natural_margin
+from pdeopt.solvers.quadratic import Quadratic
 from pdeopt.solvers.starts import clipped, with_state_and_adjoint
 from pdeopt.solvers.system import System, Term
 from pdeopt.solvers.terms import exact_term
@@ -29,34 +29,6 @@ from pdeopt.solvers.terms import exact_term
 _FIRST_WEIGHT, _LEAST_WEIGHT, _GREATEST_WEIGHT = 1e-3, 1e-9, 1e12
 _STEP_LENGTHS = 0.5 ** np.arange(6)
 _MAX_INNER_STEPS = 200
-
-
-class _Quadratic:
-    """The model's second-order Taylor polynomial at a point, with a proximal term."""
-
-    is_affine = is_variational = True
-
-    def __init__(self, model: Model, x: BlockVector, weight: float) -> None:
-        self.comm, self.fixed = model.comm, model.fixed
-        self.controls, self.constraints = model.controls, model.constraints
-        self._x, self._gradient = x, model.residual(x)
-        self._value = model.objective(x) - absolute_cost(self.constraints, x)
-        self._hessian = model.jacobian(x)
-        for name in model.controls if weight else ():
-            extra = weight * model.scales.coupling(name) * model.scales.curvature(name)
-            self._hessian += {(name, name): Diagonal(model.comm, extra)}
-        self.scales = model.scales.of(self._hessian)
-
-    def residual(self, x: BlockVector) -> BlockVector:
-        return self._gradient + self._hessian @ (x - self._x)
-
-    def jacobian(self, x: BlockVector) -> BlockMatrix:
-        return self._hessian
-
-    def objective(self, x: BlockVector) -> float:
-        step = (x - self._x).only(name for name in self.fixed if name != ADJOINT)
-        change = step.dot(self._gradient + 0.5 * (self._hessian @ step), self.comm)
-        return self._value + change + absolute_cost(self.constraints, x)
 
 
 class _Forces(Term):
@@ -111,7 +83,7 @@ class Descent:
 
     def _propose(self, iterate: Iterate, weight: float) -> tuple[Progress | None, bool]:
         """The quadratic problem's minimum, or its best compromise if it is not feasible."""
-        quadratic = _Quadratic(self._model, iterate.x, weight)
+        quadratic = Quadratic(self._model, iterate.x, weight)
         reports = solve_convex(quadratic, iterate, self._linear, Settings(0.3 * self._tolerance))
         is_suspect = not looks_convex(quadratic, iterate.x)
         try:

@@ -9,7 +9,7 @@ from pdeopt.discretization.compiling import past_stale_cache
 from pdeopt.domain.domain import Domain
 from pdeopt.errors import ConvergenceError, Interrupted, ProblemError
 from pdeopt.failures import failing_together
-from pdeopt.model.problem import Problem
+from pdeopt.model.problem import Problem, controls_of
 from pdeopt.output.result import Result
 from pdeopt.workflows.job import Job, parameters_of
 from pdeopt.workflows.keeper import Place
@@ -43,18 +43,22 @@ class Levels:
         self._first = replace(first, parameters=parameters_of(build))
         self._results: list[Result] = []
 
-    def solve(self, domain: Domain) -> Result:
-        """The result on the next mesh, with those before it in its `levels`."""
+    def solve(self, domain: Domain, neighbour: Result | None = None) -> Result:
+        """The result on the next mesh, with those before it in its `levels`.
+
+        A `neighbour` is the start if its problem has the same kinds of unknowns.
+        """
         options, level = self._options, len(self._results)
+        previous = self._results[-1] if level else neighbour
+        if previous is not None and (reason := self._job.reason_to_stop()):
+            raise self._job.interruption(reason, previous)
         if level:
-            if reason := self._job.reason_to_stop():
-                raise self._job.interruption(reason, self._results[-1])
             penalties = None if options.penalties is None else options.penalties[-1:]
-            start = self._results[-1]
-            options = replace(options, start=start, continuation=None, penalties=penalties)
+            options = replace(options, start=previous, continuation=None, penalties=penalties)
         problem = past_stale_cache(domain.mesh.comm, partial(self._built, domain))
-        if not level:
-            check_size(problem, self._refinements)
+        check_size(problem, max(self._refinements - level, 0))
+        if neighbour is not None and _elements(neighbour.problem) == _elements(problem):
+            options = replace(options, start=neighbour)
         is_mesh_given = self._first.is_mesh_given or not level
         place = replace(self._first, level=level, is_mesh_given=is_mesh_given)
         try:
@@ -72,3 +76,8 @@ class Levels:
             if not isinstance(problem, Problem) or problem.domain.mesh is not domain.mesh:
                 raise ProblemError("build must return a Problem on the domain that it is given.")
         return problem
+
+
+def _elements(problem: Problem | None) -> list[object]:
+    assert problem is not None
+    return [function.ufl_element() for function in (problem.state, *controls_of(problem))]

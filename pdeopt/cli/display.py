@@ -1,0 +1,40 @@
+"""What the command prints: a live line on a terminal, and plain lines in a log."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+import pdeopt
+
+
+def say(text: object) -> None:
+    """Print once, and at once, so that a batch job's log keeps up."""
+    if MPI.COMM_WORLD.rank == 0:
+        print(text, flush=True)
+
+
+@contextmanager
+def showing_steps() -> Iterator[Callable[[pdeopt.Step], None]]:
+    """A callback. On a terminal, only the last step of each level stays on the screen."""
+    if MPI.COMM_WORLD.rank > 0 or not sys.stdout.isatty():
+        yield say
+        return
+    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+    text = TextColumn("{task.description}", markup=False)
+    with Progress(SpinnerColumn(), TimeElapsedColumn(), text, transient=True) as progress:
+        task, last = progress.add_task("setting up", total=None), None
+
+        def show(step: pdeopt.Step) -> None:
+            nonlocal last
+            if last is not None and step.iteration <= last.iteration:
+                say(last)
+            progress.update(task, description=str(last := step))
+
+        try:
+            yield show
+        finally:
+            if last is not None:
+                say(last)

@@ -1,0 +1,188 @@
+"""Error indicators from the user's forms, by testing the optimality system one degree higher.
+
+The residuals vanish on the solution's own spaces. What they give on a richer space, weighted by
+the operator's diagonal there, is a hierarchical estimate of the error in the energy norm.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from pdeopt.discretization import elements, spaces
+from pdeopt.discretization.discrete import DiscreteProblem
+from pdeopt.discretization.regions import select_boundary
+from pdeopt.domain.dirac import Probes
+from pdeopt.errors import ProblemError
+from pdeopt.model.conditions import Dirichlet, IntegralBounds
+from pdeopt.model.expressions import (
+    as_expression,
+    contains,
+    expanded,
+    scalars_of,
+    with_parts_resolved,
+)
+from pdeopt.model.problem import prepared, sparsities_of, tested_with_adjoint
+from pdeopt.parallel import Array, Mask, largest, total
+from pdeopt.solvers.constraint import Enforcement, Interval
+from pdeopt.solvers.model import ADJOINT, STATE, is_state_bound
+
+
+def indicators(discrete: DiscreteProblem, multipliers: Sequence[fem.Function]) -> Array:
+    """The squared relative error in each owned cell, of the solution in the Functions. Collective.
+
+    Args:
+        multipliers: The density of each of the user's constraints.
+    """
+    problem, unknowns = discrete.problem, discrete.unknowns
+    y, rich = problem.state, _richer(problem.state.function_space)
+    if rich is None:
+        raise ProblemError("Adaptive refinement needs a state with Lagrange elements.")
+    test, free = ufl.TestFunction(rich), ~_dirichlet_dofs(discrete, rich)
+    lagrangian = _exactly_integrated(sum(_lagrangian_terms(discrete, multipliers)), rich)
+    if problem.equation is not None:
+        residual = ufl.derivative(lagrangian, problem.adjoint, test)
+    else:
+        residual = ufl.derivative(lagrangian, y, test)
+    operator = expanded(ufl.derivative(residual, y, ufl.TrialFunction(rich)))
+    diagonal = np.abs(unknowns.assembler.matrix(operator).diagonal) * free
+    state = _relative(discrete, residual, operator, diagonal, y)
+    if not unknowns.controls:
+        return state
+
+    residual = ufl.derivative(lagrangian, y, test)
+    adjoint = _relative(discrete, residual, operator, diagonal, unknowns.functions[ADJOINT])
+    has_points = any(isinstance(i.subdomain_data(), Probes) for i in lagrangian.integrals())
+    if has_points or any(map(is_state_bound, discrete.constraints.enforced)):
+        # A measure's adjoint has no finite energy. The product measures its effect on the optimum.
+        adjoint = np.sqrt(state * adjoint)
+    controls = (_of_control(discrete, lagrangian, name) for name in unknowns.controls)
+    return np.asarray(state + adjoint + sum(controls))
+
+
+def _lagrangian_terms(
+    discrete: DiscreteProblem, multipliers: Sequence[fem.Function]
+) -> Iterator[ufl.Form]:
+    """All but the bounds on a control, whose multiplier would cancel its residual."""
+    problem, unknowns = discrete.problem, discrete.unknowns
+    if problem.objective is not None:
+        yield prepared(problem, problem.objective)
+    if problem.equation is not None:
+        yield tested_with_adjoint(problem)
+    for control, weight, measures in _priced(discrete):
+        yield sum(weight * abs(u) * m for u in scalars_of(control) for m in measures)
+    constraints = zip(problem.constraints, discrete.constraints.sampled, multipliers, strict=True)
+    for source, sampled, density in constraints:
+        if isinstance(source, IntegralBounds):
+            price = fem.Constant(problem.domain.mesh, spaces.numbers_of(density)[0])
+            yield price * prepared(problem, source.form)
+            continue
+        value = as_expression(source.expression, sampled.rows.name)
+        value = with_parts_resolved(value, list(unknowns.primal.values()))
+        measure = problem.domain.ds if sampled.on_facets else problem.domain.dx
+        if not contains(value, [problem.state]) and discrete.constraints.is_boxed(sampled):
+            continue
+        if problem.objective is None:  # The force goes into the equation, which has no energy.
+            value = expanded(ufl.derivative(value, problem.state, problem.adjoint))
+        yield prepared(problem, ufl.inner(density, value) * measure)
+
+
+def _priced(discrete: DiscreteProblem) -> Iterator[tuple[fem.Function, Any, list[ufl.Measure]]]:
+    unknowns, weights = discrete.unknowns, sparsities_of(discrete.problem)
+    for (name, control), weight in zip(unknowns.controls.items(), weights, strict=True):
+        measures = unknowns.measures[name]
+        everywhere = [measure for measure in measures if measure.subdomain_id() == "everywhere"]
+        if as_expression(weight, "sparsity") != 0:
+            yield control, weight, [m(degree=2) for m in everywhere[:1] or measures]
+
+
+def _of_control(discrete: DiscreteProblem, lagrangian: ufl.Form, name: str) -> Array | float:
+    """What the control's space misses of the gradient, where no bound holds it."""
+    unknowns, control = discrete.unknowns, discrete.unknowns.controls[name]
+    rich = _richer(control.function_space)
+    if rich is None or name in unknowns.dirichlet_controls:
+        return 0.0
+    residual = ufl.derivative(lagrangian, control, ufl.TestFunction(rich))
+    operator = expanded(ufl.derivative(residual, control, ufl.TrialFunction(rich)))
+    if operator.empty():
+        return 0.0
+    diagonal, values = np.abs(unknowns.assembler.matrix(operator).diagonal), spaces.read(control)
+    for box in discrete.constraints.enforced:
+        if box.enforcement is Enforcement.BOX and name in box.gradient:
+            assert isinstance(box.admissible, Interval)
+            zero = np.nan if box.prices is None else 0.0
+            for limit in (box.admissible.lower, box.admissible.upper, zero):
+                diagonal *= ~_amid(np.isclose(values, limit, 1e-7, 0), control.function_space, rich)
+    return _relative(discrete, residual, operator, diagonal, control)
+
+
+def _relative(
+    discrete: DiscreteProblem,
+    residual: ufl.Form,
+    operator: ufl.Form,
+    diagonal: Array,
+    solution: fem.Function,
+) -> Array:
+    """r²/d at each dof, shared among its cells, over the solution's energy."""
+    assembler, comm = discrete.unknowns.assembler, discrete.comm
+    rich = operator.arguments()[0].ufl_function_space()
+    counts = diagonal > 1e-24 * largest(comm, diagonal)
+    errors = assembler.vector(expanded(residual), rich) ** 2 * counts / (diagonal + ~counts)
+    energy = assembler.scalar(ufl.replace(operator, dict.fromkeys(operator.arguments(), solution)))
+    # A constant has no energy, and its rounding errors are no reason to refine.
+    noise = 1e-20 * total(comm, diagonal) * largest(comm, spaces.read(solution)) ** 2
+    scale = abs(energy) + total(comm, errors) + noise or 1.0
+
+    topology, width = rich.mesh.topology, rich.dofmap.bs
+    nodes = rich.dofmap.list[: topology.index_map(topology.dim).size_local]
+    dofs = (width * nodes[:, :, None] + np.arange(width)).reshape(
+        len(nodes), width * nodes.shape[1]
+    )
+    cells = spaces.sum_at_owners(rich, dofs.ravel(), np.ones(dofs.size))
+    shares = spaces.write(fem.Function(rich), errors / np.maximum(cells, 1))
+    return np.asarray(shares.x.array[dofs].sum(axis=1) / scale)
+
+
+def _richer(space: fem.FunctionSpace) -> fem.FunctionSpace | None:
+    """The space of one degree more, if this one is made of Lagrange elements."""
+
+    def raised(element: elements.Description) -> elements.Description:
+        if "parts" in element:
+            return {"parts": [raised(part) for part in element["parts"]]}
+        return {**element, "degree": element["degree"] + 1, "variant": "unset"}
+
+    description, cell = elements.describe(space), space.mesh.basix_cell()
+    is_own = elements.element_from(description, cell) == space.ufl_element()
+    if not is_own or description.get("family", "Lagrange") != "Lagrange":
+        return None
+    return fem.functionspace(space.mesh, elements.element_from(raised(description), cell))
+
+
+def _exactly_integrated(form: ufl.Form, rich: fem.FunctionSpace) -> ufl.Form:
+    """The form with rules that see the richer space, as vertex quadrature does not."""
+    degree = 2 * rich.ufl_element().embedded_superdegree
+
+    def finer(rule: dict[str, Any]) -> dict[str, Any]:
+        is_custom = rule.get("quadrature_rule") == "custom"
+        return rule if is_custom else {"quadrature_degree": max(degree, rule["quadrature_degree"])}
+
+    return ufl.Form([i.reconstruct(metadata=finer(i.metadata())) for i in form.integrals()])
+
+
+def _dirichlet_dofs(discrete: DiscreteProblem, rich: fem.FunctionSpace) -> Mask:
+    problem, unknowns = discrete.problem, discrete.unknowns
+    places = [bc.on if isinstance(bc, Dirichlet) else None for bc in problem.bcs]
+    parts = spaces.nodal_components(rich, "The state")
+    selected = [select_boundary(problem.domain, p, on).dofs(p) for p in parts for on in places]
+    dofs = np.concatenate([np.zeros(0, int), *selected])
+    held = unknowns.fixed[STATE] | unknowns.steered_dofs
+    is_listed = spaces.sum_at_owners(rich, dofs, np.ones(len(dofs))) > 0
+    return is_listed & _amid(held, problem.state.function_space, rich)
+
+
+def _amid(marked: Mask, space: fem.FunctionSpace, rich: fem.FunctionSpace) -> Mask:
+    """The richer space's dofs that have only marked dofs around them."""
+    others = elements.converted(spaces.write(fem.Function(space), ~marked), rich.ufl_element())
+    return np.abs(spaces.read(others)) < 1e-12

@@ -1,0 +1,108 @@
+"""`solve_adaptive`: solve, estimate, mark, refine."""
+
+from itertools import count
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from mpi4py import MPI
+
+from pdeopt.discretization.discrete import DiscreteProblem
+from pdeopt.discretization.estimation import indicators
+from pdeopt.discretization.spaces import global_size
+from pdeopt.domain.bisection import bisect, check_bisectable
+from pdeopt.domain.domain import Domain, refined
+from pdeopt.errors import ProblemError, warn
+from pdeopt.output.result import Result, details_of
+from pdeopt.parallel import Array, Indices, largest, total
+from pdeopt.workflows.job import working
+from pdeopt.workflows.keeper import Place
+from pdeopt.workflows.levels import Build, Levels, check_arguments
+from pdeopt.workflows.options import Options
+
+_DEFAULT_DOFS = 20_000
+# Cells that were halved more often are too small for their coordinates' digits.
+_MAX_REFINEMENTS = 30
+_ROUNDING = 1e-9
+
+
+def solve_adaptive(
+    build: Build,
+    domain: Domain,
+    refinements: int | None = None,
+    *,
+    target_error: float | None = None,
+    max_dofs: int | None = None,
+    fraction: float = 0.5,
+    **options: Any,
+) -> Result:
+    """Solve on meshes that are refined where the error is, each from the last. Collective.
+
+    It stops at the first limit that is reached, and without any at 20,000 dofs.
+
+    Args:
+        build: States the problem on a domain.
+        domain: The first mesh, of simplices.
+        refinements: The most refinements.
+        target_error: The `estimate` that is enough.
+        max_dofs: No mesh is used on which the state would have more dofs.
+        fraction: Of the squared estimate, which the refined cells hold (Dörfler, 1996).
+        **options: As for `solve_nested`.
+
+    Returns:
+        The last result, with the others in its `levels`. Each has an `estimate`.
+    """
+    check_arguments("solve_adaptive", build, domain, refinements or 0)
+    for name, value in (("target_error", target_error), ("max_dofs", max_dofs)):
+        if value is not None and not (isinstance(value, Real) and float(value) > 0):
+            raise ProblemError(f"{name} must be a positive number, not {value!r}.")
+    if not (isinstance(fraction, Real) and 0 < fraction <= 1):
+        raise ProblemError(f"fraction must lie between 0 and 1, not {fraction!r}.")
+    check_bisectable(domain.mesh)
+    if refinements is target_error is max_dofs is None:
+        max_dofs = _DEFAULT_DOFS
+    settings, comm = Options.parse(options), domain.mesh.comm
+    with working(comm, settings) as job:
+        levels = Levels(job, build, settings, Place(series="adaptive", is_mesh_given=False))
+        for level in count():
+            result = levels.solve(domain)
+            squares = _indicators(result, settings)
+            result.estimate = float(np.sqrt(total(comm, squares)))
+            if result.estimate <= (target_error or _ROUNDING):
+                return result
+            if level == (_MAX_REFINEMENTS if refinements is None else refinements):
+                break
+            domain = refined(domain, bisect(domain.mesh, _marked(comm, squares, fraction)))
+            if (
+                max_dofs
+                and global_size(fem.functionspace(domain.mesh, result.state.ufl_element()))
+                > max_dofs
+            ):
+                break
+    if target_error and comm.rank == 0:
+        warn(f"The refinement ended with the estimate {result.estimate:.2g}, above target_error.")
+    return result
+
+
+def _indicators(result: Result, options: Options) -> Array:
+    assert result.problem is not None
+    discrete = DiscreteProblem(result.problem, options.jit_options, options.form_compiler_options)
+    details, sampled = details_of(result), discrete.constraints.sampled
+    multipliers = [
+        details.forces.get(rows.rows.name, fields.multiplier.function)
+        for rows, fields in zip(sampled, details.constraints, strict=True)
+    ]
+    return indicators(discrete, multipliers)
+
+
+def _marked(comm: MPI.Comm, squares: Array, fraction: float) -> Indices:
+    """The cells with the largest indicators, whose sum is this fraction of all.
+
+    They are sorted into narrow classes, so that equal cells are treated alike on any ranks.
+    """
+    shares = np.maximum(squares / largest(comm, squares), 2.0**-60)
+    classes = np.rint(-16 * np.log2(shares)).astype(int)
+    sums = np.bincount(classes, shares, minlength=16 * 60 + 1).astype(float).cumsum()
+    comm.Allreduce(MPI.IN_PLACE, sums)
+    return np.flatnonzero(classes <= np.searchsorted(sums, fraction * sums[-1]))

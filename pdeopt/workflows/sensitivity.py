@@ -1,0 +1,200 @@
+"""`sensitivity`: how the optimum changes with a Constant."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+import ufl
+from dolfinx import fem
+
+from pdeopt.discretization import spaces
+from pdeopt.discretization.discrete import DiscreteModel, DiscreteProblem
+from pdeopt.discretization.transfer import Transfers
+from pdeopt.errors import ConvergenceError, ProblemError, warn
+from pdeopt.linalg.blocks import BlockVector
+from pdeopt.linalg.solver import LinearSolveError, LinearSolver
+from pdeopt.model.expressions import expanded
+from pdeopt.model.problem import Problem, may_contain, prepared
+from pdeopt.output.result import Result, details_of
+from pdeopt.parallel import Array
+from pdeopt.solvers.constraint import absolute_cost
+from pdeopt.solvers.model import ADJOINT, STATE, Iterate, Model
+from pdeopt.solvers.path import Settings, follow_path
+from pdeopt.solvers.quadratic import Quadratic
+from pdeopt.solvers.tangent import solution_change
+from pdeopt.workflows.context import solving
+from pdeopt.workflows.linear import choose_linear_solver
+from pdeopt.workflows.options import Options
+from pdeopt.workflows.run import first_iterate
+
+# The data are differenced over this fraction of the Constant. That is exact if they are quadratic.
+_STEP = 1e-4
+_STALE = 1e-4
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sensitivity:
+    """The derivatives of an optimum by a Constant.
+
+    Attributes:
+        objective: Of the optimal value.
+        state, control, adjoint: Of the solution, as in a `Result`.
+        is_differentiable: False where strict complementarity fails. The solution's derivatives
+            then hold on the present active set, and so to one side at most.
+        degenerate_points: Where a constraint is active with a zero multiplier, and is moved.
+    """
+
+    objective: float
+    state: fem.Function = field(repr=False)
+    control: Any = field(repr=False)
+    adjoint: fem.Function | None = field(repr=False)
+    is_differentiable: bool
+    degenerate_points: int
+
+
+def sensitivity(
+    result: Result, constant: fem.Constant, direction: npt.ArrayLike | None = None, **options: Any
+) -> Sensitivity:
+    """Differentiate the optimum by a Constant, with one more Newton system. Collective.
+
+    It warns if the solution is not differentiable.
+
+    Args:
+        result: A converged result, whose problem has not been changed since.
+        constant: One in the forms, the bounds, the boundary values or the sparsity.
+        direction: In which the Constant changes, if it is no scalar.
+        **options: `linear_solver` and the options for PETSc and the compiler, as for `solve`.
+    """
+    problem, towards = _checked(result, constant, direction)
+    settings, transfers = Options.parse(options), Transfers()
+    discretize = partial(
+        DiscreteProblem, problem, settings.jit_options, settings.form_compiler_options
+    )
+    with solving(problem.domain.mesh.comm, settings):
+        discrete = discretize()
+        with discrete.unknowns.preserved():
+            linear = choose_linear_solver(settings, discrete, transfers)
+            model, solution = _solution(discrete, result, linear, transfers)
+            step = _STEP * float((np.linalg.norm(constant.value) or 1) / np.linalg.norm(towards))
+            ends = {}
+            for shift in (-step, step):
+                # To one side bounds may cross, and the solution's own model then stands in.
+                with _moved(constant, shift * towards), suppress(ProblemError):
+                    ends[shift] = _frozen(discretize(), model, solution.x)
+            if not ends:
+                raise ProblemError("The Constant cannot change without making the bounds cross.")
+            is_two_sided = len(ends) == 2
+            ends = (
+                ends if is_two_sided else dict(sorted({**ends, 0.0: (model, solution.x)}.items()))
+            )
+            try:
+                tangent = solution_change(model, solution, list(ends.values()), linear)
+            except LinearSolveError as failure:
+                raise ConvergenceError(f"The sensitivity was not found: {failure}.") from None
+
+            (low, (lower, _)), (high, (upper, _)) = ends.items()
+            x, rate = solution.x, 1 / (high - low) * tangent.change
+            gradient = model.residual(x.replacing({ADJOINT: 0 * x[STATE]})).only(
+                discrete.unknowns.primal
+            )
+            costs = [
+                absolute_cost(m.constraints, x + t * rate) for m, t in ((lower, low), (upper, high))
+            ]
+            objective = _explicit_rate(discrete, x, constant, towards)
+            objective += gradient.dot(rate, discrete.comm) + (costs[1] - costs[0]) / (high - low)
+            discrete.unknowns.write(rate)
+            functions = {name: f.copy() for name, f in discrete.unknowns.functions.items()}
+
+    is_differentiable = is_two_sided and tangent.is_solved and not tangent.degenerate
+    if not is_differentiable:
+        warn(
+            "The derivatives hold to one side at most: "
+            + (
+                f"strict complementarity fails at {tangent.degenerate} points."
+                if tangent.degenerate
+                else "the active constraints are dependent, or cannot move both ways."
+            )
+        )
+    controls = tuple(functions[name] for name in discrete.unknowns.controls)
+    return Sensitivity(
+        objective=objective,
+        state=functions[STATE],
+        control=controls[0] if isinstance(problem.control, fem.Function) else controls or None,
+        adjoint=functions.get(ADJOINT),
+        is_differentiable=is_differentiable,
+        degenerate_points=tangent.degenerate,
+    )
+
+
+def _checked(
+    result: Result, constant: fem.Constant, direction: npt.ArrayLike | None
+) -> tuple[Problem, Array]:
+    if not isinstance(result, Result) or result.problem is None or not result.converged:
+        raise ProblemError("sensitivity takes the converged Result of a solve in this program.")
+    if not isinstance(constant, fem.Constant) or not may_contain(result.problem, constant):
+        raise ProblemError(
+            "sensitivity takes a dolfinx.fem.Constant that the problem contains. After a nested "
+            "solve, that is the one which build made for the finest level."
+        )
+    towards = np.asarray(1.0 if direction is None else direction, dtype=float)
+    if towards.shape != constant.ufl_shape or not 0 < np.linalg.norm(towards) < np.inf:
+        raise ProblemError(f"direction must have shape {constant.ufl_shape}, and not be zero.")
+    return result.problem, towards
+
+
+def _solution(
+    discrete: DiscreteProblem, result: Result, linear: LinearSolver, transfers: Transfers
+) -> tuple[DiscreteModel, Iterate]:
+    """The model and the result's iterate, with no force where a constraint is not active."""
+    start = first_iterate(discrete, result, transfers)
+    model = discrete.model_at(start.x)
+    x, forces = model.with_boundary_multipliers(start.x), dict(start.forces)
+    softest = {c.name: min(model.scales.penalty_range(c)) for c in model.constraints}
+    if next(follow_path(model, Iterate(x, forces, softest), linear, Settings(1.0))).error > _STALE:
+        raise ProblemError("The result does not solve its problem any more. Solve it again.")
+    pairs = zip(discrete.constraints.sampled, details_of(result).constraints, strict=True)
+    for rows, fields in ((s.rows, fields) for s, fields in pairs if s.rows.name in forces):
+        is_active = np.repeat(spaces.read(fields.active_set.function), rows.admissible.width)
+        forces[rows.name] = forces[rows.name] * is_active
+    return model, Iterate(x, forces)
+
+
+def _frozen(discrete: DiscreteProblem, base: Model, x: BlockVector) -> tuple[Model, BlockVector]:
+    """The model at the Constant's present value, and x with its Dirichlet values."""
+    x = discrete.unknowns.admit(x)
+    model = Quadratic(discrete.model_at(x), x)
+    kinds = [[(c.name, c.enforcement) for c in m.constraints] for m in (model, base)]
+    if kinds[0] != kinds[1]:
+        raise ProblemError("The constraints change their kind.")
+    return model, x
+
+
+@contextmanager
+def _moved(constant: fem.Constant, change: Array) -> Iterator[None]:
+    value = np.array(constant.value)
+    constant.value = value + change
+    try:
+        yield
+    finally:
+        constant.value = value
+
+
+def _explicit_rate(
+    discrete: DiscreteProblem, x: BlockVector, constant: fem.Constant, towards: Array
+) -> float:
+    """The objective's own derivative. A difference would lose a small cost's share to rounding."""
+    problem = discrete.problem
+    if problem.objective is None:
+        return np.nan
+    form = expanded(prepared(problem, problem.objective))
+    if constant not in form.constants():
+        return 0.0
+    zero, along = (fem.Constant(problem.domain.mesh, value) for value in (0.0, towards))
+    distance = ufl.variable(zero)
+    discrete.unknowns.write(x)
+    rate = ufl.diff(ufl.replace(form, {constant: constant + distance * along}), distance)
+    return discrete.unknowns.assembler.scalar(expanded(rate))
