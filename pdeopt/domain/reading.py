@@ -1,127 +1,126 @@
-"""From a mesh file, read by one rank, to a distributed `Domain`."""
+"""From mesh files, read by one rank, to a distributed `Domain`."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
-import basix
 import basix.ufl
 import numpy as np
+import numpy.typing as npt
 import ufl
-from dolfinx import graph, io
+from dolfinx import fem
 from dolfinx import mesh as meshes
-from dolfinx.io.utils import cell_perm_vtk
 from mpi4py import MPI
 
 from pdeopt.domain.domain import Domain, cell_tags_of, facet_tags_of
-from pdeopt.domain.gmsh import Entities, read_gmsh
 from pdeopt.errors import MeshError
 from pdeopt.parallel import Array, Indices, on_root
 
-# meshio's names, with the cell and its geometry's degree.
-_CELLS = {
-    "vertex": ("point", 1),
-    "line": ("interval", 1),
-    "line3": ("interval", 2),
-    "triangle": ("triangle", 1),
-    "triangle6": ("triangle", 2),
-    "quad": ("quadrilateral", 1),
-    "quad9": ("quadrilateral", 2),
-    "tetra": ("tetrahedron", 1),
-    "tetra10": ("tetrahedron", 2),
-    "hexahedron": ("hexahedron", 1),
-    "hexahedron27": ("hexahedron", 2),
-}
+if TYPE_CHECKING:
+    from pdeopt.domain.loading.assembly import WholeMesh
+
+type FileName = str | PathLike[str]
 
 
-def read_mesh(path: str | PathLike[str], *, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Domain:
-    """Read a Gmsh file. Its physical groups become tags, with their names. Collective.
+def read_mesh(
+    path: FileName,
+    tags: FileName | Iterable[FileName] | None = None,
+    *,
+    comm: MPI.Intracomm = MPI.COMM_WORLD,
+) -> Domain:
+    """Read a Gmsh, XDMF, VTU, Medit or Abaqus file, with its tags and fields. Collective.
 
-    A flat mesh comes out two-dimensional.
+    A mesh in a plane of constant z comes out two-dimensional. Point and cell data become Functions
+    in `domain.fields`. Where both have the same name, the cell data is "NAME (cells)".
+
+    Args:
+        path: The mesh file.
+        tags: One or several files with cell or facet tags, which replace the mesh file's own.
+        comm: The ranks that share the mesh.
 
     Raises:
         MeshError: With the file's name and what is wrong with it.
     """
-    content = on_root(comm, lambda: _load(Path(path)))
-    outline = comm.bcast(content and (content[0][:0], *map(_emptied, content[1:])))
-    points, cells, facets = content or outline
+    given: list[Any] = [path]
+    if tags is not None:
+        given += tags if isinstance(tags, Iterable) and not isinstance(tags, str) else [tags]
+    for name in given:
+        if not isinstance(name, str | PathLike):
+            raise MeshError(f"read_mesh takes the paths of files, not {name!r}.")
+    loaded = on_root(comm, lambda: _load([Path(name) for name in given]))
+    outline = comm.bcast(loaded and _without_rows(loaded))
+    whole: WholeMesh = loaded or outline
 
-    cell, degree = _CELLS[cells.kind]
-    geometry = ufl.Mesh(basix.ufl.element("P", cell, degree, shape=(points.shape[1],)))
+    element = basix.ufl.element("P", whole.shape, whole.degree, shape=(whole.points.shape[1],))
     partitioner = meshes.create_cell_partitioner(meshes.GhostMode.shared_facet, 2)
-    mesh = meshes.create_mesh(comm, _ordered(cells), geometry, points, partitioner)
+    mesh = meshes.create_mesh(comm, whole.nodes, ufl.Mesh(element), whole.points, partitioner)
+    of_cells = _fetcher(comm, mesh.topology.original_cell_index)
+    of_points = _fetcher(comm, mesh.geometry.input_global_indices)
+
     dim = mesh.topology.dim
-    domain = Domain(mesh, _tags(mesh, dim, cells), _tags(mesh, dim - 1, facets))
-    for tags, entities in ((cell_tags_of(domain), cells), (facet_tags_of(domain), facets)):
-        present = set(tags.groups)
-        groups = entities.groups.items() if entities else ()
-        tags.groups = {
-            label: kept
-            for label, values in groups
-            if (kept := tuple(v for v in values if v in present))
-        }
+    domain = Domain(
+        mesh,
+        _tags(mesh, dim, of_cells(whole.cell_values)) if whole.cell_groups else None,
+        _tags(mesh, dim - 1, of_cells(whole.facet_values)) if whole.facet_groups else None,
+    )
+    cell_tags_of(domain).groups = whole.cell_groups
+    facet_tags_of(domain).groups = whole.facet_groups
+
+    fields = {}
+    for name, table in whole.point_fields.items():
+        by_cell = of_points(table)[mesh.geometry.dofmaps[0]]
+        fields[name] = _function(mesh, name, ("Lagrange", whole.degree), by_cell)
+    for name, table in whole.cell_fields.items():
+        while name in fields:
+            name += " (cells)"
+        fields[name] = _function(mesh, name, ("DG", 0), of_cells(table)[:, None])
+    domain.fields = fields  # type: ignore[attr-defined,unused-ignore]
     return domain
 
 
-def _load(path: Path) -> tuple[Array, Entities, Entities | None]:
-    try:
-        if not path.is_file():
-            raise MeshError("there is no such file")
-        points, cells, facets = read_gmsh(path)
-        for entities in (cells, facets):
-            if entities and entities.kind not in _CELLS:
-                raise MeshError(
-                    f"its {entities.kind} elements are not supported. Use simplices, "
-                    "quadrilaterals or hexahedra, of first or of complete second order"
-                )
-        return _compacted(points, cells, facets)
-    except (MeshError, OSError) as error:
-        raise MeshError(f"Cannot read the mesh {path}: {error}.") from error
+def _load(paths: list[Path]) -> "WholeMesh":
+    # Imported here, so that programs without a mesh file do not wait for the parsers.
+    from pdeopt.domain.loading.assembly import load
+
+    return load(paths[0], paths[1:])
 
 
-def _compacted(
-    points: Array, cells: Entities, facets: Entities | None
-) -> tuple[Array, Entities, Entities | None]:
-    """Without unused points and constant coordinates, and without the facets of no cell."""
-    used = np.unique(cells.nodes)
-    if used[0] < 0 or used[-1] >= len(points) or not np.isfinite(points[used]).all():
-        raise MeshError("its cells refer to points that are missing or not finite")
-    numbers = np.full(len(points), -1)
-    numbers[used] = np.arange(len(used))
-    points = points[used]
-    extent = np.ptp(points, axis=0)
-    dim = len(basix.topology(basix.CellType[_CELLS[cells.kind][0]])) - 1
-    width = max(dim, 1 + int(np.flatnonzero(extent > 1e-12 * extent.max()).max(initial=0)))
-    if facets is not None:
-        inside = (numbers[facets.nodes] >= 0).all(axis=1)
-        facets = replace(facets, nodes=numbers[facets.nodes[inside]], values=facets.values[inside])
-    return (
-        np.ascontiguousarray(points[:, :width]),
-        replace(cells, nodes=numbers[cells.nodes]),
-        facets,
+def _without_rows(whole: "WholeMesh") -> "WholeMesh":
+    return replace(
+        whole,
+        points=whole.points[:0],
+        nodes=whole.nodes[:0],
+        cell_values=whole.cell_values[:0],
+        facet_values=whole.facet_values[:0],
+        point_fields={name: table[:0] for name, table in whole.point_fields.items()},
+        cell_fields={name: table[:0] for name, table in whole.cell_fields.items()},
     )
 
 
-def _emptied(entities: Entities | None) -> Entities | None:
-    return entities and replace(entities, nodes=entities.nodes[:0], values=entities.values[:0])
+def _fetcher(comm: MPI.Intracomm, rows: Indices) -> Callable[[npt.NDArray[Any]], npt.NDArray[Any]]:
+    """A collective function that gives each rank these rows of a table on rank 0."""
+    wanted = comm.gather(np.asarray(rows))
+    return lambda table: comm.scatter(wanted and [table[own] for own in wanted])
 
 
-def _ordered(entities: Entities) -> Indices:
-    """The nodes in DOLFINx's order."""
-    cell = meshes.to_type(_CELLS[entities.kind][0])
-    return np.ascontiguousarray(
-        entities.nodes[:, cell_perm_vtk(cell, entities.nodes.shape[1])], np.int64
-    )
+def _tags(mesh: meshes.Mesh, dim: int, by_cell: Indices) -> meshes.MeshTags:
+    """Tags from the values on each cell's entities, of which negative ones mean none."""
+    mesh.topology.create_entities(dim)
+    mesh.topology.create_connectivity(mesh.topology.dim, dim)
+    entities = mesh.topology.connectivity(mesh.topology.dim, dim).array
+    values = by_cell.ravel()
+    tagged, first = np.unique(entities[values >= 0], return_index=True)
+    return meshes.meshtags(mesh, dim, tagged, values[values >= 0][first])
 
 
-def _tags(mesh: meshes.Mesh, dim: int, entities: Entities | None) -> meshes.MeshTags | None:
-    if entities is None or not entities.groups:
-        return None
-    tagged = entities.values != 0
-    nodes, values = io.distribute_entity_data(
-        mesh, dim, _ordered(entities)[tagged], entities.values[tagged]
-    )
-    mesh.topology.create_connectivity(dim, 0)
-    return meshes.meshtags_from_entities(
-        mesh, dim, graph.adjacencylist(nodes.astype(np.int32)), values
-    )
+def _function(
+    mesh: meshes.Mesh, name: str, element: tuple[str, int], by_cell: Array
+) -> fem.Function:
+    """A Function from its values by cell, node and component."""
+    width = by_cell.shape[2]
+    space = fem.functionspace(mesh, element if width == 1 else (*element, (width,)))
+    function = fem.Function(space, name=name)
+    function.x.array.reshape(-1, width)[space.dofmap.list] = by_cell
+    return function

@@ -1,0 +1,98 @@
+"""A domain in words: its cells, tags and fields."""
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh, exterior_facet_indices
+from mpi4py import MPI
+
+from pdeopt.domain.domain import Domain, cell_tags_of, facet_tags_of
+from pdeopt.domain.tags import Tags
+from pdeopt.parallel import Array, Indices, count
+
+
+def describe(domain: Domain) -> str:
+    """What `pdeopt mesh` prints. Collective, and the same on every rank."""
+    mesh, dim = domain.mesh, domain.mesh.topology.dim
+    comm, space_dim = mesh.comm, mesh.geometry.dim
+    cell_map = mesh.topology.index_map(dim)
+    cells = np.arange(cell_map.size_local, dtype=np.int32)
+    box = " x ".join(
+        "[{:.6g}, {:.6g}]".format(*_range(comm, x)) for x in mesh.geometry.x.T[:space_dim]
+    )
+    sizes = _range(comm, mesh.h(dim, cells))
+    lines = [
+        f"Cells:        {cell_map.size_global:,} ({mesh.topology.cell_name()}, "
+        f"degree {mesh.geometry.cmaps[0].degree})",
+        f"Nodes:        {mesh.geometry.index_map().size_global:,}",
+        f"Dimension:    {dim}" + (f", in {space_dim}D space" if space_dim != dim else ""),
+        f"Bounding box: {box}",
+        f"Cell size:    {sizes[0]:.4g} to {sizes[1]:.4g}",
+    ]
+
+    cell_rows = _tag_rows(mesh, dim, cell_tags_of(domain))
+    if cell_rows and (untagged := _untagged(comm, cells, cell_tags_of(domain))):
+        cell_rows.append(["untagged", "", _counted(untagged, "cell")])
+    boundary = exterior_facet_indices(mesh.topology)
+    facet_rows = _tag_rows(mesh, dim - 1, facet_tags_of(domain), boundary)
+    untagged = _untagged(comm, boundary, facet_tags_of(domain))
+    of_all = _counted(count(comm, np.ones(len(boundary))), "boundary facet")
+    fields: dict[str, fem.Function] = getattr(domain, "fields", {})
+
+    lines += _table("Cell tags", cell_rows)
+    lines += _table("Facet tags", facet_rows)
+    lines.append(f"Untagged:     {untagged:,} of {of_all}")
+    lines += _table("Fields", [[name, *_field_row(field)] for name, field in fields.items()])
+    return "\n".join(lines)
+
+
+def _tag_rows(mesh: Mesh, dim: int, tags: Tags, boundary: Indices | None = None) -> list[list[str]]:
+    owned = mesh.topology.index_map(dim).size_local
+    numbers = sorted(label for label in tags.groups if isinstance(label, int))
+    names = [label for label in tags.groups if isinstance(label, str)]
+    rows = []
+    for number in numbers:
+        entities = tags.entities(number)
+        entities = entities[entities < owned]
+        text = _counted(count(mesh.comm, entities >= 0), tags.kind)
+        if boundary is not None and (inner := count(mesh.comm, ~np.isin(entities, boundary))):
+            text += f", {inner:,} of them interior"
+        own = [f'"{name}"' for name in names if tags.groups[name] == tags.groups[number]]
+        rows.append([str(number), ", ".join(own), text])
+    return rows
+
+
+def _untagged(comm: MPI.Comm, entities: Indices, tags: Tags) -> int:
+    return count(comm, ~np.isin(entities, [] if tags.meshtags is None else tags.meshtags.indices))
+
+
+def _field_row(field: fem.Function) -> list[str]:
+    space = field.function_space
+    comm, width = space.mesh.comm, space.dofmap.index_map_bs
+    values = field.x.array.reshape(-1, width)[: space.dofmap.index_map.size_local]
+    place = "cell" if space.ufl_element().degree == 0 else "point"
+    kind = f"{place} scalar" if width == 1 else f"{place} vector of {width}"
+    sizes = values[:, 0] if width == 1 else np.linalg.norm(values, axis=1)
+    text = "{:.6g} to {:.6g}".format(*_range(comm, sizes[~np.isnan(sizes)]))
+    if missing := count(comm, np.isnan(sizes)):
+        text += f", no value at {_counted(missing, place)}"
+    return [kind, text if width == 1 else f"length {text}"]
+
+
+def _range(comm: MPI.Comm, values: Array) -> tuple[float, float]:
+    # Adding zero turns -0 into 0.
+    return (
+        comm.allreduce(float(values.min(initial=np.inf)), MPI.MIN) + 0.0,
+        comm.allreduce(float(values.max(initial=-np.inf)), MPI.MAX) + 0.0,
+    )
+
+
+def _counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _table(title: str, rows: list[list[str]]) -> list[str]:
+    if not rows:
+        return [f"{title + ':':14}none"]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    padded = ([x.ljust(n) for x, n in zip(row, widths, strict=True) if n] for row in rows)
+    return [f"{title}:", *("  " + "  ".join(row).rstrip() for row in padded)]
