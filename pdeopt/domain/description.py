@@ -6,7 +6,7 @@ from dolfinx.mesh import Mesh, exterior_facet_indices
 from mpi4py import MPI
 
 from pdeopt.domain.domain import Domain, cell_tags_of, facet_tags_of
-from pdeopt.domain.tags import Tags
+from pdeopt.domain.tags import Label, Tags
 from pdeopt.parallel import Array, Indices, count
 
 
@@ -16,9 +16,9 @@ def describe(domain: Domain) -> str:
     comm, space_dim = mesh.comm, mesh.geometry.dim
     cell_map = mesh.topology.index_map(dim)
     cells = np.arange(cell_map.size_local, dtype=np.int32)
-    box = " x ".join(
-        "[{:.6g}, {:.6g}]".format(*_range(comm, x)) for x in mesh.geometry.x.T[:space_dim]
-    )
+    limits = np.array([_range(comm, x) for x in mesh.geometry.x.T[:space_dim]])
+    limits[np.abs(limits) < 1e-14 * np.abs(limits).max()] = 0
+    box = " x ".join(f"[{low:.6g}, {high:.6g}]" for low, high in limits)
     sizes = _range(comm, mesh.h(dim, cells))
     lines = [
         f"Cells:        {cell_map.size_global:,} ({mesh.topology.cell_name()}, "
@@ -47,17 +47,19 @@ def describe(domain: Domain) -> str:
 
 def _tag_rows(mesh: Mesh, dim: int, tags: Tags, boundary: Indices | None = None) -> list[list[str]]:
     owned = mesh.topology.index_map(dim).size_local
-    numbers = sorted(label for label in tags.groups if isinstance(label, int))
-    names = [label for label in tags.groups if isinstance(label, str)]
+    synonyms: dict[tuple[int, ...], list[Label]] = {}
+    for label, values in tags.groups.items():
+        synonyms.setdefault(values, []).append(label)
     rows = []
-    for number in numbers:
-        entities = tags.entities(number)
+    for labels in synonyms.values():
+        entities = tags.entities(labels)
         entities = entities[entities < owned]
         text = _counted(count(mesh.comm, entities >= 0), tags.kind)
         if boundary is not None and (inner := count(mesh.comm, ~np.isin(entities, boundary))):
             text += f", {inner:,} of them interior"
-        own = [f'"{name}"' for name in names if tags.groups[name] == tags.groups[number]]
-        rows.append([str(number), ", ".join(own), text])
+        numbers = ", ".join(str(label) for label in labels if not isinstance(label, str))
+        names = ", ".join(f'"{label}"' for label in labels if isinstance(label, str))
+        rows.append([numbers, names, text])
     return rows
 
 

@@ -56,6 +56,8 @@ def read(content: bytes, path: Path) -> list[Grid]:
     listed = list(cards(content, path.parent))
     if not any(card.keyword in ("node", "part", "heading") for card in listed):
         raise MeshError("it is not an Abaqus input file, which has *Node and *Element")
+    if not listed[-1].data and not listed[-1].keyword.startswith("end"):
+        raise MeshError(f"it is cut off in the line *{listed[-1].keyword.upper()}")
     selected, placement = _the_instance(listed)
     model = _Model()
     for card in selected:
@@ -63,14 +65,20 @@ def read(content: bytes, path: Path) -> list[Grid]:
     grid = model.grid()
     assert grid.points is not None
     grid.points = _placed(grid.points, placement)
-    # The format has no end mark. These two signs together show a cut in the list of elements.
-    if listed[-1].keyword == "element" and not listed[-1].data.rstrip(" \t").endswith("\n"):
-        used = np.hstack([block.nodes.ravel() for block in grid.blocks])
-        if len(np.unique(used)) < len(grid.points):
-            raise MeshError(
-                "it is cut off in its list of elements. If it is complete, end its last line"
-            )
+    if listed[-1].keyword == "element":
+        _check_last_elements(listed[-1], grid.of_dimension(grid.dim), len(grid.points))
     return [grid]
+
+
+def _check_last_elements(card: Card, blocks: list[Block], node_count: int) -> None:
+    """The format has no end mark. A cut in the elements shows in the nodes that it orphans."""
+    unused = node_count - len(np.unique(np.hstack([block.nodes.ravel() for block in blocks])))
+    ends_with_line = card.data.rstrip(" \t").endswith("\n")
+    if unused > (max(8, node_count // 20) if ends_with_line else 0):
+        raise MeshError(
+            f"it seems cut off: it ends in a list of elements, and {unused} of its nodes are in "
+            "none. If it is complete, add a last line *End"
+        )
 
 
 def _the_instance(listed: list[Card]) -> tuple[list[Card], list[list[str]]]:
@@ -88,7 +96,7 @@ def _the_instance(listed: list[Card]) -> tuple[list[Card], list[list[str]]]:
         elif card.keyword == "instance":
             instances.append((card, list(parts.get(card.options.get("part", "").lower(), []))))
             scopes.append(("instance", instances[-1][1]))
-        elif card.keyword == f"end {scopes[-1][0]}":
+        elif len(scopes) > 1 and card.keyword == f"end {scopes[-1][0]}":
             scopes.pop()
         else:
             scopes[-1][1].append(card)
@@ -141,7 +149,7 @@ class _Sets:
 
     def resolve(self, entries: list[str]) -> Indices:
         """The members that numbers and names of sets stand for."""
-        found = [np.array([int(entry) for entry in entries if entry.isdigit()], dtype=np.int64)]
+        found: list[Indices] = [np.array([int(x) for x in entries if x.isdigit()], dtype=np.int64)]
         for name in (entry for entry in entries if entry and not entry.isdigit()):
             # A name with a dot belongs to an instance without a mesh.
             if name.lower() not in self._members and "." not in name:
@@ -230,6 +238,7 @@ class _Model:
 
     def _add_elements(self, card: Card) -> None:
         kind = _kind(card)
+        labels: Indices
         if kind is None:
             labels = np.array([int(line[0]) for line in card.lines()], dtype=np.int64)
             self.ignored.append(labels)

@@ -52,6 +52,8 @@ def read(content: bytes, path: Path) -> list[Grid]:
         )
     if b"$End" not in content.rstrip()[-256:].split()[-1]:
         raise MeshError(_CUT_OFF)
+    if b"\n" not in content:
+        content = content.replace(b"\r", b"\n")
     file = _File()
     position = 0
     while start := _SECTION.search(content, position):

@@ -14,6 +14,7 @@ from pdeopt.errors import MeshError
 from pdeopt.parallel import Array, Indices
 
 _RUN_LENGTH = 4096
+_WESTERN = {0xDC00 + k: bytes([k]).decode("cp1252", errors="replace") for k in range(128, 256)}
 
 
 def without_mark(content: bytes) -> bytes:
@@ -24,11 +25,12 @@ def without_mark(content: bytes) -> bytes:
 
 
 def decoded(content: bytes) -> str:
-    """UTF-8 text, or else Western European text, with accents composed as they are typed."""
+    """UTF-8 text, in which any other byte is Western European, with accents composed as typed."""
     try:
-        return unicodedata.normalize("NFC", content.decode())
+        text = content.decode()
     except UnicodeDecodeError:
-        return content.decode("cp1252", errors="replace")
+        text = content.decode(errors="surrogateescape").translate(_WESTERN)
+    return unicodedata.normalize("NFC", text)
 
 
 def numbers(text: str | bytes) -> Array:

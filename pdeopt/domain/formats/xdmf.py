@@ -94,6 +94,9 @@ class _File:
                 cell_data[name] = _rows(self._first(item), ends[-1], name)
             elif centre == "node" and points is not None:
                 grid.point_data[name] = _rows(self._first(item), len(points), name)
+        # As text, DOLFINx's meshtags do not say that they are integers.
+        if element.find("Topology") is not None and element.find("{*}include") is not None:
+            cell_data |= {k: whole(x) for k, x in cell_data.items() if (x % 1 == 0).all()}
         for block, start, end in zip(grid.blocks, ends, ends[1:], strict=False):
             block.data = {name: values[start:end] for name, values in cell_data.items()}
         return grid

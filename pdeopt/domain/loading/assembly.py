@@ -142,6 +142,9 @@ class _Marks:
     def _add_node_set(self, name: str, points: Indices) -> None:
         region = self.cells.cells_spanned(points)
         outer, inner = self.cells.sides_spanned(points)
+        # Abaqus/CAE and Gmsh repeat a set of elements as a set of nodes with the same name.
+        if self.facet_groups.has(name) or (len(region) and self.cell_groups.has(name)):
+            return
         self.cell_groups.add_named(name, region)
         self.facet_groups.add_named(name, outer if len(outer) or len(region) else inner)
 
