@@ -25,7 +25,8 @@ def draw_history(histories: Sequence[Sequence[Step]]) -> Figure:
     steps = [step for history in histories for step in history]
     positive = [step.residual for step in steps if 0 < step.residual < np.inf]
     floor = min(positive, default=1e-15) / 10
-    middles, done = {}, 0
+    middles: dict[int, float] = {}
+    done = 0
     for level, history in enumerate(histories):
         if not history:
             continue

@@ -69,7 +69,8 @@ def arrange(panels: Sequence[Panel]) -> list[Slot]:
     heights = [max(map(_height, row)) for row in rows]
     heads = [_ABOVE + _TITLE_LINE * max(p.title.count("\n") + 1 for p in row) for row in rows]
     pitch, top = _LEFT + width + _RIGHT, sum(heights) + sum(heads) + _BELOW * len(rows)
-    figure = Figure(figsize=(columns * pitch, top), dpi=DPI, layout="none")
+    figure = Figure(figsize=(columns * pitch, top), dpi=DPI)
+    figure.set_layout_engine("none")
     slots = []
     for row, head, height in zip(rows, heads, heights, strict=True):
         for column, panel in enumerate(row):

@@ -15,7 +15,7 @@ from pdeopt.output.nodal import scalar_values
 from pdeopt.output.samples import Image, Strokes, Wireframe, finite_range
 from pdeopt.output.support import is_pointwise
 from pdeopt.output.views import AXIS_NAMES, View
-from pdeopt.parallel import Array
+from pdeopt.parallel import Array, Indices
 
 # In pixels: the distance between arrows, and the size up to which a spot gets a marker.
 _ARROW_SPACING, _SPOT = 32, 5
@@ -92,7 +92,7 @@ def draw_wireframe(slot: Slot, wireframe: Wireframe, view: View) -> None:
     axes = slot.add_axes()
     lengths = np.linalg.norm(np.diff(view.project(wireframe.segments)[..., :2], axis=1), axis=2)
     inches_per_square_inch = lengths.sum() * _scale(view) * DPI**2 / np.prod(view.pixels)
-    width = np.clip(14 / max(inches_per_square_inch, 1.0), 0.06, 0.5)
+    width = np.clip(14 / max(float(inches_per_square_inch), 1.0), 0.1, 0.5)
     _lines(axes, view, wireframe.segments, linewidth=float(width))
     _frame(slot, axes, wireframe, view)
 
@@ -186,7 +186,7 @@ def _mark_spots(axes: Axes, view: View, values: Array, colouring: dict[str, Any]
         # Many markers are made small, so that they do not hide the rest.
         area = float(np.clip(600 / len(spots), 3, 24))
         x, y = _centres(view, rows, columns).T
-        rim = {"edgecolors": "black", "linewidths": area / 50}
+        rim: dict[str, Any] = {"edgecolors": "black", "linewidths": area / 50}
         axes.scatter(x, y, area, peaks, zorder=4, clip_on=False, **rim, **colouring)
 
 
@@ -194,7 +194,7 @@ def _has_direction(field: Field) -> bool:
     return field.function.ufl_shape == (field.function.function_space.mesh.geometry.dim,)
 
 
-def _arrow_places(pixels: int) -> Array:
+def _arrow_places(pixels: int) -> Indices:
     count = max(round(pixels / _ARROW_SPACING), 1)
     return ((np.arange(count) + 0.5) * pixels / count).astype(int)
 

@@ -44,7 +44,7 @@ def _panel(sample: Sample) -> Panel:
 def _title_of_colours(field: Field) -> str:
     if field.function.function_space.dofmap.index_map_bs == 1:
         return field.title
-    return f"{field.title}, {'any component' if field.is_indicator else 'magnitude'}"
+    return field.title + ("\nin any component" if field.is_indicator else ", magnitude")
 
 
 def _draw_panel(slot: Slot, sample: Sample) -> None:

@@ -25,6 +25,7 @@ from pdeopt.parallel import Array, Indices
 _PIECES = 1500
 # More cells than this would be a black area.
 _MOST_CELLS = 250_000
+_NO_SEGMENTS: Array = np.empty((0, 2, 3))
 
 
 class Sampler:
@@ -52,6 +53,7 @@ class Sampler:
         """The mesh's edges, in 3D those in the slice of `field`; or if too many, the cell sizes."""
         title = f"mesh of {self._cell_count:,} cells"
         view = None if self._mesh.geometry.dim == 1 else self._whole_view
+        splits = self._splits if self._mesh.geometry.cmaps[0].degree > 1 else 1
         if self._dim == 3:
             part = next(field.parts(), None) or self._cell_sizes(title)
             level = self._slicer.telling_level(Nodal(part))
@@ -60,13 +62,12 @@ class Sampler:
                 faces = simplices.entities_of(self._mesh, near.cells, 2)
                 cuts = (
                     batch.cut(self._slicer.axis, level).points
-                    for batch in simplices.batches(self._mesh, faces, self._splits)
+                    for batch in simplices.batches(self._mesh, faces, splits)
                 )
                 segments = self._distinct(np.concatenate(list(cuts)))
                 return [Wireframe(title, self._slicer.view(level), segments)]
         elif self._cell_count <= _MOST_CELLS:
             edges = simplices.entities_of(self._mesh, self._cells.cells, 1)
-            splits = self._splits if self._mesh.geometry.cmaps[0].degree > 1 else 1
             segments = simplices.subdivided(self._mesh, edges, splits).points
             return [Wireframe(title, view, self._distinct(segments))]
         return self.sample(self._cell_sizes(f"{title}, their diameters"))
@@ -117,12 +118,8 @@ class Sampler:
 
     def _slice(self, nodal: Nodal) -> list[Image]:
         axis, level = self._slicer.axis, self._slicer.telling_level(nodal)
-        if level not in self._rasters:
-            near = simplices.batches(self._mesh, self._slicer.near(level), self._splits)
-            cuts = (batch.cut(axis, level) for batch in near)
-            self._rasters[level] = Raster(self._comm, self._slicer.view(level), cuts)
         outline = self._distinct(self._boundary.cut(axis, level).points)
-        return self._images(nodal, [self._rasters[level]], outline, 2 * self._slicer.margin)
+        return self._images(nodal, [self._slicer.rasters[level]], outline, 2 * self._slicer.margin)
 
     def _surface(self, nodal: Nodal, entities: Entities) -> list[Image]:
         """Face on if the surface lies in a coordinate plane, else in oblique views."""
@@ -133,7 +130,7 @@ class Sampler:
         if 0 <= high[axis] - low[axis] <= 1e-9 * size:
             words = views.plane_in_words(self._box, axis, low[axis])
             raster = Raster(self._comm, views.along_axis(self._box, axis, f"on {words}"), triangles)
-            outline = np.empty((0, 2, 3))
+            outline = _NO_SEGMENTS
             if self._dim == 3:
                 inwards = np.copysign(1e-7 * size, self._box[:, axis].mean() - low[axis])
                 outline = self._distinct(self._boundary.cut(axis, low[axis] + inwards).points)
@@ -144,7 +141,7 @@ class Sampler:
             rasters.append(
                 Raster(self._comm, views.oblique(self._box, from_behind=True), triangles)
             )
-        images = self._images(nodal, rasters, np.empty((0, 2, 3)), 0.05 * size)
+        images = self._images(nodal, rasters, _NO_SEGMENTS, 0.05 * size)
         body = self._exterior if self._dim == 3 else self._cells
         for k, raster in enumerate(rasters):
             nearness = self._raster(("body", k), raster.view, body).nearness
@@ -175,15 +172,17 @@ class Sampler:
         image[self._gathered(pixels)] = self._gathered(values)
         if is_pointwise(nodal.field):
             # A node between the centres of pixels would be lost, so each pixel takes its largest.
-            pixels, peaks = map(self._gathered, node_peaks(nodal, raster, reach))
-            pixels, peaks = largest_in_each(pixels, peaks, len(image))
+            pixels, peaks = node_peaks(nodal, raster, reach)
+            pixels, peaks = largest_in_each(
+                self._gathered(pixels), self._gathered(peaks), len(image)
+            )
             wins = ~(np.abs(image[pixels, 0]) >= np.abs(peaks))
             image[pixels[wins], 0] = peaks[wins]
         return image.reshape(*raster.view.pixels[::-1], -1)
 
     @cached_property
     def _slicer(self) -> Slicer:
-        return Slicer(self._mesh, self._box)
+        return Slicer(self._mesh, self._box, self._splits)
 
     @cached_property
     def _whole_view(self) -> View:
@@ -193,7 +192,7 @@ class Sampler:
     def _outline(self) -> Array:
         if self._dim == 2:
             return self._distinct(self._boundary.points)
-        return np.empty((0, 2, 3))
+        return _NO_SEGMENTS
 
     def _raster(self, key: object, view: View, entities: Entities) -> Raster:
         if key not in self._rasters:

@@ -75,7 +75,7 @@ def label_axis(axis: Axis, name: str, inches: float) -> None:
     """Give an axis short ticks. Their factor and offset go into its label, away from the title."""
     low, high = sorted(axis.get_view_interval())
     spacing = 0.6 if axis.axis_name == "x" else 0.4  # type: ignore[attr-defined]
-    bins = int(np.clip(inches / spacing, 1, 8))
+    bins = int(np.clip(inches / spacing + 0.01, 1, 8))
     locator: ticker.Locator = ticker.MaxNLocator(bins, steps=[1, 2, 2.5, 5, 10])
     candidates = locator.tick_values(low, high)
     ticks = [tick for tick in candidates if low <= tick <= high]
@@ -84,9 +84,10 @@ def label_axis(axis: Axis, name: str, inches: float) -> None:
     offset = candidates[0] if high - low < 2e-3 * max(-low, high) else 0.0
     size = max(offset - low, high - offset)
     exponent = 0 if 0.05 <= size < 1e4 else int(np.floor(np.log10(size)))
+    decimals = 3 + exponent - int(np.floor(np.log10(high - low)))
 
     def text(value: float, _: object) -> str:
-        return number(round((value - offset) / 10.0**exponent, 7), 8)
+        return number(round((value - offset) / 10.0**exponent, decimals), 8)
 
     notes = [f"×10{str(exponent).translate(_SUPERSCRIPTS)}"] if exponent else []
     if offset:

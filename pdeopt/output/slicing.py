@@ -5,8 +5,9 @@ from functools import reduce
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from pdeopt.output import views
+from pdeopt.output import simplices, views
 from pdeopt.output.nodal import Nodal, scalar_values
+from pdeopt.output.raster import Raster
 from pdeopt.output.simplices import Entities, owned_cells
 from pdeopt.parallel import Array, Mask, count, largest, total
 
@@ -16,10 +17,12 @@ class Slicer:
 
     Attributes:
         margin: How far a plane keeps from a layer of nodes, so that it passes through cells.
+        rasters: For each level that `telling_level` has given.
     """
 
-    def __init__(self, mesh: Mesh, box: Array) -> None:
-        self._mesh, self._box = mesh, box
+    def __init__(self, mesh: Mesh, box: Array, splits: int) -> None:
+        self._mesh, self._box, self._splits = mesh, box, splits
+        self.rasters: dict[float, Raster] = {}
         extent = box[1] - box[0]
         self.axis = int(np.argmin(extent * [1.25, 1.2, 1.0]))
         self.margin = 1e-7 * float(extent[self.axis])
@@ -41,20 +44,36 @@ class Slicer:
         return self._cells[(self._lowest - bulge < level) & (level <= self._highest + bulge)]
 
     def telling_level(self, nodal: Nodal) -> float:
-        """Beside the node of a large value that is nearest to the middle of these. Collective."""
+        """A level at which the field is nearly at its largest. Collective.
+
+        An earlier field's level is preferred, so that their panels can be compared.
+        """
         comm = self._mesh.comm
-        sizes = np.nan_to_num(np.abs(scalar_values(nodal.field, nodal.values)), posinf=0.0)
+        sizes = _sizes(nodal, nodal.values)
         peak = largest(comm, sizes[nodal.support.nodes])
         spread = largest(comm, peak - sizes[nodal.support.nodes])
         # An odd fraction, since values at exactly the threshold would fall to rounding errors.
-        points, _ = nodal.points(sizes >= peak - max(0.1371 * spread, 1e-9 * peak))
+        threshold = peak - max(0.1371 * spread, 1e-6 * peak)
+        covered = nodal.support.cells
+        for level, raster in reversed(self.rasters.items()):
+            seen = _sizes(nodal, nodal.at(raster.cells, raster.basis(nodal.element)))
+            if count(comm, (seen >= threshold) & covered[raster.cells]):
+                return level
+        level = self._beside(self._middle_node(nodal.points(sizes >= threshold)[0]), covered)
+        cells = simplices.batches(self._mesh, self.near(level), self._splits)
+        cuts = (batch.cut(self.axis, level) for batch in cells)
+        self.rasters[level] = Raster(comm, self.view(level), cuts)
+        return level
+
+    def _middle_node(self, points: Array) -> float:
+        """The level of the point that is nearest to the middle of those on all ranks."""
+        comm = self._mesh.comm
         levels = points[:, self.axis]
         found = total(comm, len(levels))
         middle = total(comm, levels) / found if found else self._box[:, self.axis].mean()
         distances = np.abs(levels - middle + 10 * self.margin)
         nearest = (distances.min(), levels[distances.argmin()]) if len(levels) else (np.inf, middle)
-        _, level = min(comm.allgather(nearest))
-        return self._beside(float(level), nodal.support.cells)
+        return float(min(comm.allgather(nearest))[1])
 
     def _beside(self, level: float, covered: Mask) -> float:
         """Just above or below the level, wherever more of the covered cells are."""
@@ -65,3 +84,7 @@ class Slicer:
             return count(self._mesh.comm, is_cut & covered)
 
         return max(level + self.margin, level - self.margin, key=cut_cells)
+
+
+def _sizes(nodal: Nodal, values: Array) -> Array:
+    return np.nan_to_num(np.abs(scalar_values(nodal.field, values)), posinf=0.0)

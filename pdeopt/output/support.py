@@ -39,15 +39,15 @@ class Support:
         """For each cell, whether the field has a meaning in it."""
         if not count(self._mesh.comm, ~self.nodes):
             return np.ones(len(self._cell_nodes), dtype=bool)
+        inside = self.nodes[self._cell_nodes].all(axis=1)
         if not is_pointwise(self._field):
-            return self.nodes[self._cell_nodes].all(axis=1)
+            return inside
         # A bound on the state omits the Dirichlet nodes, which should not leave a blank rim.
-        widened = self.nodes | self._on(self._exterior)
-        if not count(self._mesh.comm, ~widened):
+        if not count(self._mesh.comm, ~(self.nodes | self._on(self._exterior))):
             return np.ones(len(self._cell_nodes), dtype=bool)
-        inside = widened[self._cell_nodes].all(axis=1) & self.nodes[self._cell_nodes].any(axis=1)
-        nonzero = self._values.any(axis=1) & self.nodes & ~self._in_cells(inside)
-        return inside | nonzero[self._cell_nodes].any(axis=1)
+        # A bound on a line or a point fills no cell, but must show where it is active.
+        stray = self._values.any(axis=1) & self.nodes & ~self._in_cells(inside)
+        return inside | stray[self._cell_nodes].any(axis=1)
 
     @cached_property
     def facets(self) -> Entities:
