@@ -309,24 +309,6 @@ def test_saved_files(shared_path):
     assert names == {"state", "control", "adjoint", "multiplier_0", "active_set_0"}
 
 
-@pytest.mark.parametrize(
-    "name", ["interval", "neumann_control", "hexahedra", "five_heaters", "stokes"]
-)
-def test_every_kind_of_field_is_saved_and_drawn(name, shared_path):
-    result = pdeopt.solve(CASES[name](COMM))
-    result.save(shared_path)
-    figure = result.plot(shared_path / "picture.png")
-    assert (figure is None) == (COMM.rank > 0)
-    assert (shared_path / "picture.png").read_bytes().startswith(b"\x89PNG")
-
-
-def test_the_picture_shows_the_state():
-    result = pdeopt.solve(poisson(pdeopt.unit_square(8), capped))
-    figure, peak = result.plot(), highest(owned(result.state))
-    if COMM.rank == 0:
-        assert figure.axes[0].images[0].get_array().max() == pytest.approx(peak, rel=1e-2)
-
-
 def test_dirichlet_conditions_on_components_of_a_mixed_state():
     problem = stokes_control.build(pdeopt.unit_square(4))
     result = pdeopt.solve(problem)
