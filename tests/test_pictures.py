@@ -8,6 +8,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshes
+from matplotlib import rc_context
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.quiver import Quiver
 
@@ -78,7 +79,8 @@ def ring(sectors=8):
 def test_every_kind_of_field_is_saved_and_drawn(name, shared_path):
     result = pdeopt.solve(CASES[name](COMM))
     result.save(shared_path)
-    figure = result.plot(shared_path / "picture.png")
+    with rc_context({"savefig.dpi": 30}):
+        figure = result.plot(shared_path / "picture.png")
     assert (shared_path / "picture.png").read_bytes().startswith(b"\x89PNG")
     if shown := panels(figure):
         subjects = [axes.get_title().split()[0].strip(",") for axes in shown]
@@ -222,6 +224,14 @@ def test_constants_and_awkward_titles_in_three_panels():
             bar = axes.images[0].colorbar
             assert bar.norm(value) == pytest.approx(0.5)
             assert tick_labels(bar.ax.yaxis) == [f"{value}\n(constant)"]
+
+
+def test_the_last_iterate_of_a_failed_solve_may_hold_anything():
+    broken = field(pdeopt.unit_square(4).mesh, lambda x: np.where(x[0] > 0.9, np.nan, x[1]))
+    for axes in panels(draw([broken])):
+        x, _, values = pixels(axes)
+        assert np.array_equal(np.isnan(values), x > 0.75)
+        assert axes.images[0].get_clim() == pytest.approx((0, 1), abs=2e-3)
 
 
 def test_the_mesh_shows_each_edge_once_or_else_the_cell_sizes(monkeypatch):

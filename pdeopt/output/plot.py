@@ -20,7 +20,7 @@ def draw(fields: Sequence[Field], *, show_mesh: bool = False) -> Figure | None:
     sampler = Sampler(mesh)
     samples = [sample for field in fields for sample in sampler.sample(field)]
     if show_mesh:
-        samples += sampler.sample_mesh(fields[0])
+        samples += sampler.sample_mesh()
     if mesh.comm.rank != 0:
         return None
     slots = arrange([_panel(sample) for sample in samples])

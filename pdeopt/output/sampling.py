@@ -49,14 +49,14 @@ class Sampler:
             return [Numbers(field, self._gathered(spaces.read(field.function)))]
         return [sample for part in field.parts() for sample in self._sample(Nodal(part))]
 
-    def sample_mesh(self, field: Field) -> list[Sample]:
-        """The mesh's edges, in 3D those in the slice of `field`; or if too many, the cell sizes."""
+    def sample_mesh(self) -> list[Sample]:
+        """The mesh's edges, in 3D those in the first slice; or if too many, the cell sizes."""
         title = f"mesh of {self._cell_count:,} cells"
         view = None if self._mesh.geometry.dim == 1 else self._whole_view
         splits = self._splits if self._mesh.geometry.cmaps[0].degree > 1 else 1
         if self._dim == 3:
-            part = next(field.parts(), None) or self._cell_sizes(title)
-            level = self._slicer.telling_level(Nodal(part))
+            middle = float(self._box[:, self._slicer.axis].mean()) + self._slicer.margin
+            level = next(iter(self._slicer.rasters), middle)
             near = self._slicer.near(level)
             if self._comm.allreduce(len(near)) <= _MOST_CELLS:
                 faces = simplices.entities_of(self._mesh, near.cells, 2)

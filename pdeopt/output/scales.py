@@ -63,6 +63,8 @@ def add_colour_bar(
     bar.outline.set_linewidth(0.6)
     if field.is_indicator:
         bar.set_ticks([0.25, 0.75], labels=STATES)
+    elif not np.isfinite(np.ma.asarray(artist.get_array()).compressed()).any():
+        bar.set_ticks([0.0], labels=["no finite\nvalue"])
     elif is_constant(*limits):
         bar.set_ticks([limits[1]], labels=[f"{number(limits[1], 5)}\n(constant)"])
     else:
