@@ -97,6 +97,6 @@ def _abort(status: int) -> NoReturn:
 
 def _is_users(filename: str) -> bool:
     path = Path(filename)
-    libraries = (Path(__file__).parent, sysconfig.get_path("stdlib"))
+    libraries = (Path(__file__).parent, Path(sysconfig.get_path("stdlib")))
     is_installed = {"site-packages", "dist-packages"} & set(path.parts)
     return path.is_file() and not (is_installed or any(map(path.is_relative_to, libraries)))

@@ -1,10 +1,10 @@
-"""An L-shaped domain, whose corner halves the order of uniform refinement. Try --adapt.
+"""An L-shaped domain, whose corner lowers the order of uniform refinement. Try --adapt.
 
     minimize ½‖y - z‖² + (α/2)‖u‖²  subject to  -Δy = u + f in Ω,  y = 0 on ∂Ω,
 
 and either "control" bounds -0.2 ≤ u ≤ 0.3, or a "state" bound y ≤ ψ. The data are made so that
 state and adjoint are multiples of s = r^(2/3) sin(2θ/3) (1 - x₁²)(1 - x₂²): see `exact`. The state
-bound is active on a disc. In H¹, uniform meshes converge as N^(-1/3), and adaptive ones as N^(-1/2).
+bound is active on a disc. In H¹ the error falls as N^(-1/3), and with adaptivity as N^(-1/2).
 """
 
 import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)

@@ -1,10 +1,12 @@
 """Small tools that several test files share."""
 
+import contextlib
 import os
 import subprocess
 import sys
 
 import numpy as np
+import psutil
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshes
@@ -84,14 +86,46 @@ def disc(cells, radius):
     return pdeopt.Domain(mesh)
 
 
-def command(*arguments, ranks=1):
-    """Run the command line, under a time-out."""
+def launch(*arguments, ranks=1, **environment):
+    """Start Python, in a process group of its own."""
     launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
     path = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
-    return subprocess.run(
-        [*launcher, sys.executable, "-m", "pdeopt", *map(str, arguments)],
-        capture_output=True,
+    return subprocess.Popen(
+        [*launcher, sys.executable, *map(str, arguments)],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
         text=True,
-        timeout=120,
-        env={**os.environ, "PATH": path},
+        env={**os.environ, "PATH": path, **environment},
+        start_new_session=True,
     )
+
+
+def kill(process):
+    """SIGKILL for the launcher and all ranks."""
+    for member in [*psutil.Process(process.pid).children(recursive=True), process]:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            member.kill()
+    process.communicate()
+
+
+def finish(process):
+    """Wait for it, under a time-out."""
+    try:
+        output, errors = process.communicate(timeout=120)
+    except subprocess.TimeoutExpired:
+        kill(process)
+        raise
+    return subprocess.CompletedProcess(process.args, process.returncode, output, errors)
+
+
+def command(*arguments, **options):
+    return finish(launch("-m", "pdeopt", *arguments, **options))
+
+
+def written(path, content):
+    """The path, once all ranks see this text or these bytes in it."""
+    COMM.barrier()
+    if COMM.rank == 0:
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+    COMM.barrier()
+    return path

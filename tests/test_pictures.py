@@ -14,10 +14,10 @@ from matplotlib.quiver import Quiver
 
 import pdeopt
 from benchmarks.published import owned
-from pdeopt.output import sampling
-from pdeopt.output.convergence import draw_history
 from pdeopt.output.field import Field
-from pdeopt.output.plot import draw
+from pdeopt.output.pictures import sampling
+from pdeopt.output.pictures.convergence import draw_history
+from pdeopt.output.pictures.plot import draw
 from pdeopt.output.step import Step
 from tests.cases import CASES, numbers
 from tests.helpers import COMM, highest, on_one_rank, points_of, poisson

@@ -143,5 +143,6 @@ def _save(result: pdeopt.Result, source: ProblemFile, folder: Folder | None) -> 
         result.plot(folder.path / SOLUTION)
         result.plot_convergence(folder.path / CONVERGENCE)
         say(
-            f"The summary and the fields are in {folder.path}. The picture is {folder.path / SOLUTION}."
+            f"The summary and the fields are in {folder.path}. "
+            f"The picture is {folder.path / SOLUTION}."
         )

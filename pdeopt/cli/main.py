@@ -14,7 +14,7 @@ from pdeopt.cli.commands import BAD_INPUT, INTERRUPTED, NOT_CONVERGED
 from pdeopt.failures import explain, failing_together
 from pdeopt.workflows.stopping import noting_signals
 
-_STATUS = {pdeopt.ConvergenceError: NOT_CONVERGED, pdeopt.Interrupted: INTERRUPTED}
+_STATUS: dict[type, int] = {pdeopt.ConvergenceError: NOT_CONVERGED, pdeopt.Interrupted: INTERRUPTED}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

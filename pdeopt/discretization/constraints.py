@@ -140,7 +140,7 @@ def _sample(problem: Problem, position: int, unknowns: Unknowns) -> Sampled:
 
 def _prices(problem: Problem, unknowns: Unknowns) -> dict[str, Array]:
     """For each control with an L1 cost, β times the lumped mass. Collective."""
-    prices = {}
+    prices: dict[str, Array] = {}
     for (name, control), given in zip(
         unknowns.controls.items(), sparsities_of(problem), strict=True
     ):

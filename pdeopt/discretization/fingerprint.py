@@ -4,6 +4,7 @@ They are what the problem gives at a fixed smooth function, so they see every da
 is compiled in, a Constant, a Function or a tag. Checkpoints store them: never change a formula.
 """
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -14,9 +15,8 @@ from pdeopt.discretization.discrete import DiscreteModel, DiscreteProblem
 from pdeopt.discretization.regions import coordinates
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.parallel import Array, largest, total
-from pdeopt.solvers.constraint import Ball
+from pdeopt.solvers.constraint import Ball, Interval
 from pdeopt.solvers.model import ADJOINT, STATE
-from pdeopt.solvers.starts import clipped
 
 type Fingerprint = Mapping[str, Sequence[Sequence[float]]]
 """For each part of the problem some sums, each with the sum of its terms' magnitudes."""
@@ -28,32 +28,35 @@ def fingerprint(discrete: DiscreteProblem, model: DiscreteModel) -> Fingerprint:
     """The problem's fingerprint. Collective."""
     unknowns, comm = discrete.unknowns, discrete.comm
     waves = {name: _wave(f.function_space) for name, f in unknowns.primal.items()}
-    x = clipped(model.constraints, unknowns.admit(BlockVector(waves)))
-    residual = model.residual(x)
+    wave, steered = waves[STATE], unknowns.steered_dofs
+    conditions = [wave * unknowns.fixed[STATE], wave * unknowns.origin[STATE]]
+    parts = defaultdict(list, {"the Dirichlet conditions": conditions})
+    for sign in (-1, 1):  # A nonlinear form may be defined for one sign only.
+        x = (0.0 * unknowns.origin).replacing(sign * BlockVector(waves))
+        residual = model.residual(x)
+        gradient = [waves[name] * residual[name] for name in waves]
+        if model.is_variational:
+            parts["the objective"] += [np.full(int(comm.rank == 0), model.objective(x)), *gradient]
+        else:
+            parts["the equation"] += gradient
+        if ADJOINT in residual:
+            parts["the equation"].append(wave * residual[ADJOINT] * ~steered)
+            steering = residual[ADJOINT] * steered  # Its scale is the solver's choice.
+            conditions.append(wave * steering / (largest(comm, steering) or 1))
+    for sampled in discrete.constraints.sampled:
+        rows, wave = sampled.rows, _wave(sampled.space)
+        bounds = rows.admissible
+        assert isinstance(bounds, Ball | Interval)
+        limits = [bounds.radius] if isinstance(bounds, Ball) else [bounds.lower, bounds.upper]
+        at_points = wave[:: bounds.width]
+        parts[rows.name] = [wave * rows.value(x) * sampled.selected]
+        for limit in limits:  # A bound that stands for infinity must not drown the others.
+            parts[rows.name] += [at_points * np.arcsinh(limit), at_points * np.isfinite(limit)]
 
     def summed(terms: Array) -> list[float]:
         finite = np.nan_to_num(terms, nan=0.0, posinf=0.0, neginf=0.0)
         return [total(comm, finite), total(comm, np.abs(finite))]
 
-    wave = waves[STATE]
-    parts = {"the Dirichlet conditions": [wave * unknowns.fixed[STATE], wave * x[STATE]]}
-    gradient = [waves[name] * residual[name] for name in waves]
-    if model.is_variational:
-        parts["the objective"] = [np.full(int(comm.rank == 0), model.objective(x)), *gradient]
-    else:
-        parts["the equation"] = gradient
-    if ADJOINT in residual:
-        parts["the equation"] = [wave * residual[ADJOINT] * ~unknowns.steered_dofs]
-        steering = residual[ADJOINT] * unknowns.steered_dofs  # Its scale is the solver's choice.
-        parts["the Dirichlet conditions"].append(wave * steering / (largest(comm, steering) or 1))
-    for sampled in discrete.constraints.sampled:
-        rows, wave = sampled.rows, _wave(sampled.space)
-        bounds = rows.admissible
-        limits = [bounds.radius] if isinstance(bounds, Ball) else [bounds.lower, bounds.upper]  # type: ignore[attr-defined]
-        at_points = wave[:: bounds.width]
-        parts[rows.name] = [wave * rows.value(x) * sampled.selected]
-        for limit in limits:  # A bound that stands for infinity must not drown the others.
-            parts[rows.name] += [at_points * np.arcsinh(limit), at_points * np.isfinite(limit)]
     return {name: [summed(terms) for terms in sums] for name, sums in parts.items()}
 
 
@@ -62,13 +65,13 @@ def differences(first: Fingerprint, second: Fingerprint) -> list[str]:
 
     def is_same(name: str) -> bool:
         one, other = np.array(first.get(name, ())), np.array(second.get(name, ()))
-        return one.shape == other.shape and np.all(np.abs(one - other) <= _SAME * one[:, 1:])
+        return one.shape == other.shape and bool(np.all(np.abs(one - other) <= _SAME * one[:, 1:]))
 
     return [name for name in {**first, **second} if not is_same(name)]
 
 
 def _wave(space: fem.FunctionSpace) -> Array:
-    """Values between ½ and 1½ that depend on a dof's place and component alone. Collective."""
+    """Values between ¼ and ¾ that depend on a dof's place and component alone. Collective."""
     mesh, values = space.mesh, np.zeros(spaces.owned_size(space))
     size = largest(mesh.comm, mesh.geometry.x)
     owned = mesh.topology.index_map(mesh.topology.dim).size_local
@@ -77,5 +80,5 @@ def _wave(space: fem.FunctionSpace) -> Array:
             dofs, cells, nodes = spaces.one_cell_each(part, owned, len(values))
             places = coordinates(mesh, part, cells)[np.arange(len(cells)), nodes]
             phase = places @ (2.3, 3.7, 5.1) / size * (not space.ufl_element().is_real)
-            values[dofs] = 1 + np.sin(phase + k + 1) / 2
+            values[dofs] = (2 + np.sin(phase + k + 1)) / 4
     return values

@@ -31,7 +31,7 @@ def errors(
         rule = {}
 
     def integral(vectors: list[Any]) -> float:
-        square = sum(ufl.inner(vector, vector) for vector in vectors)
+        square: Any = sum(ufl.inner(vector, vector) for vector in vectors)
         square = square("+") if kind == "interior_facet" else square
         return abs(assembler.scalar(sum(square * region(metadata=rule) for region in regions)))
 

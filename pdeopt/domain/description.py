@@ -36,7 +36,7 @@ def describe(domain: Domain) -> str:
     facet_rows = _tag_rows(mesh, dim - 1, facet_tags_of(domain), boundary)
     untagged = _untagged(comm, boundary, facet_tags_of(domain))
     of_all = _counted(count(comm, np.ones(len(boundary))), "boundary facet")
-    fields: dict[str, fem.Function] = getattr(domain, "fields", {})
+    fields = domain.fields
 
     lines += _table("Cell tags", cell_rows)
     lines += _table("Facet tags", facet_rows)

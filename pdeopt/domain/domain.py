@@ -87,7 +87,7 @@ class Domain:
 def refined(domain: Domain, refinement: Refinement) -> Domain:
     """The domain on the refinement of its mesh. Collective."""
     tags = map(refinement.inherit, (domain.cell_tags, domain.facet_tags))
-    fine = Domain(refinement.fine, *tags)  # type: ignore[arg-type]
+    fine = Domain(refinement.fine, *tags)
     fine._cells.groups = domain._cells.groups
     fine._facets.groups = domain._facets.groups
     fine._origin = (domain, refinement)

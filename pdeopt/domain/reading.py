@@ -77,7 +77,7 @@ def read_mesh(
         while name in fields:
             name += " (cells)"
         fields[name] = _function(mesh, name, ("DG", 0), of_cells(table)[:, None])
-    domain.fields = fields  # type: ignore[attr-defined,unused-ignore]
+    domain.fields = fields
     return domain
 
 

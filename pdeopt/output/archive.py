@@ -8,6 +8,7 @@ import os
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ import numpy as np
 from mpi4py import MPI
 
 from pdeopt.errors import ProblemError
-from pdeopt.failures import failing_together, on_root
+from pdeopt.failures import failing_together
 
 FORMAT = 1
 _PIECE_ROWS = 2**18
@@ -53,9 +54,12 @@ def write_archive(
             for _ in pieces:  # The other ranks are still sending.
                 pass
 
-    for piece in (piece for pieces in own.values() for piece in pieces if comm.rank):
-        comm.ssend(piece, dest=0)  # One piece at a time is all that rank 0 holds.
-    on_root(comm, write)
+    with failing_together(comm):
+        if comm.rank == 0:
+            write()
+        else:
+            for piece in chain.from_iterable(own.values()):
+                comm.ssend(piece, dest=0)  # Rank 0 holds one piece at a time.
 
 
 def read_archive(comm: MPI.Comm, path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

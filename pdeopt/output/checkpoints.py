@@ -1,6 +1,7 @@
 """The checkpoint files in a folder. All is collective."""
 
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -27,8 +28,8 @@ class Checkpoints:
         record, arrays = storage.pack(figures_of(result), details_of(result))
         path = self._directory / f"{self._stem}{max(found, default=0) + 1:04d}.npz"
         write_archive(self._comm, path, {"levels": [record], "identity": identity}, arrays)
-        surplus = list(found.values())[_KEPT - 1 :]
-        on_root(self._comm, lambda: [old.unlink(missing_ok=True) for old in surplus])
+        for old in list(found.values())[_KEPT - 1 :]:
+            on_root(self._comm, partial(old.unlink, missing_ok=True))
 
     def latest(self) -> tuple[Path, storage.Stored, Mapping[str, Any]] | None:
         """The newest checkpoint that is whole, and its identity. Damaged ones are set aside."""
@@ -36,9 +37,8 @@ class Checkpoints:
             try:
                 header, arrays = read_archive(self._comm, path)
             except DamagedError as error:
-                if self._comm.rank == 0:
-                    warn(f"{error} Going on from the checkpoint before it, if there is one.")
-                on_root(self._comm, lambda: path.replace(path.with_name(f"damaged-{path.name}")))  # noqa: B023
+                warn(f"{error} Going on from the checkpoint before it, if there is one.")
+                on_root(self._comm, partial(path.replace, path.with_name(f"damaged-{path.name}")))
             else:
                 return path, storage.Stored(header["levels"][0], arrays), header["identity"]
         return None

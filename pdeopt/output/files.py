@@ -90,7 +90,9 @@ def keep_figure(
         make_directory(comm, Path(path).parent)
         with failing_together(comm):
             if figure is not None:
-                figure.savefig(Path(path), bbox_inches="tight")
+                is_png = Path(path).suffix.lower() == ".png"
+                quick: dict[str, Any] = {"pil_kwargs": {"compress_level": 3}} if is_png else {}
+                figure.savefig(Path(path), **quick)
     return figure
 
 

@@ -91,7 +91,8 @@ class Result:
         comm, directory, fields = self._details.mesh.comm, Path(directory), self._details.fields()
         files.make_directory(comm, directory)
         files.write_fields(directory, fields)
-        records, arrays = [], {}
+        records = []
+        arrays: dict[str, Any] = {}
         levels = [level for level in self.levels if level._details.unknowns]
         for number, level in enumerate([*levels, self]):
             record, own = storage.pack(figures_of(level), level._details, f"level{number}/")
@@ -116,7 +117,7 @@ class Result:
 
         Collective. Returns the matplotlib figure on rank 0, and None on the others.
         """
-        from pdeopt.output.plot import draw  # matplotlib takes long to import.
+        from pdeopt.output.pictures.plot import draw  # matplotlib takes long to import.
 
         fields = self._details.fields(with_adjoint=False)
         figure = draw(fields, show_mesh=self.estimate is not None)
@@ -124,7 +125,7 @@ class Result:
 
     def plot_convergence(self, path: str | PathLike[str] | None = None) -> "Figure | None":
         """Draw the residual and the size of the active set over all levels, as `plot` does."""
-        from pdeopt.output.convergence import draw_history
+        from pdeopt.output.pictures.convergence import draw_history
 
         comm, histories = self._details.mesh.comm, [r.history for r in (*self.levels, self)]
         return files.keep_figure(comm, None if comm.rank else draw_history(histories), path)

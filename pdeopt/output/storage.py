@@ -24,8 +24,12 @@ def pack(
 ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """A record in JSON's types, and the arrays that it names, for the result on one mesh."""
     mesh = details.mesh
-    geometry, known = Indexed.of_geometry(mesh), []
-    arrays = {f"{prefix}mesh/cells": geometry.cells, f"{prefix}mesh/points": geometry.values}
+    geometry = Indexed.of_geometry(mesh)
+    known: list[elements.Description] = []
+    arrays: dict[str, np.ndarray] = {
+        f"{prefix}mesh/cells": geometry.cells,
+        f"{prefix}mesh/points": geometry.values,
+    }
 
     def function(source: fem.Function) -> dict[str, Any]:
         description = elements.describe(source.function_space)

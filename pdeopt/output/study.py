@@ -40,7 +40,7 @@ class Study:
     def save(
         self, directory: str | PathLike[str], *, parameters: Mapping[str, Any] | None = None
     ) -> None:
-        """Write study.csv, study.json with the `parameters`, study.tex and study.png. Collective."""
+        """Write study.csv, .tex, .png, and .json with the `parameters`. Collective."""
         comm, directory = details_of(self.results[0]).mesh.comm, Path(directory)
         files.make_directory(comm, directory)
         content = {
@@ -61,7 +61,7 @@ class Study:
 
     def plot(self, path: str | PathLike[str] | None = None) -> "Figure | None":
         """Draw the errors or the objective, and the work. As `Result.plot` otherwise."""
-        from pdeopt.output import study_plot  # matplotlib takes long to import.
+        from pdeopt.output.pictures import study_plot  # matplotlib takes long to import.
 
         comm, figure = details_of(self.results[0]).mesh.comm, None
         if comm.rank == 0 and self._parameter is not None:

@@ -63,7 +63,7 @@ class Table:
     def as_csv(self) -> str:
         """With the keys as headings, and numbers in full."""
         keys, file = [column.key for column in self.columns], io.StringIO()
-        lines = [keys, *([row.get(key) for key in keys] for row in self.rows)]
+        lines: list[list[Any]] = [keys, *([row.get(key) for key in keys] for row in self.rows)]
         csv.writer(file).writerows([map(_for_spreadsheet, line) for line in lines])
         return file.getvalue()
 

@@ -152,12 +152,18 @@ class _BorderBarrier(Barrier):
 
     def jacobian(self, x: BlockVector) -> BlockMatrix:
         name, stiffness = self.constraint.name, self._stiffness().diagonal()
-        corner = Diagonal(self.constraint.comm, -1 / np.where(stiffness > 0, stiffness, 1.0))
+        self._compliance = 1 / np.where(stiffness > 0, stiffness, 1.0)
+        corner = Diagonal(self.constraint.comm, -self._compliance)
         return self.constraint.border() + {(name, name): corner}
 
     def gauges(self, x: BlockVector, others: Mapping[str, Gauge]) -> dict[str, Gauge]:
         zeros = np.zeros(len(self.constraint.weights))
         return {self.constraint.name: Gauge(self.margin, 1.0, zeros, 1.0)}
+
+    def _slack_change(self, change: BlockVector) -> Array:
+        """From the border's unknown, since S would magnify the rounding error of the row."""
+        values = self._map @ (self._compliance * change[self.constraint.name])
+        return np.asarray(values.reshape(self._shift.shape))
 
 
 class _AbsoluteValue(Barrier):

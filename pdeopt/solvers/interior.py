@@ -8,12 +8,14 @@ step. Mehrotra's predictor-corrector method sees all of them, and takes some twe
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from mpi4py import MPI
 
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.solver import LinearSolver
-from pdeopt.parallel import largest, total
+from pdeopt.parallel import count, largest, total
 from pdeopt.solvers.barriers import Barrier, Step, barriers_of
 from pdeopt.solvers.conditions import ratio
+from pdeopt.solvers.constraint import Constraint, Enforcement, Interval
 from pdeopt.solvers.model import Iterate, Model
 from pdeopt.solvers.newton import Newton, Stalled
 from pdeopt.solvers.progress import (
@@ -23,7 +25,7 @@ from pdeopt.solvers.progress import (
     natural_margin,
 )
 from pdeopt.solvers.system import Point, System
-from pdeopt.solvers.terms import damping
+from pdeopt.solvers.terms import ConstraintTerm, damping, exact_term
 
 _TO_BOUNDARY = 0.99
 _MAX_STEPS = 100
@@ -37,7 +39,9 @@ def follow_central_path(
     # Measured from x alone, a better start would ask for a smaller gap, in the end below rounding.
     span = max(energy, energy_scale(model, x.times(model.fixed)))
     barriers: list[Barrier] = []
-    for constraint in model.constraints:
+    # An equality has no inside.
+    equalities = [exact_term(model, c, 0 * c.weights) for c in model.constraints if _is_equality(c)]
+    for constraint in (c for c in model.constraints if not _is_equality(c)):
         margin = max(
             natural_margin(model, constraint, energy), largest(comm, constraint.violation(x))
         )
@@ -46,32 +50,50 @@ def follow_central_path(
     for barrier in barriers:
         barrier.start(x, 10 * energy / pairs)
 
-    newton = Newton(System(model, [*barriers, *damping(model)]), linear, tolerance)
-    point = newton.system.first_point(Iterate(x))
-    smooth = System(model, damping(model)).jacobian(x)
+    newton = Newton(System(model, [*barriers, *equalities, *damping(model)]), linear, tolerance)
+    first = point = newton.system.first_point(Iterate(x))
+    smooth = System(model, [*equalities, *damping(model)]).jacobian(x)
     for _ in range(_MAX_STEPS):
         gap = sum(barrier.gap() for barrier in barriers)
         steps = _Steps(newton, barriers, point, smooth)
         _, affine, length = steps.towards(0.0, [None] * len(barriers))
         remaining = sum(b.gap(step, length) for b, step in zip(barriers, affine, strict=True))
         # A gap far below the tolerance would only spoil the linear systems.
-        least = 0.1 * tolerance * _stake(model.objective(x), span)
+        least = 0.1 * tolerance * _stake(model.objective(point.x.only(x)), span)
         centre = max(ratio(remaining, gap - remaining) ** 3 * gap, least) / pairs
         change, corrected, length = steps.towards(centre, affine)
 
-        x += length * change.only(x)
         for barrier, step in zip(barriers, corrected, strict=True):
             barrier.advance(step, length)
-        point = newton.system.first_point(Iterate(x))
-        progress = _report(newton, barriers, point, span, length)
+        point = newton.system.at(point.x + length * change)
+        progress = _report(newton, barriers, equalities, point, span, length)
         yield progress
         if progress.error <= tolerance:
             return
         if not np.isfinite(progress.error):
             break
-        if point.error < 1e-2:
+        if _bounds_the_optimum(comm, point, first):
             check_feasible(progress, energy)
     raise Stalled("neither active sets nor interior points make progress")
+
+
+def _is_equality(constraint: Constraint) -> bool:
+    bounds = constraint.admissible
+    if constraint.enforcement is not Enforcement.BORDER or not isinstance(bounds, Interval):
+        return False
+    return not count(constraint.comm, bounds.lower < bounds.upper)
+
+
+def _bounds_the_optimum(comm: MPI.Comm, point: Point, first: Point) -> bool:
+    """Whether the Lagrangian is near its minimum: each block is solved, or no worse than first."""
+
+    def unbalanced(at: Point, name: str) -> float:
+        return total(comm, np.abs(at.predictions[name].residual))
+
+    return all(
+        unbalanced(point, name) <= max(1e-2 * gauge.equations, unbalanced(first, name))
+        for name, gauge in point.gauges.items()
+    )
 
 
 class _Steps:
@@ -117,7 +139,12 @@ def _stake(objective: float, span: float) -> float:
 
 
 def _report(
-    newton: Newton, barriers: Sequence[Barrier], point: Point, span: float, length: float
+    newton: Newton,
+    barriers: Sequence[Barrier],
+    equalities: Sequence[ConstraintTerm],
+    point: Point,
+    span: float,
+    length: float,
 ) -> Progress:
     x = point.x.only(newton.system.model.fixed)
     objective = newton.system.model.objective(x)
@@ -125,12 +152,16 @@ def _report(
     errors = [point.error, ratio(gap, _stake(objective, span))]
     errors += [barrier.error(x, objective) for barrier in barriers]
     sides = {barrier.constraint.name: barrier.active() for barrier in barriers}
+    forces = {barrier.constraint.name: barrier.force for barrier in barriers}
+    sides |= point.sides
+    forces |= {term.name: term.force(point) for term in equalities}
+    shares = [b.dual_value(x) for b in barriers] + [term.merit(point) for term in equalities]
     return Progress(
-        iterate=Iterate(x, {barrier.constraint.name: barrier.force for barrier in barriers}),
+        iterate=Iterate(x, forces),
         sides=sides,
         error=max(errors),
         objective=objective,
-        merit=objective + sum(barrier.dual_value(x) for barrier in barriers),
+        merit=objective + sum(shares),
         step_sides=sides,
         step_length=length,
         phase="interior-point",

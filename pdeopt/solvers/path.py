@@ -107,6 +107,8 @@ class _StageSolver:
     def steps(self, *, is_continued: bool) -> Iterator[Progress]:
         point = self._newton.system.first_point(self._start)
         yield self._report(point, None)
+        if self._start.penalties and self._suffices(point):  # It resumes where a stage ended.
+            return
         for move in self._moves(point, is_continued):
             yield self._report(move.target, move)
             if self._suffices(move.target):

@@ -18,7 +18,14 @@ from pdeopt.solvers.constraint import Constraint, Enforcement
 from pdeopt.solvers.model import Iterate, Model
 from pdeopt.solvers.newton import Newton, linearized
 from pdeopt.solvers.system import Point, System, Term
-from pdeopt.solvers.terms import BoxTerm, ConstraintTerm, damping, exact_term
+from pdeopt.solvers.terms import (
+    BorderTerm,
+    BoxTerm,
+    ConstraintTerm,
+    ProximalTerm,
+    damping,
+    exact_term,
+)
 
 _ACCURACY, _MAX_PASSES = 1e-8, 30
 # As a multiple of the stiffness of the roughest mode.
@@ -97,10 +104,13 @@ def solution_change(
         for s, (_, x) in zip(systems, ends, strict=True)
     )
     free = {name: prediction.free for name, prediction in point.predictions.items()}
-    springs = [pair for pair in _pairs(systems) if isinstance(pair[0], _HeldTerm)]
+    springs = [
+        (a, b) for a, b in _pairs(systems) if isinstance(a, _HeldTerm) and isinstance(b, _HeldTerm)
+    ]
 
     # Further passes refine the step and relax the springs, all with the one matrix.
     rhs, step, is_solved = high_rhs - low_rhs, 0.0 * point.x, False
+    is_exact = not any(isinstance(t, _HeldTerm | BorderTerm | ProximalTerm) for t in system.terms)
     for _ in range(_MAX_PASSES):
         further = linear.solve((rhs - jacobian @ step).times(free), _ACCURACY / 10)
         step += further
@@ -109,7 +119,6 @@ def solution_change(
             tension = upper.tension(high + step) - lower.tension(low)
             upper.shift = upper.shift + tension
             rhs -= upper.constraint.pull_back(tension)
-        is_exact = not springs and len(system.terms) == len(model.constraints)
         is_solved = is_exact or all(
             largest(model.comm, further[name]) <= 10 * _ACCURACY * largest(model.comm, change[name])
             for name in model.controls

@@ -22,7 +22,7 @@ from pdeopt.solvers.constraint import Constraint, Enforcement, Interval, zeros_n
 from pdeopt.solvers.model import Model
 from pdeopt.solvers.system import Point, Term
 
-_BORDER_SLACK = 1e-10
+_BORDER_SLACK = 1e-6
 
 
 class ConstraintTerm(Term, ABC):

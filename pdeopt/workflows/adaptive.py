@@ -80,7 +80,7 @@ def solve_adaptive(
                 > max_dofs
             ):
                 break
-    if target_error and comm.rank == 0:
+    if target_error:
         warn(f"The refinement ended with the estimate {result.estimate:.2g}, above target_error.")
     return result
 

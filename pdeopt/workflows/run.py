@@ -77,7 +77,7 @@ def _run(problem: Problem, options: Options, job: Job, place: Place) -> Result:
 
 def _resuming(options: Options, past: Result) -> Options:
     """The options without the stages that the checkpoint has behind it."""
-    penalties, reached = options.penalties, max(details_of(past).penalties.values(), default=None)
+    penalties, reached = options.penalties, max(details_of(past).penalties.values(), default=0.0)
     if penalties is not None and reached in penalties:
         penalties = penalties[list(penalties).index(reached) :]
     return replace(options, start=past, continuation=None, penalties=penalties)

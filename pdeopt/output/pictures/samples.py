@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pdeopt.output.field import Field
-from pdeopt.output.views import View
+from pdeopt.output.pictures.views import View
 from pdeopt.parallel import Array, Mask
 
 

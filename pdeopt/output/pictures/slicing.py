@@ -5,10 +5,10 @@ from functools import reduce
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from pdeopt.output import simplices, views
-from pdeopt.output.nodal import Nodal, scalar_values
-from pdeopt.output.raster import Raster
-from pdeopt.output.simplices import Entities, owned_cells
+from pdeopt.output.pictures import simplices, views
+from pdeopt.output.pictures.nodal import Nodal, scalar_values
+from pdeopt.output.pictures.raster import Raster
+from pdeopt.output.pictures.simplices import Entities, owned_cells
 from pdeopt.parallel import Array, Mask, count, largest, total
 
 

@@ -4,10 +4,10 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from pdeopt.output import scales
 from pdeopt.output.field import Field
-from pdeopt.output.layout import LABEL_POINTS, Slot
-from pdeopt.output.samples import Curve, Numbers, Wireframe, finite_range
+from pdeopt.output.pictures import scales
+from pdeopt.output.pictures.layout import LABEL_POINTS, Slot
+from pdeopt.output.pictures.samples import Curve, Numbers, Wireframe, finite_range
 from pdeopt.parallel import Array
 
 WIDTH, HEIGHT = 3.2, 2.2

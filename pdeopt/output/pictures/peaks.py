@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pdeopt.output.nodal import Nodal
-from pdeopt.output.raster import Raster
+from pdeopt.output.pictures.nodal import Nodal
+from pdeopt.output.pictures.raster import Raster
 from pdeopt.parallel import Array, Indices
 
 _COLUMNS = 2000

@@ -7,7 +7,7 @@ from matplotlib import colormaps, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pdeopt.output.layout import DPI
+from pdeopt.output.pictures.layout import DPI
 from pdeopt.output.step import Step
 
 # Neighbouring labels of levels are at least this share of the axis apart.

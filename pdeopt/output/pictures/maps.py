@@ -8,13 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from scipy import ndimage
 
-from pdeopt.output import scales
 from pdeopt.output.field import Field
-from pdeopt.output.layout import DPI, Slot
-from pdeopt.output.nodal import scalar_values
-from pdeopt.output.samples import Image, Strokes, Wireframe, finite_range
-from pdeopt.output.support import is_pointwise
-from pdeopt.output.views import AXIS_NAMES, View
+from pdeopt.output.pictures import scales
+from pdeopt.output.pictures.layout import DPI, Slot
+from pdeopt.output.pictures.nodal import scalar_values
+from pdeopt.output.pictures.samples import Image, Strokes, Wireframe, finite_range
+from pdeopt.output.pictures.support import is_pointwise
+from pdeopt.output.pictures.views import AXIS_NAMES, View
 from pdeopt.parallel import Array, Indices
 
 # In pixels: the distance between arrows, and the size up to which a spot gets a marker.

@@ -9,7 +9,7 @@ from dolfinx.mesh import exterior_facet_indices
 
 from pdeopt.discretization import spaces
 from pdeopt.output.field import Field
-from pdeopt.output.simplices import Entities, facets_in_cells, subdivided
+from pdeopt.output.pictures.simplices import Entities, facets_in_cells, subdivided
 from pdeopt.parallel import Array, Indices, Mask, count
 
 

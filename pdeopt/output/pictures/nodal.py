@@ -4,7 +4,7 @@ import numpy as np
 
 from pdeopt.discretization import regions, spaces
 from pdeopt.output.field import Field
-from pdeopt.output.support import Support
+from pdeopt.output.pictures.support import Support
 from pdeopt.parallel import Array, Indices, Mask
 
 

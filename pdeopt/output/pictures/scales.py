@@ -9,8 +9,8 @@ from matplotlib.axis import Axis
 from matplotlib.cm import ScalarMappable
 
 from pdeopt.output.field import Field
-from pdeopt.output.layout import LABEL_POINTS
-from pdeopt.output.support import is_pointwise
+from pdeopt.output.pictures.layout import LABEL_POINTS
+from pdeopt.output.pictures.support import is_pointwise
 
 BLUE, NEUTRAL, RED = "#2166ac", "#e0e0e0", "#b2182b"
 STATES = ["inactive", "active"]

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 from matplotlib.figure import Figure
 
-from pdeopt.output import charts, maps
 from pdeopt.output.field import Field
-from pdeopt.output.layout import Panel, Slot, arrange
-from pdeopt.output.samples import Curve, Image, Numbers, Sample, Strokes, Wireframe
-from pdeopt.output.sampling import Sampler
+from pdeopt.output.pictures import charts, maps
+from pdeopt.output.pictures.layout import Panel, Slot, arrange
+from pdeopt.output.pictures.samples import Curve, Image, Numbers, Sample, Strokes, Wireframe
+from pdeopt.output.pictures.sampling import Sampler
 
 
 def draw(fields: Sequence[Field], *, show_mesh: bool = False) -> Figure | None:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from pdeopt.output.simplices import Simplices
-from pdeopt.output.views import View
+from pdeopt.output.pictures.simplices import Simplices
+from pdeopt.output.pictures.views import View
 from pdeopt.parallel import Array, Indices
 
 # Moved by this, no pixel's centre lies on an edge of a regular mesh, where the choice between the

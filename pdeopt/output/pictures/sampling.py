@@ -9,16 +9,24 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from pdeopt.discretization import spaces
-from pdeopt.output import simplices, views
 from pdeopt.output.field import Field
-from pdeopt.output.nodal import Nodal, scalar_values
-from pdeopt.output.peaks import column_extremes, largest_in_each, node_peaks
-from pdeopt.output.raster import Raster, basis_at
-from pdeopt.output.samples import Curve, Image, Numbers, Sample, Strokes, Wireframe, finite_range
-from pdeopt.output.simplices import Entities, Simplices
-from pdeopt.output.slicing import Slicer
-from pdeopt.output.support import is_pointwise
-from pdeopt.output.views import View
+from pdeopt.output.pictures import simplices, views
+from pdeopt.output.pictures.nodal import Nodal, scalar_values
+from pdeopt.output.pictures.peaks import column_extremes, largest_in_each, node_peaks
+from pdeopt.output.pictures.raster import Raster, basis_at
+from pdeopt.output.pictures.samples import (
+    Curve,
+    Image,
+    Numbers,
+    Sample,
+    Strokes,
+    Wireframe,
+    finite_range,
+)
+from pdeopt.output.pictures.simplices import Entities, Simplices
+from pdeopt.output.pictures.slicing import Slicer
+from pdeopt.output.pictures.support import is_pointwise
+from pdeopt.output.pictures.views import View
 from pdeopt.parallel import Array, Indices
 
 # About this many straight pieces make up a line.
