@@ -1,0 +1,1 @@
+"""pdeopt beside other solvers. Start it with `python -m benchmarks.compare`."""
