@@ -9,7 +9,7 @@ METHOD = f"""\
 Example 1 of Bergounioux, Ito and Kunisch (1999), with a P1 state and a DG0 control, on one core.
 Times cover assembly and solve, without mesh refinement and form compilation. F is one forward
 solve. pdeopt sweeps from the coarsest mesh, and its iterations are those on the finest. The peers
-start from nothing on the finest. Each objective is recomputed from the solver's control, and must
+start cold on the finest. Each objective is recomputed from the solver's control, and must
 be within {AGREEMENT:.0e} of pdeopt's, relative.
 """
 
