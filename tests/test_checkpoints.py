@@ -42,18 +42,21 @@ def moments(function):
     return mesh.comm.allreduce(fem.assemble_scalar(fem.form(weighted * ufl.dx(degree=4))))
 
 
-def test_a_job_that_stops_after_every_step_ends_where_one_that_runs_through_does(shared_path):
-    whole, runs = nested(), 0
-    while (runs := runs + 1) < 60:
+@pytest.mark.parametrize("options", [{}, {"penalties": [10.0, 1e3, 1e5]}], ids=str)
+def test_a_job_that_stops_after_every_step_loses_little(options, shared_path):
+    def build(domain):
+        return poisson(domain, lambda y, u, x: [Bounds(y, upper=0.05)], alpha=1e-2)
+
+    whole, reasons = nested(build, 6, **options), []
+    for _ in range(2 * len(steps(whole))):
         try:
-            result = nested(checkpoint=shared_path, time_limit=0)
+            result = nested(build, 6, checkpoint=shared_path, time_limit=0, **options)
             break
         except pdeopt.Interrupted as interruption:
-            reason = str(interruption)
-    assert "time limit" in reason
-    assert runs >= len(steps(whole)) - 1
+            reasons.append(str(interruption))
+    assert "time limit" in reasons[0]
+    assert 5 < len(reasons) < len(steps(result)) <= len(steps(whole)) + 4
     assert result.objective == pytest.approx(whole.objective, rel=1e-6)
-    assert len(steps(result)) <= 1.5 * len(steps(whole))
     assert [step.iteration for step in result.history] == list(range(1, result.iterations + 1))
     assert len(list(shared_path.glob("checkpoint-*"))) == 4
 

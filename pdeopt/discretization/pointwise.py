@@ -118,7 +118,7 @@ def _interval(source: Bounds, name: str, sites: Sites, offset: Array) -> Interva
         amount, place = locate_largest(sites.space, excess)
         raise ProblemError(
             f"The bounds of {name} are crossed: the lower bound exceeds the upper bound by "
-            f"{amount:.3g} at {place}."
+            f"{amount:.3g} at {place}. Swap or correct them."
         )
     return Interval(np.minimum(interval.lower, interval.upper), interval.upper)
 

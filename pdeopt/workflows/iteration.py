@@ -73,7 +73,7 @@ def iterate(
     )
     past = observer.past
     history, own_iterations = ([], 0) if past is None else ([*past.history], past.linear_iterations)
-    progress, limit = Progress.unsolved(model, start), len(history) + options.max_iterations
+    progress = Progress.unsolved(model, start)
 
     def outcome(failure: Exception | None) -> Outcome:
         return Outcome(progress, tuple(history), linear.iterations + own_iterations, failure)
@@ -92,10 +92,11 @@ def iterate(
                     observer.show(progress.iterate.x)
                     with failing_together(model.comm):
                         options.callback(history[-1])
-                if progress.error > tolerance:
+            if progress.error > tolerance:
+                if len(history) >= options.max_iterations:
+                    raise Stalled(f"max_iterations = {options.max_iterations} is reached. Raise it")
+                if progress.step_sides is not None:
                     observer.pause(outcome(Stalled("it was interrupted")))
-            if len(history) >= limit and progress.error > tolerance:
-                raise Stalled(f"max_iterations = {options.max_iterations} is reached")
     except (Stalled, LinearSolveError, Infeasible) as error:
         return outcome(error.with_traceback(None))
     return outcome(None)

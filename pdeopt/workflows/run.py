@@ -68,7 +68,10 @@ def _run(problem: Problem, options: Options, job: Job, place: Place) -> Result:
     if isinstance(outcome.failure, Infeasible):
         violations = discrete.describe_violations(outcome.progress.iterate.x)
         where = "" if model.is_affine else ", at least near this start"
-        message = f"The problem is infeasible{where}. In the best compromise, {violations}."
+        message = (
+            f"The problem is infeasible{where}. In the best compromise, {violations}. "
+            "Loosen or drop a constraint."
+        )
         raise ConvergenceError(message, result)
     if outcome.failure:
         raise ConvergenceError(outcome.explanation(), result)

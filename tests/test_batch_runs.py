@@ -1,0 +1,128 @@
+"""Whole jobs that are killed, signalled, or fail on one rank, and long runs in one process."""
+
+import signal
+
+import pytest
+from dolfinx import jit
+
+import pdeopt
+from benchmarks import leaks
+from benchmarks.kills import Job
+from pdeopt import capacity
+from problems import distributed_control, state_constraints
+from tests.helpers import COMM, command, finish, integrate, launch, on_one_rank, poisson, unknowns
+from tests.oracle import conic_optimum
+from tests.test_mistakes import PROBLEM
+
+QUICK = "import pdeopt.failures\npdeopt.failures._PATIENCE = 0.2\n"
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(("ranks", "is_writing"), [((1, 2), True), ((2, 3), False), ((3, 1), True)])
+def test_a_killed_job_resumes_on_other_ranks(ranks, is_writing, tmp_path):
+    job = Job(tmp_path, "distributed_control", "--cells", 8, "--refine", 1)
+    job.kill(ranks[0], steps=3, is_writing=is_writing)
+    objective, first_step = job.resume(ranks[1])
+    assert first_step > (0, 1)
+    oracle = conic_optimum(distributed_control.build(pdeopt.unit_square(16)))
+    assert objective == pytest.approx(oracle.objective, rel=1e-8)
+
+
+@pytest.mark.serial
+def test_sigterm_to_the_launcher_gives_a_checkpoint_and_status_3(tmp_path):
+    arguments = ["solve", "state_constraints", "--refine", 3, "--output", tmp_path]
+    process = launch("-m", "pdeopt", *arguments, ranks=2)
+    process.stdout.readline()
+    process.send_signal(signal.SIGTERM)
+    run = finish(process)
+    assert (run.returncode, run.stderr.count("stopped by SIGTERM")) == (3, 1)
+    assert pdeopt.load_result(max(tmp_path.glob("checkpoint-*"))).iterations > 0
+
+
+@pytest.mark.serial
+def test_a_failure_on_one_rank_while_the_other_communicates_ends_the_job(tmp_path):
+    source = PROBLEM.replace("pass", "1 / (domain.mesh.comm.rank - 1); domain.refine()")
+    (tmp_path / "mine.py").write_text(QUICK + source)
+    run = command("solve", tmp_path / "mine.py", "--cells", 2, ranks=2)
+    assert (run.returncode, run.stderr.count("ZeroDivisionError")) == (2, 1)
+    assert "on rank 1" in run.stderr
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("failing", ["== 1", "< 2"])
+def test_an_uncaught_error_in_a_script_ends_the_job_with_one_message(failing):
+    script = (
+        f"import pdeopt, mpi4py; assert not mpi4py.MPI.COMM_WORLD.rank {failing}; pdeopt.disc(1)"
+    )
+    run = finish(launch("-c", script, ranks=2))
+    assert (run.returncode, run.stderr.count("AssertionError")) == (1, 1)
+
+
+def test_a_half_written_compiler_cache_blocks_nothing(shared_path, monkeypatch):
+    def build(domain):
+        assert integrate(7 * domain.dx) == pytest.approx(7)
+        return poisson(domain)
+
+    monkeypatch.setitem(jit.DOLFINX_DEFAULT_JIT_OPTIONS, "cache_dir", (shared_path, ""))
+    monkeypatch.setitem(jit.DOLFINX_DEFAULT_JIT_OPTIONS, "timeout", (1, ""))
+    first = pdeopt.solve_nested(build, pdeopt.unit_square(3), 0)
+    if COMM.rank == 0:
+        entries = sorted(shared_path.glob("*.cached"), key=lambda path: path.stat().st_mtime)
+        for entry in (entries[0], entries[-1]):  # The user's form, and one of ours.
+            entry.unlink()
+    assert pdeopt.solve_nested(build, pdeopt.unit_square(3), 0).objective == first.objective
+    assert pdeopt.solve(poisson(pdeopt.unit_square(3))).objective == first.objective
+
+
+def test_the_size_check_heeds_a_memory_limit(monkeypatch):
+    monkeypatch.setattr(capacity, "_control_group_limit", lambda: 2**30)
+    with pytest.raises(pdeopt.ProblemError, match=r"8\.39e\+06 cells.*GiB.*1\.0 GiB are available"):
+        pdeopt.solve_nested(poisson, pdeopt.unit_square(4), 9)
+
+
+def test_two_problems_at_once_on_split_communicators(shared_path):
+    builds, side = (distributed_control.build, state_constraints.build), COMM.rank % 2
+    expected = [
+        on_one_rank(lambda c, b=b: conic_optimum(b(pdeopt.unit_square(12, comm=c))).objective)
+        for b in builds
+    ]
+    half = COMM.Split(side)
+    folder = shared_path / str(side)
+    result = pdeopt.solve_nested(
+        builds[side], pdeopt.unit_square(6, comm=half), 1, checkpoint=folder
+    )
+    result.save(folder)
+    loaded = pdeopt.load_result(folder, comm=half)
+    assert loaded.objective == pytest.approx(expected[side], rel=1e-6)
+    half.Free()
+
+
+def test_a_mesh_with_fewer_cells_than_ranks_is_saved_adapted_and_resumed(shared_path):
+    def build(domain):
+        y, u, v, _ = unknowns(domain)
+        return pdeopt.Problem(
+            domain,
+            state=y,
+            control=u,
+            objective=((y - 1) ** 2 + u**2) * domain.dx,
+            equation=(y.dx(0) * v.dx(0) - u * v) * domain.dx,
+            bcs=[pdeopt.Dirichlet(y, 0.0, on=1)],
+        )
+
+    first, second = (
+        pdeopt.solve_adaptive(build, pdeopt.unit_interval(1), 2, checkpoint=shared_path)
+        for _ in range(2)
+    )
+    first.save(shared_path)
+    assert second.objective == pdeopt.load_result(shared_path).objective
+    oracle = on_one_rank(lambda comm: conic_optimum(build(pdeopt.unit_interval(1, comm=comm))))
+    assert first.levels[0].objective == pytest.approx(oracle.objective, rel=1e-8)
+
+
+@pytest.mark.usefixtures("deep_multigrid")
+def test_repeated_solves_leak_no_objects_and_no_communicators():
+    counts = []
+    for _ in range(3):
+        list(leaks.solves(len(leaks.KINDS)))
+        counts.append(leaks.census())
+    assert counts[2] == counts[1]
