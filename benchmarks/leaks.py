@@ -50,9 +50,7 @@ def main(count=300):
     for number, _ in enumerate(solves(count, cells=24), 1):
         if number % 50 == 0:
             megabytes, (objects, spare) = psutil.Process().memory_info().rss / 1e6, census()
-            say(
-                f"{number} solves: {megabytes:.0f} MB, {objects} objects, {spare} spare communicators"
-            )
+            say(f"{number} solves: {megabytes:.0f} MB, {objects} objects, {spare} communicators")
 
 
 if __name__ == "__main__":

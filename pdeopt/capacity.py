@@ -1,6 +1,8 @@
-"""Refusing work that cannot fit the machine, before any of it is done."""
+"""The machine's memory and index range, and work that cannot fit them."""
 
+import ctypes
 import resource
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -39,6 +41,12 @@ def shortage(comm: MPI.Comm, *, entries: float, rows: float, memory: float) -> s
             "Use a coarser mesh, or more machines."
         )
     return None
+
+
+def return_free_memory() -> None:
+    """The C library keeps freed blocks, which the larger arrays of a finer level cannot use."""
+    with suppress(AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _available(comm: MPI.Comm) -> float:

@@ -21,9 +21,9 @@ def count(comm: MPI.Comm, mask: npt.ArrayLike) -> int:
 
 def largest(comm: MPI.Comm, values: npt.ArrayLike) -> float:
     """The largest magnitude on all ranks: zero if there is none, infinity for NaN."""
-    local = np.max(np.abs(values), initial=0.0)
+    local = np.maximum(np.max(values, initial=0.0), -np.min(values, initial=0.0))
     # MPI's maximum may drop a NaN on some ranks only, which would part their ways.
-    return float(_reduce(comm, np.inf if np.isnan(local) else local, MPI.MAX))
+    return float(_reduce(comm, np.inf if np.isnan(local) else abs(local), MPI.MAX))
 
 
 def offset(comm: MPI.Comm, size: int) -> int:

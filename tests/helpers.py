@@ -108,10 +108,10 @@ def kill(process):
     process.communicate()
 
 
-def finish(process):
+def finish(process, timeout=120):
     """Wait for it, under a time-out."""
     try:
-        output, errors = process.communicate(timeout=120)
+        output, errors = process.communicate(timeout=timeout)
     except subprocess.TimeoutExpired:
         kill(process)
         raise

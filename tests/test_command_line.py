@@ -115,7 +115,7 @@ def test_values_are_never_evaluated(run, shared_path):
 def test_a_terminal_keeps_one_line_a_level(run, monkeypatch):
     monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
     status, text = run("solve distributed_control --cells 4 --refine 1")
-    kept = [line for line in text.splitlines() if re.search(r"\x1b\[2Klevel \d step", line)]
+    kept = re.findall(r"\x1b\[2Klevel \d step[^\r\x1b]*direct\n", text)
     assert (status, len(kept)) == (0, 2)
 
 

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 
 from mpi4py import MPI
 
@@ -27,14 +28,16 @@ def showing_steps() -> Iterator[Callable[[pdeopt.Step], None]]:
     with Progress(SpinnerColumn(), TimeElapsedColumn(), text, transient=True) as progress:
         task, last = progress.add_task("setting up", total=None), None
 
+        keep = partial(progress.console.print, markup=False, highlight=False, soft_wrap=True)
+
         def show(step: pdeopt.Step) -> None:
             nonlocal last
             if last is not None and step.iteration <= last.iteration:
-                say(last)
+                keep(str(last))
             progress.update(task, description=str(last := step))
 
         try:
             yield show
         finally:
             if last is not None:
-                say(last)
+                keep(str(last))

@@ -2,23 +2,24 @@
 
 import operator
 from collections import defaultdict
-from collections.abc import Callable, Mapping
-from functools import partial, reduce
+from collections.abc import Mapping
+from functools import reduce
 from typing import Any
 
+import basix
 import numpy as np
 import scipy.sparse
 import ufl
 from dolfinx import fem, la
 from dolfinx.fem.petsc import assemble_matrix as assemble_petsc_matrix
 from dolfinx.mesh import Mesh
+from ufl.algorithms import extract_arguments, extract_type
 
-from pdeopt.discretization.compiling import past_stale_cache
+from pdeopt.discretization.compiling import Compiler
 from pdeopt.discretization.spaces import components, global_numbers, global_size, owned_size
-from pdeopt.errors import ProblemError
-from pdeopt.linalg.sparse import Sparse, petsc_indices
+from pdeopt.domain.measure import VERTEX_RULE
+from pdeopt.linalg.sparse import Diagonal, Sparse, petsc_indices
 from pdeopt.model.expressions import is_uniform, uniform_value
-from pdeopt.model.quadrature import without_needless_points
 from pdeopt.parallel import Array, Indices, total
 
 
@@ -32,8 +33,8 @@ class Assembler:
         form_compiler_options: Mapping[str, Any] | None = None,
     ) -> None:
         self.mesh = mesh
-        self._jit_options = jit_options or {}
-        self._compiler_options = form_compiler_options or {}
+        self._compiler = Compiler(mesh, jit_options or {}, form_compiler_options or {})
+        self._row_sums: dict[int, tuple[ufl.Form, ufl.Form | bool]] = {}
         self._compiled: dict[int, tuple[ufl.Form, list[fem.Form]]] = {}
         self._storage: dict[Any, la.MatrixCSR] = {}
 
@@ -52,6 +53,11 @@ class Assembler:
     def matrix(self, form: ufl.Form) -> Sparse:
         """The matrix of a bilinear form that is not empty, without its zero entries."""
         test, trial = (argument.ufl_function_space() for argument in form.arguments())
+        if id(form) not in self._row_sums:
+            ones = {form.arguments()[1]: ufl.as_ufl(1.0)}
+            self._row_sums[id(form)] = (form, _is_diagonal(form) and ufl.replace(form, ones))
+        if row_sums := self._row_sums[id(form)][1]:
+            return Diagonal(self.mesh.comm, self.vector(row_sums, test))
         if test.dofmap.bs == trial.dofmap.bs == 1:
             rows = self._scalar_rows(form, test, trial)
         else:
@@ -81,8 +87,8 @@ class Assembler:
             fem.assemble_matrix(storage, part)
         storage.scatter_reverse()
         local = storage.to_scipy()
-        columns = global_numbers(storage.index_map(1), 1)[local.indices]
-        entries = (local.data.copy(), petsc_indices(columns), petsc_indices(local.indptr).copy())
+        columns = petsc_indices(global_numbers(storage.index_map(1), 1))[local.indices]
+        entries = (local.data.copy(), columns, np.array(local.indptr, columns.dtype))
         return scipy.sparse.csr_array(entries, shape=(owned_size(test), global_size(trial)))
 
     def release_storage(self) -> None:
@@ -92,7 +98,7 @@ class Assembler:
     def evaluate(self, expression: Any, points: Array, cells: Indices) -> Array:
         """Values at reference points, with shape (cells, points, components, argument's dofs)."""
         size = int(np.prod(expression.ufl_shape))
-        arguments = ufl.algorithms.extract_arguments(expression)
+        arguments = extract_arguments(expression)
         width = arguments[0].ufl_function_space().element.space_dimension if arguments else 1
         shape = (len(cells), len(points), size, width)
         if is_uniform(expression):
@@ -107,34 +113,28 @@ class Assembler:
             if len(parts) == size:
                 values = [expression.x.array[part.cell_dofs[cells]] for part in parts]
                 return np.stack(values, axis=-1).reshape(shape)
-        compiled = self._jit(partial(fem.Expression, expression, points, comm=self.mesh.comm))
+        compiled = self._compiler.expression(expression, points)
         return np.asarray(compiled.eval(self.mesh, cells)).reshape(shape)
 
     def _compile(self, form: ufl.Form) -> list[fem.Form]:
         if id(form) not in self._compiled:
-            pieces = _by_tags(without_needless_points(form))
-            parts = [self._jit(partial(fem.form, piece)) for piece in pieces]
-            self._compiled[id(form)] = (form, parts)
+            self._compiled[id(form)] = (form, list(map(self._compiler.form, _by_tags(form))))
         return self._compiled[id(form)][1]
 
-    def _jit[T](self, compiler: Callable[..., T]) -> T:
-        """DOLFINx fails on every rank if compiling fails on one."""
-        # Compiling anew is quicker than waiting for a job that may be dead.
-        impatient = {"timeout": 1} if self.mesh.comm.rank == 0 else {}
 
-        def attempt(preferred: Mapping[str, Any]) -> T:
-            return compiler(
-                jit_options={**impatient, **self._jit_options, **preferred},
-                form_compiler_options=dict(self._compiler_options),
-            )
-
-        try:
-            return past_stale_cache(self.mesh.comm, attempt)
-        except Exception as error:
-            raise ProblemError(
-                f"A form or an expression could not be compiled: {error!r}. "
-                "Check the form, the C compiler, and that the cache folder can be written to."
-            ) from error
+def _is_diagonal(form: ufl.Form) -> bool:
+    """Whether it is a mass matrix whose rule meets one basis function at each point."""
+    test, trial = (argument.ufl_element() for argument in form.arguments())
+    if test != trial or test.reference_value_shape or test.is_mixed or test.is_quadrature:
+        return False
+    is_lagrange = not test.is_real and test.element_family == basix.ElementFamily.P
+    is_nodal = test.degree == 1 and not test.discontinuous
+    return is_lagrange and all(
+        integral.integral_type() in ("cell", "exterior_facet")
+        and (test.degree == 0 or (is_nodal and integral.metadata() == VERTEX_RULE))
+        and not any(map(extract_arguments, extract_type(integral, ufl.classes.Grad)))
+        for integral in form.integrals()
+    )
 
 
 def region_of(integral: ufl.Integral | ufl.Measure) -> tuple[Any, ...]:

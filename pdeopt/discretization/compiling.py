@@ -1,61 +1,78 @@
-"""Getting past an entry of the form compiler's cache that a killed job left half written.
+"""Compiling forms and expressions. All is collective."""
 
-FFCx waits for such an entry and then gives up. Another job may really be compiling it, so it is
-left alone, and the form is compiled in a subfolder instead.
-"""
-
-import re
-import time
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
-from pathlib import Path
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from dolfinx import jit
-from mpi4py import MPI
+import numpy as np
+import ufl
+from dolfinx import fem, jit
+from dolfinx.fem.forms import CompiledForm, get_integration_domains
+from dolfinx.mesh import Mesh
 
-_ATTEMPTS = 5
-# An entry this old is surely dead, and removing it spares later runs the wait.
-_DEAD_SECONDS = 600
-_TIMED_OUT = re.compile(r"JIT compilation timed out.*remove (.*\.c)\)")
+from pdeopt.discretization.stale_cache import past_stale_cache
+from pdeopt.errors import ProblemError
+from pdeopt.model.quadrature import without_needless_points
+from pdeopt.parallel import Array, count
+
+# By signature and options. They serve every mesh, and looking one up on disk is slow.
+_kernels: dict[tuple[str, str], CompiledForm] = {}
 
 
-def past_stale_cache[T](comm: MPI.Comm, task: Callable[[Mapping[str, Any]], T]) -> T:
-    """Run a task that compiles, and that fails on all ranks or on none. Collective.
+class Compiler:
+    """Compiles for one mesh, with the user's options."""
 
-    The task gets the JIT options to prefer. DOLFINx's defaults follow them.
-    """
-    options: dict[str, Any] = {}
-    for _ in range(_ATTEMPTS - 1):
+    def __init__(
+        self, mesh: Mesh, jit_options: Mapping[str, Any], compiler_options: Mapping[str, Any]
+    ) -> None:
+        self._mesh, self._jit_options = mesh, dict(jit_options)
+        self._compiler_options = {"scalar_type": np.float64, **compiler_options}
+
+    def expression(self, expression: Any, points: Array) -> fem.Expression:
+        """The expression at reference points."""
+        return self._jit(partial(fem.Expression, expression, points, comm=self._mesh.comm))
+
+    def form(self, form: ufl.Form) -> fem.Form:
+        """A form that has one set of tags for each kind of integral."""
+        comm, options = (
+            self._mesh.comm,
+            (jit.get_options(self._jit_options), self._compiler_options),
+        )
+        key = (form.signature(), repr(options))
+        if count(comm, key not in _kernels):
+            compiled = self._jit(partial(fem.compile_form, comm, without_needless_points(form)))
+            _kernels[key] = replace(compiled, ufl_form=None)  # That would keep its mesh alive.
+        regions = {}
+        for kind, (tags, *_) in form.subdomain_data()[self._mesh.ufl_domain()].items():
+            numbers = {i.subdomain_id() for i in form.integrals_by_type(kind)} - {"everywhere"}
+            numbers = {n for number in numbers for n in np.atleast_1d(number).tolist()}
+            kind = fem.IntegralType[kind]
+            regions[kind] = get_integration_domains(kind, tags, sorted(numbers))
+        return fem.create_form(
+            replace(_kernels[key], ufl_form=form),
+            [argument.ufl_function_space() for argument in form.arguments()],
+            self._mesh,
+            regions,
+            {function: function for function in form.coefficients()},
+            {constant: constant for constant in form.constants()},
+        )
+
+    def _jit[T](self, compiler: Callable[..., T]) -> T:
+        """DOLFINx fails on every rank if compiling fails on one."""
+        # Compiling anew is quicker than waiting for a job that may be dead.
+        impatient = {"timeout": 1} if self._mesh.comm.rank == 0 else {}
+
+        def attempt(preferred: Mapping[str, Any]) -> T:
+            return compiler(
+                jit_options={**impatient, **self._jit_options, **preferred},
+                form_compiler_options=dict(self._compiler_options),
+            )
+
         try:
-            with _as_defaults(options):
-                return task(options)
+            return past_stale_cache(self._mesh.comm, attempt)
         except Exception as error:
-            entry = comm.bcast(_stale_entry(error) if comm.rank == 0 else None)
-            if entry is None:
-                raise
-            options = {"cache_dir": entry.parent / "again"}
-    return task(options)
-
-
-def _stale_entry(error: Exception) -> Path | None:
-    found = _TIMED_OUT.search(str(error))
-    if found is None:
-        return None
-    entry = Path(found[1])
-    with suppress(OSError):
-        is_old = time.time() - entry.stat().st_mtime > _DEAD_SECONDS
-        if is_old and not entry.with_suffix(".c.cached").exists():
-            entry.unlink()
-    return entry
-
-
-@contextmanager
-def _as_defaults(options: Mapping[str, Any]) -> Iterator[None]:
-    defaults = jit.DOLFINX_DEFAULT_JIT_OPTIONS
-    before = {name: defaults[name] for name in options}
-    defaults.update({name: (value, before[name][1]) for name, value in options.items()})
-    try:
-        yield
-    finally:
-        defaults.update(before)
+            raise ProblemError(
+                f"A form or an expression could not be compiled: {error!r}. "
+                "Check the form, the C compiler, and that the cache folder can be written to."
+            ) from error

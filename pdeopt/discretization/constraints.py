@@ -14,7 +14,7 @@ from pdeopt.linalg.sparse import Diagonal
 from pdeopt.model.conditions import IntegralBounds
 from pdeopt.model.expressions import as_expression, uniform_value
 from pdeopt.model.problem import Problem, prepared, sparsities_of
-from pdeopt.parallel import Array, Indices, count, mean
+from pdeopt.parallel import Array, Indices, Mask, count, mean
 from pdeopt.solvers.conditions import Sides
 from pdeopt.solvers.constraint import Constraint, Enforcement, Interval
 
@@ -46,7 +46,7 @@ class Constraints:
         self._prices = _prices(problem, unknowns)
         self._unknowns = unknowns
         self._boxes = {block: self._unbounded(block) for block in self._prices}
-        self._boxed: dict[str, tuple[_Handles, Interval]] = {}
+        self._boxed: dict[str, tuple[_Handles, Mask, Mask]] = {}
         others = []
         for sampled in self.sampled:
             handles = _handles(sampled.rows, unknowns)
@@ -75,10 +75,10 @@ class Constraints:
         """A constraint's part of the solver's forces or sides."""
         if not self.is_boxed(sampled):
             return np.asarray(amounts[sampled.rows.name], dtype=float)
-        handles, own = self._boxed[sampled.rows.name]
-        box, found = self._boxes[handles.block], amounts[_box_name(handles.block)]
+        handles, sets_lower, sets_upper = self._boxed[sampled.rows.name]
+        found = amounts[_box_name(handles.block)]
         # Where two constraints set the same bound, the multiplier goes to the first.
-        binding = np.where(found > 0, own.upper == box.upper, own.lower == box.lower)
+        binding = np.where(found > 0, sets_upper, sets_lower)
         part = np.zeros(len(sampled.rows.weights))
         part[handles.rows] = (found * binding)[handles.dofs] / handles.factors
         return part
@@ -103,15 +103,18 @@ class Constraints:
                 f"lower bound exceeds the upper bound by {amount:.3g} at {place}."
             )
         lower = np.minimum(lower, upper)
-        own = Interval(
-            np.where(lower > box.lower, lower, np.nan), np.where(upper < box.upper, upper, np.nan)
-        )
+        tighter = (lower > box.lower, upper < box.upper)
+        for other, *masks in self._boxed.values():
+            for mask, taken in (
+                zip(masks, tighter, strict=True) if other.block == handles.block else ()
+            ):
+                mask &= ~taken
         self._boxes[handles.block] = Interval(lower, upper)
-        self._boxed[sampled.rows.name] = (handles, own)
+        self._boxed[sampled.rows.name] = (handles, *tighter)
 
     def _unbounded(self, block: str) -> Interval:
-        infinity = np.full(len(self._unknowns.masses[block]), np.inf)
-        return Interval(-infinity, infinity)
+        shape = self._unknowns.masses[block].shape
+        return Interval(np.broadcast_to(-np.inf, shape), np.broadcast_to(np.inf, shape))
 
     def _box_constraint(self, block: str) -> Constraint:
         comm, mass = self._unknowns.domain.mesh.comm, self._unknowns.masses[block]
@@ -180,5 +183,5 @@ def _handles(constraint: Constraint, unknowns: Unknowns) -> _Handles | None:
     return (
         None
         if count(constraint.comm, not is_own)
-        else _Handles(blocks[0], rows, dofs, entries.data)
+        else _Handles(blocks[0], rows.astype(np.int32), dofs, entries.data)
     )

@@ -58,7 +58,6 @@ class OptimalitySystem:
             check_finite(role, part.gradient(x), part.hessian(x), value, unknowns)
 
         self.is_affine = all(part.is_quadratic for part in self._parts)
-        self._zero = 0.0 * unknowns.origin
         self._anatomy = Anatomy(
             comm=self.comm,
             fixed=self.fixed,
@@ -76,7 +75,8 @@ class OptimalitySystem:
 
     def residual(self, x: BlockVector) -> BlockVector:
         """The Lagrangian's gradient."""
-        return sum((part.gradient(x) for part in self._parts), self._zero)
+        gradient = sum((part.gradient(x) for part in self._parts), BlockVector())
+        return gradient.only(self.fixed)
 
     def jacobian(self, x: BlockVector) -> BlockMatrix:
         """The Lagrangian's Hessian."""

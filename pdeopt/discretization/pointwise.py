@@ -56,7 +56,7 @@ def sample(source: PointwiseConstraint, name: str, unknowns: Unknowns) -> Sample
         raise ProblemError(f"The expression of {name} is NaN or infinite somewhere.")
     if isinstance(source, Bounds):
         admissible: Interval | Ball = _interval(source, name, sites, offset)
-        offset = np.zeros_like(offset)
+        offset = np.zeros(len(offset))
     else:
         admissible = _ball(source, name, sites)
     weights = np.where(sites.selected, weights, mean(comm, weights[sites.selected]))
@@ -101,7 +101,7 @@ def _place(
 def _tightest(sites: Sites, bound: Any, sign: int, role: str) -> Array:
     """The bound at each site, or the tightest where it jumps. `sign` is +1 for a lower bound."""
     if bound is None:
-        return np.full(len(sites.selected), -sign * np.inf)
+        return np.broadcast_to(-sign * np.inf, sites.selected.shape)
     values = np.where(sites.selected, sites.largest(as_expression(bound, role), sign), -np.inf)
     if count(sites.space.mesh.comm, values == np.inf):
         _, place = locate_largest(sites.space, values)

@@ -5,11 +5,11 @@ from numbers import Integral, Real
 
 import basix.ufl
 import numpy as np
-import ufl
 from dolfinx import mesh as meshes
 from mpi4py import MPI
 
 from pdeopt.capacity import shortage
+from pdeopt.domain.building import build_mesh
 from pdeopt.domain.domain import Domain, curved
 from pdeopt.errors import MeshError
 from pdeopt.parallel import Array, Indices, Mask
@@ -86,9 +86,8 @@ def _part_of_lattice(
     corners = np.arange(side**2).reshape(side, side)[:-1, :-1].reshape(-1, 1, 1)
     cells = (corners + np.array([(0, side, side + 1), (0, 1, side + 1)])).reshape(-1, 3)
     used, cells = np.unique(cells[keeps(points[cells].mean(axis=1))], return_inverse=True)
-    geometry = ufl.Mesh(basix.ufl.element("P", "triangle", 1, shape=(2,)))
-    partitioner = meshes.create_cell_partitioner(meshes.GhostMode.shared_facet, 2)
-    return meshes.create_mesh(comm, cells, geometry, place(points[used]), partitioner)
+    geometry = basix.ufl.element("P", "triangle", 1, shape=(2,))
+    return build_mesh(comm, cells, geometry, place(points[used]))
 
 
 def _cells_a_side(comm: MPI.Comm, n: object, dim: int) -> int:

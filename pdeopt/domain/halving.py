@@ -7,11 +7,11 @@ a Lagrange space of twice the geometry's degree, which numbers them across ranks
 import basix
 import basix.ufl
 import numpy as np
-import ufl
 from dolfinx import fem, graph
-from dolfinx.mesh import Mesh, create_mesh
+from dolfinx.mesh import Mesh
 
 from pdeopt.domain import subdivision
+from pdeopt.domain.building import build_mesh
 from pdeopt.domain.refinement import Refinement, cell_facets
 from pdeopt.parallel import Indices, count, offset
 
@@ -47,7 +47,7 @@ def halve(mesh: Mesh) -> Refinement:
     if mesh.comm.size > 1:
         ranks = _destinations(mesh, parent, shape)
         partitioner = lambda *_: ranks._cpp_object  # noqa: E731
-    fine = create_mesh(mesh.comm, cells, ufl.Mesh(geometry), points, partitioner)
+    fine = build_mesh(mesh.comm, cells, geometry, points, partitioner)
     order = fine.topology.original_cell_index[: len(cells)] - offset(mesh.comm, len(cells))
     return Refinement(mesh, fine, parent[order], shape[order], shapes)
 

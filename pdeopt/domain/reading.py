@@ -1,23 +1,23 @@
 """From mesh files, read by one rank, to a distributed `Domain`."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import basix.ufl
 import numpy as np
-import numpy.typing as npt
-import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshes
 from mpi4py import MPI
 
+from pdeopt.domain.building import build_mesh
 from pdeopt.domain.domain import Domain, cell_tags_of, facet_tags_of
 from pdeopt.errors import MeshError
 from pdeopt.failures import on_root
-from pdeopt.parallel import Array, Indices
+from pdeopt.parallel import Array, Indices, fetch
 
 if TYPE_CHECKING:
     from pdeopt.domain.loading.assembly import WholeMesh
@@ -55,10 +55,9 @@ def read_mesh(
     whole: WholeMesh = loaded or outline
 
     element = basix.ufl.element("P", whole.shape, whole.degree, shape=(whole.points.shape[1],))
-    partitioner = meshes.create_cell_partitioner(meshes.GhostMode.shared_facet, 2)
-    mesh = meshes.create_mesh(comm, whole.nodes, ufl.Mesh(element), whole.points, partitioner)
-    of_cells = _fetcher(comm, mesh.topology.original_cell_index)
-    of_points = _fetcher(comm, mesh.geometry.input_global_indices)
+    mesh = build_mesh(comm, whole.nodes, element, whole.points)
+    of_cells = partial(fetch, comm, rows=np.asarray(mesh.topology.original_cell_index))
+    of_points = partial(fetch, comm, rows=np.asarray(mesh.geometry.input_global_indices))
 
     dim = mesh.topology.dim
     domain = Domain(
@@ -98,12 +97,6 @@ def _without_rows(whole: "WholeMesh") -> "WholeMesh":
         point_fields={name: table[:0] for name, table in whole.point_fields.items()},
         cell_fields={name: table[:0] for name, table in whole.cell_fields.items()},
     )
-
-
-def _fetcher(comm: MPI.Intracomm, rows: Indices) -> Callable[[npt.NDArray[Any]], npt.NDArray[Any]]:
-    """A collective function that gives each rank these rows of a table on rank 0."""
-    wanted = comm.gather(np.asarray(rows))
-    return lambda table: comm.scatter(wanted and [table[own] for own in wanted])
 
 
 def _tags(mesh: meshes.Mesh, dim: int, by_cell: Indices) -> meshes.MeshTags:

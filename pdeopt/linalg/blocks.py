@@ -24,7 +24,8 @@ class BlockVector(dict[str, Array]):
         return result
 
     def __sub__(self, other: "BlockVector") -> "BlockVector":
-        return self + -1.0 * other
+        parts = {name: self[name] - part if name in self else -part for name, part in other.items()}
+        return self.replacing(parts)
 
     def __rmul__(self, factor: float) -> "BlockVector":
         return BlockVector({name: factor * part for name, part in self.items()})
@@ -77,8 +78,10 @@ class BlockMatrix(dict[tuple[str, str], Sparse]):
     def __matmul__(self, x: Mapping[str, Array]) -> BlockVector:
         result = BlockVector()
         for (row, column), block in self.items():
-            if column in x:
-                result += {row: block @ x[column]}
+            if column in x and row in result:
+                result[row] += block @ x[column]
+            elif column in x:
+                result[row] = block @ x[column]
         return result
 
     def without(self, name: str) -> "BlockMatrix":

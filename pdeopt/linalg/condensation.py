@@ -13,11 +13,7 @@ type Preconditioner = Callable[[BlockVector], BlockVector]
 
 
 class Condensation:
-    """Block Gaussian elimination with a lumped pivot. It is exact if the pivot is diagonal.
-
-    Attributes:
-        remainder: The Schur complement A_rr - A_re D⁻¹ A_er, with D the lumped pivot.
-    """
+    """Block Gaussian elimination with a lumped pivot. It is exact if the pivot is diagonal."""
 
     def __init__(
         self, matrix: BlockMatrix, name: str, free: Mask, *, iterate: bool, lump: bool
@@ -28,7 +24,8 @@ class Condensation:
         With `lump`, the couplings are lumped too, which keeps the complement's stencil small.
         """
         self._name = name
-        self._free = free
+        self._free, self._settings = free, (iterate, lump)
+        self._blocks = {key: block for key, block in matrix.items() if name in key}
         self._column = BlockMatrix({k: b for k, b in matrix.items() if k[0] != name == k[1]})
         self._row = BlockMatrix({k: b for k, b in matrix.items() if k[0] == name != k[1]})
         pivot = matrix[name, name]
@@ -46,11 +43,21 @@ class Condensation:
             j: (block.lumped if lump else block).scaled(-self._inverse)
             for (_, j), block in self._row.items()
         }
-        self.remainder = matrix.without(name) + {
+        self._fill = {
             (i, j): (block.lumped if lump else block) @ solved[j]
             for (i, _), block in self._column.items()
             for j in solved
         }
+
+    def serves(self, matrix: BlockMatrix, free: Mask, *, iterate: bool, lump: bool) -> bool:
+        """Whether it would come out the same for these arguments. Collective."""
+        blocks = {key: block for key, block in matrix.items() if self._name in key}
+        is_same = blocks == self._blocks and self._settings == (iterate, lump)
+        return is_same and not count(blocks[self._name, self._name].comm, free != self._free)
+
+    def remainder(self, matrix: BlockMatrix) -> BlockMatrix:
+        """The Schur complement A_rr - A_re D⁻¹ A_er, with D the lumped pivot. Collective."""
+        return matrix.without(self._name) + self._fill
 
     def around(self, inner: Preconditioner) -> Preconditioner:
         """A preconditioner for the whole matrix from one for the remainder."""

@@ -1,14 +1,14 @@
 """One multigrid cycle for fields that share their nodes, such as state and adjoint."""
 
 from collections.abc import Iterable, Sequence
-from itertools import accumulate, product
+from itertools import product, zip_longest
 
 import numpy as np
 from petsc4py import PETSc
 
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
 from pdeopt.linalg.direct import use_mumps
-from pdeopt.linalg.interleaved import Interleaved, Rows, interleave_copies
+from pdeopt.linalg.interleaved import Field, Interleaved, interleave_copies
 from pdeopt.linalg.smoothers import set_patch_smoother, set_point_smoother
 from pdeopt.linalg.solver import LinearSolveError
 from pdeopt.linalg.sparse import Diagonal, Sparse
@@ -48,25 +48,31 @@ class Multigrid:
         """Set up for a new matrix. Only the blocks that changed are coarsened again."""
         if not self._levels:
             self._build_hierarchy(matrix, free)
+        self._pc = self._work = None  # The old cycle's memory is needed.
         comm = self._comm = matrix[self.rows[0], self.columns[0]].comm
         same_free = bool(self._free) and not any(
             count(comm, free[name] != self._free[name]) for name in self.columns
         )
-        changed: list[dict[tuple[int, int], Rows]] = [{} for _ in self._levels]
-        coarsened: dict[tuple[int, bool], list[Rows]] = {}
+        changed: dict[Field, tuple[int, bool]] = {}
+        blocks: dict[tuple[int, bool], Sparse] = {}
         for (a, row), (b, column) in product(enumerate(self.rows), enumerate(self.columns)):
             block = matrix.get((row, column))
             if same_free and block is self._blocks.get((row, column)):
                 continue
             # The operators of state and adjoint are often one symmetric matrix.
-            key = (id(block), a == b)
-            if key not in coarsened:
+            key = changed[a, b] = (id(block), a == b)
+            if key not in blocks:
                 block = block or Diagonal(comm, np.zeros(len(free[row])))
-                coarsened[key] = self._coarsen(block.scaled(free[row], free[column]), a == b)
-            for entries, rows in zip(changed, coarsened[key], strict=True):
-                entries[a, b] = rows
-        for level, entries in zip(self._levels, changed, strict=True):
-            level.update(entries)
+                blocks[key] = block.scaled(free[row], free[column])
+        for level, prolongation in zip_longest(self._levels, self._prolongations):
+            shift = 0.0 if prolongation else _COARSEST_SHIFT
+            rows = {key: block.rows() for key, block in blocks.items()}
+            for key in (key for key in blocks if key[1]):  # An equation for every node.
+                rows[key] += _filler(blocks[key], shift).rows()
+            blocks = {
+                key: block.galerkin(prolongation) for key, block in blocks.items() if prolongation
+            }
+            level.update({field: rows[key] for field, key in changed.items()})
         self._blocks, self._free = matrix, free
         self._pc = self._cycle(self._stiff_nodes(matrix, free) if patches else None)
         self._work = self._pc.getOperators()[0].createVecs()
@@ -104,16 +110,6 @@ class Multigrid:
         self._levels = [Interleaved(operator.comm, fields, size) for size in sizes]
         self._transfers = [interleave_copies(p, fields) for p in self._prolongations]
 
-    def _coarsen(self, block: Sparse, is_operator: bool) -> list[Rows]:
-        """The block's rows on each level. An operator gets an equation for every node."""
-        blocks = list(accumulate(self._prolongations, lambda a, p: a.galerkin(p), initial=block))
-        if not is_operator:
-            return [block.rows() for block in blocks]
-        shifts = [0.0] * (len(blocks) - 1) + [_COARSEST_SHIFT]
-        return [
-            b.rows() + _filler(b, shift).rows() for b, shift in zip(blocks, shifts, strict=True)
-        ]
-
     def _stiff_nodes(self, matrix: BlockMatrix, free: Masks) -> list[Mask]:
         """On each level, where the coupling of the fields outweighs their operators; else all."""
         operator = matrix[self.rows[0], self.columns[0]]
@@ -124,7 +120,7 @@ class Multigrid:
             stiff = observation * largest(operator.comm, actuation) > operator.row_norms**2
         levels = [stiff if count(operator.comm, stiff) else ~stiff]
         for prolongation in self._prolongations:
-            levels.append(prolongation.T @ levels[-1].astype(float) != 0)
+            levels.append(prolongation.transposed_times(levels[-1].astype(float)) != 0)
         return levels
 
     def _cycle(self, stiff: Sequence[Mask] | None) -> PETSc.PC:

@@ -34,7 +34,7 @@ class Sparse:
         )
         if not count(comm, not is_diagonal):
             return Diagonal(comm, np.asarray(rows.sum(axis=1), dtype=float))
-        matrix = Sparse(_create(comm, rows, columns))
+        matrix = Sparse(petsc_matrix(comm, rows, columns))
         matrix.row_norms = _row_norms(rows)
         return matrix
 
@@ -152,14 +152,18 @@ class Diagonal(Sparse):
         self.comm = comm
         self.local_shape = (len(diagonal), len(diagonal))
         self.diagonal = diagonal
-        self.row_norms = np.abs(diagonal)
         self._transpose = self._row_sums = None
         self._sizes = comm.allgather(len(diagonal))
 
     @cached_property
+    def row_norms(self) -> Array:
+        """The entries' magnitudes."""
+        return self.diagonal if np.all(self.diagonal >= 0) else np.abs(self.diagonal)
+
+    @cached_property
     def mat(self) -> PETSc.Mat:
         """The PETSc matrix."""
-        return _create(self.comm, self.rows(), len(self.diagonal))
+        return petsc_matrix(self.comm, self.rows(), len(self.diagonal))
 
     def rows(self) -> scipy.sparse.csr_array:
         """This rank's rows without zeros, with global column numbers. Not collective."""
@@ -190,7 +194,7 @@ class Diagonal(Sparse):
 
     def galerkin(self, prolongation: Sparse) -> Sparse:
         """PᵀAP."""
-        return prolongation.T @ prolongation.scaled(self.diagonal)
+        return _detached(prolongation.mat.transposeMatMult(prolongation.scaled(self.diagonal).mat))
 
 
 def petsc_indices(indices: Indices) -> Indices:
@@ -198,7 +202,8 @@ def petsc_indices(indices: Indices) -> Indices:
     return np.asarray(indices, dtype=PETSc.IntType)
 
 
-def _create(comm: MPI.Comm, rows: scipy.sparse.csr_array, columns: int) -> PETSc.Mat:
+def petsc_matrix(comm: MPI.Comm, rows: scipy.sparse.csr_array, columns: int) -> PETSc.Mat:
+    """As `Sparse.from_rows`, for rows whose entries are sorted. Collective."""
     sizes = ((rows.shape[0], PETSc.DECIDE), (columns, rows.shape[1]))
     csr = (petsc_indices(rows.indptr), petsc_indices(rows.indices), rows.data)
     return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
@@ -212,4 +217,5 @@ def _detached(product: PETSc.Mat) -> Sparse:
 
 
 def _row_norms(rows: scipy.sparse.csr_array) -> Array:
-    return np.asarray(abs(rows).sum(axis=1))
+    entries = (np.abs(rows.data), np.zeros_like(rows.indices), rows.indptr)
+    return np.asarray(scipy.sparse.csr_array(entries, shape=(rows.shape[0], 1)) @ np.ones(1))

@@ -7,13 +7,13 @@ from typing import Any
 import basix
 import basix.ufl
 import numpy as np
-import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshes
 from mpi4py import MPI
 
 from pdeopt.discretization import elements, spaces
 from pdeopt.discretization.matching import Indexed, Matching
+from pdeopt.domain.building import build_mesh
 from pdeopt.output.details import ConstraintFields, Details
 from pdeopt.output.field import Field
 from pdeopt.output.step import Step
@@ -89,9 +89,7 @@ class Stored:
         geometry, dim = self._indexed(record), record["dimension"]
         variant = basix.LagrangeVariant[record["variant"]]
         element = basix.ufl.element("P", record["cell"], record["degree"], variant, shape=(dim,))
-        partitioner = meshes.create_cell_partitioner(meshes.GhostMode.shared_facet, 2)
-        points = geometry.values[:, :dim]
-        return meshes.create_mesh(comm, geometry.cells, ufl.Mesh(element), points, partitioner)
+        return build_mesh(comm, geometry.cells, element, geometry.values[:, :dim])
 
     def unpack(self, mesh: meshes.Mesh) -> tuple[dict[str, Any], Details]:
         """The figures and the details, on a copy of the stored mesh."""

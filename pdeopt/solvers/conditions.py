@@ -63,7 +63,10 @@ class Gauge:
         Residuals are summed in magnitude, as measures. Unlike an L² norm, that does not depend on
         the mesh for loads on points and lines either.
         """
-        unbalanced = total(comm, self.weights * np.maximum(np.abs(residual) - self.noise, 0.0))
+        excess = np.abs(residual)
+        excess -= self.noise
+        excess *= self.weights
+        unbalanced = total(comm, np.maximum(excess, 0.0, out=excess))
         return max(ratio(unbalanced, self.equations), ratio(largest(comm, distance), self.unknowns))
 
 
@@ -89,13 +92,18 @@ class Prediction:
         sides: -1 where the lower bound is active, +1 where the upper one is, else 0.
         free: The unknowns that Newton's equations determine.
         x: The unknowns, with the others at their fixed values.
-        residual: Of the free unknowns' equations, and zero elsewhere.
+        equations: The residual, which means something at the free unknowns only.
     """
 
     sides: Sides
     free: Mask
     x: Array
-    residual: Array
+    equations: Array
+
+    @property
+    def residual(self) -> Array:
+        """Of the free unknowns' equations, and zero elsewhere."""
+        return np.where(self.free, self.equations, 0.0)
 
 
 class Condition(Protocol):
@@ -123,8 +131,7 @@ class Equations:
 
     def linearize(self, x: Array, residual: Array, sides: Sides) -> Prediction:
         """The equations themselves."""
-        free = ~self.fixed
-        return Prediction(sides, free, x, np.where(free, residual, 0.0))
+        return Prediction(sides, ~self.fixed, x, residual)
 
     def pairing(self, unknown: Array, equation: Array) -> Pairing:
         """A value without bounds."""
@@ -152,7 +159,7 @@ class Box:
         """x is at its bound where that is active, and F = 0 elsewhere."""
         free = (sides == 0) & ~self.fixed
         fixed_x = _at_bounds(x, sides, self.lower, self.upper)
-        return Prediction(sides, free, fixed_x, np.where(free, residual, 0.0))
+        return Prediction(sides, free, fixed_x, residual)
 
     def pairing(self, unknown: Array, equation: Array) -> Pairing:
         """x is the value."""
@@ -186,7 +193,7 @@ class Shrinkage:
         signs = np.sign(sides)
         within = self.box.linearize(x, residual + signs * self.prices, sides - 3 * signs)
         is_on = signs != 0
-        return Prediction(sides, within.free & is_on, within.x * is_on, within.residual * is_on)
+        return Prediction(sides, within.free & is_on, within.x * is_on, within.equations)
 
     def pairing(self, unknown: Array, equation: Array) -> Pairing:
         """It has none."""

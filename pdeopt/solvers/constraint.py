@@ -133,7 +133,7 @@ class Ball:
         return Ball(np.where(points, self.radius, np.inf), self.width)
 
     def _shrinkage(self, vectors: Array) -> Array:
-        norms = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
+        norms = _norms(vectors)
         return np.divide(self.radius, norms, out=np.ones_like(norms), where=norms > self.radius)
 
 
@@ -209,8 +209,13 @@ class Constraint:
 
     def norms(self, values: Array) -> Array:
         """The Euclidean norm at each point."""
-        vectors = values.reshape(-1, self.admissible.width)
-        return np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
+        return _norms(values.reshape(-1, self.admissible.width))
+
+
+def _norms(vectors: Array) -> Array:
+    if vectors.shape[1] == 1:
+        return np.abs(vectors[:, 0])
+    return np.sqrt(reduce(np.add, (column * column for column in vectors.T)))
 
 
 def absolute_cost(constraints: Iterable[Constraint], x: BlockVector) -> float:

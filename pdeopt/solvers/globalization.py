@@ -1,8 +1,11 @@
 """What to do with Newton's step far from the solution."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from pdeopt.parallel import total
+from pdeopt.solvers.conditions import Sides
 from pdeopt.solvers.least_squares import LeastSquares
 from pdeopt.solvers.model import ADJOINT
 from pdeopt.solvers.newton import Globalization, Move, Newton, Stalled
@@ -34,11 +37,13 @@ class Ascent:
         target = newton.step(point)
         if self._previous is not None and target.error > newton.tolerance:
             rose = system.model.objective(target.x) > system.model.objective(point.x)
-            safer = system.revise(point, self._previous, lambda old, new: np.where(old, old, new))
+            safer = system.revise(
+                point, self._previous.block_sides, lambda old, new: np.where(old, old, new)
+            )
             if not rose and system.changes(self._previous, safer):
                 point, target = safer, newton.step(safer)
         self._previous = point
-        return Move(point, target)
+        return Move(point.sides, target)
 
 
 class Watchdog:
@@ -52,7 +57,7 @@ class Watchdog:
     def __init__(self, patience: int = 4) -> None:
         self._patience = patience
         self._idle = 0
-        self._previous: Point | None = None
+        self._previous: Mapping[str, Sides] = {}
         self._is_wary = False
         self._records = np.full(3, np.inf)
 
@@ -63,10 +68,9 @@ class Watchdog:
         system = newton.system
         if self._idle > 0 or self._is_wary:
             # Most cycles are points that jump from one bound to the other. Stop them in between.
-            assert self._previous is not None
             calmer = system.revise(point, self._previous, lambda old, new: new * (old * new >= 0))
             self._is_wary, point = True, calmer
-        self._previous = point
+        self._previous = point.block_sides
         move = _defined_move(newton, point)
         target, length = move.target, move.length
         is_penalized = any(isinstance(term, PenaltyTerm) for term in system.terms)
@@ -84,17 +88,19 @@ class Watchdog:
         margins = np.abs(marks) * (0.1, 0.1, 1e-12)
         self._idle = 0 if np.any(marks + margins < self._records) else self._idle + 1
         self._records = np.minimum(self._records, marks)
-        return Move(point, target, length)
+        return Move(point.sides, target, length)
 
 
 def _defined_move(newton: Newton, point: Point) -> Move:
     """Newton's step, halved until the residual is a number."""
     target, length = newton.step(point), 1.0
+    if np.isfinite(target.error):
+        return Move(point.sides, target)
     step = target.x - point.x
     while not np.isfinite(target.error) and length > 1e-12:
         length /= 2
         target = newton.system.at(point.x + length * step)
-    return Move(point, target, length)
+    return Move(point.sides, target, length)
 
 
 def _best_length(system: System, point: Point, target: Point) -> float:
@@ -141,7 +147,7 @@ class Backtracking:
             if np.isfinite(trial.error) and (
                 is_solved or misfit(trial) <= (1 - 1e-4 * length) * before
             ):
-                return Move(point, trial, length)
+                return Move(point.sides, trial, length)
         raise Stalled("the state equation could not be solved")
 
 

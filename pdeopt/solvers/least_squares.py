@@ -62,7 +62,7 @@ class LeastSquares:
                 target = _settled(system, system.at(x), newton.tolerance)
                 if np.isfinite(target.error):
                     self._adapt(length)
-                    return Move(point, target, length, iterations)
+                    return Move(point.sides, target, length, iterations)
         raise Stalled(_STATIONARY)
 
     def _adapt(self, length: float) -> None:

@@ -3,7 +3,7 @@
 Hintermüller, Ito and Kunisch, SIAM J. Optim. 13 (2002), show that the two are the same.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -12,6 +12,7 @@ import numpy as np
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.solver import LinearSolver, ReducedMatrix
 from pdeopt.parallel import total
+from pdeopt.solvers.conditions import Sides
 from pdeopt.solvers.system import Point, System
 
 # Enough to predict the next active set, which is all that a step achieves while the set changes.
@@ -24,13 +25,13 @@ class Stalled(Exception):  # noqa: N818
 
 @dataclass(frozen=True)
 class Move:
-    """A step from `origin`, with the active sets predicted there, to `target`.
+    """A step with these active sets, to `target`.
 
     Attributes:
         own_iterations: Krylov iterations that the linear solver does not know of.
     """
 
-    origin: Point
+    sides: Mapping[str, Sides]
     target: Point
     length: float = 1.0
     own_iterations: int = 0
@@ -69,14 +70,16 @@ class Newton:
         system = self.system
         jacobian = system.jacobian(point.x)
         x, rhs = self.prepare(point, jacobian)
-        trial = system.at(x + self.linear.solve(rhs, max(_FORCING, self._needed(point))))
+        x += self.linear.solve(rhs, max(_FORCING, self._needed(point)))
+        trial = system.at(x)
 
         # While the active set stays, so does the matrix, and the solve only needs finishing.
         error = np.inf
         while self.tolerance < trial.error < error / 2 and system.is_affine_between(point, trial):
             error = trial.error
             x, rhs = linearized(trial, jacobian)
-            trial = system.at(x + self.linear.solve(rhs, self._needed(trial)))
+            x += self.linear.solve(rhs, self._needed(trial))
+            trial = system.at(x)
         return trial
 
     def prepare(self, point: Point, jacobian: BlockMatrix) -> tuple[BlockVector, BlockVector]:
@@ -99,5 +102,5 @@ def linearized(point: Point, jacobian: BlockMatrix) -> tuple[BlockVector, BlockV
     predictions = point.predictions.items()
     x = BlockVector({name: prediction.x for name, prediction in predictions})
     jumps = {name: x[name] - old for name, old in point.x.items() if x[name] is not old}
-    residual = jacobian @ jumps + {name: prediction.residual for name, prediction in predictions}
-    return x, -1.0 * residual.times({name: prediction.free for name, prediction in predictions})
+    residual = jacobian @ jumps + {name: prediction.equations for name, prediction in predictions}
+    return x, BlockVector({n: np.where(p.free, -residual[n], 0.0) for n, p in predictions})

@@ -109,7 +109,9 @@ class _StageSolver:
         yield self._report(point, None)
         if self._start.penalties and self._suffices(point):  # It resumes where a stage ended.
             return
-        for move in self._moves(point, is_continued):
+        moves = self._moves(point, is_continued)
+        del point  # A generator would keep its arrays for the whole stage.
+        for move in moves:
             yield self._report(move.target, move)
             if self._suffices(move.target):
                 return
@@ -123,11 +125,14 @@ class _StageSolver:
             tangent = Newton(System(self._model, terms), newton.linear, newton.tolerance)
             origin = tangent.system.at(point.x)
             point = system.at(tangent.step(origin).x)
-            yield Move(origin, point)
+            yield Move(origin.sides, point)
+            del origin
         globalization = GLOBALIZATIONS[self._settings.globalization]()
-        yield from newton.moves(
+        moves = newton.moves(
             point, Lifting(globalization) if self._settings.lifting else globalization
         )
+        del point
+        yield from moves
 
     def _suffices(self, point: Point) -> bool:
         if max(self.misses.values(), default=0.0) <= self._settings.tolerance:
@@ -170,7 +175,7 @@ class _StageSolver:
             error=max([point.error, *self.misses.values()]),
             objective=objective,
             merit=objective + sum(term.merit(point) for term in self._terms),
-            step_sides=None if move is None else move.origin.sides,
+            step_sides=None if move is None else move.sides,
             step_length=1.0 if move is None else move.length,
             own_iterations=0 if move is None else move.own_iterations,
             phase="least-squares" if self._settings.is_least_squares else "active-set",

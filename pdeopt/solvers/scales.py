@@ -141,9 +141,9 @@ class ControlScales:
         """Each equation is measured against its leading term."""
         comm = self._comm
         sizes = {name: largest(comm, x[name]) for name in self._free}
-        noise = BlockVector({name: np.zeros(len(free)) for name, free in self._free.items()})
+        noise = {name: np.zeros(len(free)) for name, free in self._free.items()}
         for (row, column), block in self._jacobian.items():
-            noise += {row: np.finfo(float).eps * sizes[column] * block.row_norms}
+            noise[row] += np.finfo(float).eps * sizes[column] * block.row_norms
 
         source = leading_term(comm, self._weights[ADJOINT], self._equation @ x[STATE])
         misfit = leading_term(comm, self._weights[STATE], self._equation.T @ x[ADJOINT])

@@ -85,7 +85,7 @@ class Lifting:
         x -= gradient.times(
             {n: ~model.fixed[n] / model.scales.curvature(n) for n in model.controls}
         )
-        return Move(move.origin, system.at(consistent(clipped(model.constraints, x))))
+        return Move(move.sides, system.at(consistent(clipped(model.constraints, x))))
 
 
 def _boxes(constraints: Sequence[Constraint]) -> dict[str, Interval]:

@@ -27,6 +27,11 @@ class Point:
     sides: Mapping[str, Sides]
     error: float
 
+    @property
+    def block_sides(self) -> dict[str, Sides]:
+        """The sides that each block's condition has chosen."""
+        return {name: prediction.sides for name, prediction in self.predictions.items()}
+
 
 class Term:
     """An addition to the system. By default it adds nothing. All methods are collective."""
@@ -97,9 +102,11 @@ class System:
         ]
         return replace(point, error=max(errors))
 
-    def revise(self, point: Point, previous: Point, rule: Callable[[Sides, Sides], Sides]) -> Point:
+    def revise(
+        self, point: Point, previous: Mapping[str, Sides], rule: Callable[[Sides, Sides], Sides]
+    ) -> Point:
         """The point with the sides that the rule makes of the previous ones and its own."""
-        pairs = {n: (previous.predictions[n].sides, p.sides) for n, p in point.predictions.items()}
+        pairs = {name: (previous[name], sides) for name, sides in point.block_sides.items()}
         return self.on_sides(point, {name: rule(*pair) for name, pair in pairs.items()})
 
     def on_sides(self, point: Point, chosen: Mapping[str, Sides]) -> Point:

@@ -97,7 +97,7 @@ def solution_change(
     system = _system(model, model, solution)
     point = system.first_point(solution)
     Newton(system, linear, _ACCURACY).prepare(point, jacobian := system.jacobian(point.x))
-    sides = {name: prediction.sides for name, prediction in point.predictions.items()}
+    sides = point.block_sides
     systems = [_system(end, model, solution) for end, _ in ends]
     (low, low_rhs), (high, high_rhs) = (
         linearized(s.on_sides(s.first_point(Iterate(x)), sides), jacobian)

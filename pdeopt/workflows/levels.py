@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from numbers import Integral
 
-from pdeopt.discretization.compiling import past_stale_cache
+from pdeopt.discretization.stale_cache import past_stale_cache
 from pdeopt.domain.domain import Domain
 from pdeopt.errors import ConvergenceError, Interrupted, ProblemError
 from pdeopt.failures import failing_together

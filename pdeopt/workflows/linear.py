@@ -1,14 +1,13 @@
 """The choice of a linear solver."""
 
 from collections.abc import Sequence
-from functools import partial
 
 from pdeopt.discretization.discrete import DiscreteProblem
 from pdeopt.discretization.spaces import global_size
 from pdeopt.discretization.transfer import Transfers
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.direct import Direct
-from pdeopt.linalg.elimination import eliminate_and_cycle, with_border
+from pdeopt.linalg.elimination import Elimination
 from pdeopt.linalg.iterative import Iterative
 from pdeopt.linalg.multigrid import Multigrid
 from pdeopt.linalg.solver import Fallback, LinearSolver
@@ -18,8 +17,9 @@ from pdeopt.workflows.options import Options
 
 # By dimension, the number of the state's dofs up to which factoring is about as fast.
 _DIRECT_LIMIT = {1: float("inf"), 2: 12_000, 3: 3_000}
-# The quick preconditioner gives up early, because a thorough one can take over.
-_QUICK_ITERATIONS, _THOROUGH_ITERATIONS, _BARE_ITERATIONS = 30, 200, 20_000
+# By dimension, when the quick preconditioner gives way to the thorough one, which factors patches.
+_QUICK_ITERATIONS = {1: 30, 2: 30, 3: 100}
+_THOROUGH_ITERATIONS, _BARE_ITERATIONS = 200, 20_000
 
 
 def choose_linear_solver(
@@ -46,7 +46,7 @@ def choose_linear_solver(
     multigrid = Multigrid(fields, prolongations, space.dofmap.index_map_bs, prefix)
     dense = [name for name, control in unknowns.controls.items() if control.ufl_element().is_real]
     border = [c.name for c in discrete.constraints.enforced if c.enforcement is Enforcement.BORDER]
-    solvers = _around(multigrid, dense, border, prefix)
+    solvers = _around(multigrid, dense, border, space.mesh.topology.dim, prefix)
     return Fallback([*solvers, direct] if choice == "auto" else solvers)
 
 
@@ -58,23 +58,16 @@ def choose_algebraic_solver(options: Options, *, is_matrix_free: bool) -> Linear
     if is_matrix_free:
         return Iterative("gmres", lambda _: lambda rhs: rhs, _BARE_ITERATIONS, prefix)
     if choice == "multigrid":
-        return Fallback(_around(Multigrid([(STATE, STATE)], (), 1, prefix), (), (), prefix))
+        return Fallback(_around(Multigrid([(STATE, STATE)], (), 1, prefix), (), (), 2, prefix))
     return Direct(symmetric=False, prefix=prefix, configurable=True)
 
 
 def _around(
-    multigrid: Multigrid, dense: Sequence[str], border: Sequence[str], prefix: str
+    multigrid: Multigrid, dense: Sequence[str], border: Sequence[str], dim: int, prefix: str
 ) -> list[LinearSolver]:
     return [
         Iterative(
-            "multigrid",
-            partial(
-                with_border,
-                border,
-                partial(eliminate_and_cycle, multigrid, dense, thorough=thorough),
-            ),
-            limit,
-            prefix,
+            "multigrid", Elimination(multigrid, dense, border, thorough=thorough), limit, prefix
         )
-        for thorough, limit in ((False, _QUICK_ITERATIONS), (True, _THOROUGH_ITERATIONS))
+        for thorough, limit in ((False, _QUICK_ITERATIONS[dim]), (True, _THOROUGH_ITERATIONS))
     ]

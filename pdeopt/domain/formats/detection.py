@@ -31,7 +31,9 @@ _REMEDIES = {
 def read_grids(path: Path) -> list[Grid]:
     """The file's mesh, then any further grids that hold tags or fields for it."""
     if not path.is_file():
-        raise MeshError("it is a folder" if path.is_dir() else "there is no such file. Check its path")
+        raise MeshError(
+            "it is a folder" if path.is_dir() else "there is no such file. Check its path"
+        )
     content = without_mark(path.read_bytes())
     if not content or content.isspace():
         raise MeshError("it is empty")

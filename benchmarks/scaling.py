@@ -1,0 +1,88 @@
+"""How time and memory grow with the mesh, and how ranks share the work.
+
+python -m benchmarks.scaling [growth] [ranks] [krylov] [start]
+
+Each figure comes from a process of its own.
+"""
+
+import json
+import resource
+import sys
+import tempfile
+from functools import partial
+
+from mpi4py import MPI
+
+import pdeopt
+from benchmarks.timing import Levels, forward_seconds, say, timed
+from problems import control_constraints, distributed_control, state_constraints
+from tests.helpers import finish, launch
+
+BUILDS = {
+    "control": control_constraints.build,
+    "consistent": partial(distributed_control.build, lumped=False),
+    "state": state_constraints.build,
+}
+
+
+def measured(name, cells, refinements, ranks=1, with_unit=False):
+    arguments = json.dumps([name, cells, refinements, with_unit])
+    run = finish(launch("-m", "benchmarks.scaling", "--one", arguments, ranks=ranks), timeout=1800)
+    assert run.returncode == 0, run.stderr
+    return json.loads(run.stdout)
+
+
+def one(name, cells, refinements, with_unit):
+    levels = Levels(pdeopt.unit_square(cells), refinements)
+    result, seconds = levels.sweep(BUILDS[name])
+    peak = MPI.COMM_WORLD.allreduce(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+    nodes = (cells * 2**refinements + 1) ** 2
+    figures = {
+        "nodes": nodes,
+        "seconds": seconds,
+        "bytes": peak,
+        "krylov": result.linear_iterations,
+    }
+    say(json.dumps({**figures, "unit": with_unit and forward_seconds(levels.domains[-1])}))
+
+
+def growth():
+    runs = [measured("control", *size) for size in ((20, 5), (16, 7))]
+    for run in runs:
+        nodes = run["nodes"]
+        say(
+            f"{nodes:,} nodes: {run['seconds']:.1f} s, peak {run['bytes'] / nodes:.0f} bytes a node"
+        )
+    ratios = (f"{key} × {runs[1][key] / runs[0][key]:.1f}" for key in ("nodes", "seconds", "bytes"))
+    say(", ".join(ratios))
+
+
+def ranks():
+    alone, shared = (measured("control", 16, 6, count, with_unit=True) for count in (1, 2))
+    say(
+        f"{alone['nodes']:,} nodes: two ranks are {alone['seconds'] / shared['seconds']:.2f} times "
+        f"as fast as one, and {alone['unit'] / shared['unit']:.2f} times for the forward solve."
+    )
+
+
+def krylov():
+    for name in BUILDS:
+        counts = [measured(name, 64, 2, count)["krylov"] for count in (1, 8)]
+        say(f"{name}, 66,049 nodes: {counts[0]} Krylov iterations on one rank, {counts[1]} on 8")
+
+
+def start():
+    with tempfile.TemporaryDirectory() as folder:
+        line = ["-m", "pdeopt", "solve", "distributed_control", "--cells", 64]
+        for flags in ([], ["--output", folder, "--overwrite"]):
+            seconds = min(timed(lambda: finish(launch(*line, *flags)))[1] for _ in range(4))  # noqa: B023
+            say(f"64 × 64 cells{', with --output' * bool(flags)}: {seconds:.2f} s")
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--one"]:
+        one(*json.loads(sys.argv[2]))
+    else:
+        parts = {part.__name__: part for part in (start, ranks, growth, krylov)}
+        for name in sys.argv[1:] or parts:
+            parts[name]()
