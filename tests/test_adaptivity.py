@@ -30,10 +30,10 @@ def order(levels, errors):
 @pytest.mark.parametrize("bounded", ["control", "state"])
 def test_the_optimal_order_on_an_l_shape(bounded):
     build = partial(corner_singularity.build, bounded=bounded)
-    result = pdeopt.solve_adaptive(build, pdeopt.l_shape(4), max_dofs=6000)
+    result = pdeopt.solve_adaptive(build, pdeopt.l_shape(4), max_dofs=3000)
     levels = [*result.levels, result][-5:]
     errors = np.array([energy_error(level, corner_singularity.exact) for level in levels])
-    assert 3000 < dofs(result) <= 6000
+    assert 1800 < dofs(result) <= 3000
     assert order(levels, errors) == pytest.approx(1 / 2, abs=0.04)
     efficiencies = errors / [level.estimate for level in levels]
     assert efficiencies.max() < 1.15 * efficiencies.min()
@@ -51,8 +51,8 @@ def test_an_obstacle_problem_reaches_its_target():
     "build", [partial(budget.build, beta=1e-3), sparse_flux], ids=["cells", "facets"]
 )
 def test_it_combines_with_sparsity_and_budgets(build):
-    result = pdeopt.solve_adaptive(build, pdeopt.unit_square(8), 5)
-    assert len(result.levels) == 5
+    result = pdeopt.solve_adaptive(build, pdeopt.unit_square(8), 8)
+    assert len(result.levels) == 8
     assert result.estimate < 0.6 * result.levels[0].estimate
     cold = pdeopt.solve(result.problem)
     assert cold.objective == pytest.approx(result.objective, rel=1e-8)

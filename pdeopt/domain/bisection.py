@@ -1,5 +1,6 @@
 """Local refinement of simplices, by DOLFINx's version of Plaza's algorithm."""
 
+import basix
 import numpy as np
 from dolfinx import mesh as meshes
 
@@ -18,11 +19,15 @@ def check_bisectable(mesh: meshes.Mesh) -> None:
 
 
 def bisect(mesh: meshes.Mesh, cells: Indices) -> Refinement:
-    """Halve every edge of these cells, and as many others as conformity needs. Collective."""
+    """Halve the longest edge of these cells, and as many others as conformity needs. Collective."""
     dim = mesh.topology.dim
     mesh.topology.create_entities(1)
     mesh.topology.create_connectivity(dim, 1)
-    edges = meshes.compute_incident_entities(mesh.topology, cells.astype(np.int32), dim, 1)
+    ends = np.array(basix.topology(mesh.basix_cell())[1])
+    vertices = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
+    lengths = np.linalg.norm(vertices[:, ends[:, 0]] - vertices[:, ends[:, 1]], axis=2)
+    edges = mesh.topology.connectivity(dim, 1).array.reshape(-1, len(ends))
+    edges = np.unique(edges[cells, lengths.argmax(axis=1)])
     fine, parent, _ = meshes.refine(mesh, edges, option=meshes.RefinementOption.parent_cell)
     owned = fine.topology.index_map(dim).size_local
     # The parents come in the order in which the children were made.

@@ -15,6 +15,8 @@ from pdeopt.linalg.sparse import Diagonal, Sparse
 from pdeopt.parallel import Mask, count, largest, mean
 
 _COARSEST_NODES = 1500
+# A level that keeps more than this share of the nodes, as in adaptive refinement, is passed over.
+_SHRINKAGE = 0.55
 # Coarse functions cut off at fixed nodes may be linearly dependent. This keeps them solvable.
 _COARSEST_SHIFT = 1e-10
 
@@ -91,8 +93,13 @@ class Multigrid:
     def _build_hierarchy(self, matrix: BlockMatrix, free: Masks) -> None:
         operator = matrix[self.rows[0], self.columns[0]]
         nodes = operator.comm.allreduce(operator.local_shape[0])
-        self._prolongations = []
+        self._prolongations: list[Sparse] = []
         for prolongation in self._geometric if nodes > _COARSEST_NODES else ():
+            if (
+                self._prolongations
+                and nodes > _SHRINKAGE * self._prolongations[-1].mat.getSize()[0]
+            ):
+                prolongation = self._prolongations.pop() @ prolongation
             self._prolongations.append(prolongation)
             nodes = prolongation.mat.getSize()[1]
             if nodes <= _COARSEST_NODES:

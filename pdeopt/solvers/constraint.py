@@ -215,7 +215,7 @@ class Constraint:
 def _norms(vectors: Array) -> Array:
     if vectors.shape[1] == 1:
         return np.abs(vectors[:, 0])
-    return np.sqrt(reduce(np.add, (column * column for column in vectors.T)))
+    return np.sqrt(np.square(vectors) @ np.ones(vectors.shape[1]))
 
 
 def absolute_cost(constraints: Iterable[Constraint], x: BlockVector) -> float:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
-from pdeopt.parallel import Array
+from pdeopt.parallel import Array, total
 from pdeopt.solvers.conditions import Gauge, Prediction, Sides
 from pdeopt.solvers.constraint import Constraint
 from pdeopt.solvers.system import Point
@@ -20,6 +20,7 @@ class PenaltyTerm(ConstraintTerm):
         super().__init__(constraint, stiffness)
         self.shift = shift
         self.is_piecewise_affine = constraint.admissible.width == 1
+        self._latest = (BlockVector(), shift, shift)
 
     def residual(self, x: BlockVector) -> BlockVector:
         """Gᵀμ."""
@@ -48,13 +49,22 @@ class PenaltyTerm(ConstraintTerm):
 
     def merit(self, point: Point) -> float:
         """The penalty itself."""
-        return self._augmentation(point.x, self.shift)
+        gain = (self._force(point.x) ** 2 - self.shift**2) / self.stiffness
+        return total(self.constraint.comm, gain) / 2
 
     def _shifted(self, x: BlockVector) -> Array:
-        return self.constraint.value(x) + self.shift / self.stiffness
+        return self._at(x)[0]
 
     def _force(self, x: BlockVector) -> Array:
-        return self.stiffness * self.constraint.excess(self._shifted(x))
+        return self._at(x)[1]
+
+    def _at(self, x: BlockVector) -> tuple[Array, Array]:
+        """The shifted values and the force, which each iterate is asked for several times."""
+        x = x.only(self.constraint.gradient)
+        if not x.is_identical(self._latest[0]):
+            shifted = self.constraint.value(x) + self.shift / self.stiffness
+            self._latest = (x, shifted, self.stiffness * self.constraint.excess(shifted))
+        return self._latest[1:]
 
 
 class TangentTerm(PenaltyTerm):

@@ -43,10 +43,7 @@ class ConstraintTerm(Term, ABC):
 
     def merit(self, point: Point) -> float:
         """Its share of the augmented Lagrangian, (k/2) dist²(Gx + μ/k) - |μ|²/(2k)."""
-        return self._augmentation(point.x, self.force(point))
-
-    def _augmentation(self, x: BlockVector, force: Array) -> float:
-        shift = force / self.stiffness
+        x, shift = point.x, self.force(point) / self.stiffness
         excess = self.constraint.excess(self.constraint.value(x) + shift)
         return total(self.constraint.comm, self.stiffness * (excess**2 - shift**2)) / 2
 

@@ -22,8 +22,8 @@ from pdeopt.workflows.levels import Build, Levels, check_arguments
 from pdeopt.workflows.options import Options
 
 _DEFAULT_DOFS = 20_000
-# Cells that were halved more often are too small for their coordinates' digits.
-_MAX_REFINEMENTS = 30
+# Cells that were bisected more often may be too small for their coordinates' digits.
+_REFINEMENTS_A_DIMENSION = 30
 _ROUNDING = 1e-9
 
 
@@ -62,6 +62,8 @@ def solve_adaptive(
     check_bisectable(domain.mesh)
     if refinements is target_error is max_dofs is None:
         max_dofs = _DEFAULT_DOFS
+    if refinements is None:
+        refinements = _REFINEMENTS_A_DIMENSION * domain.mesh.topology.dim
     settings, comm = Options.parse(options), domain.mesh.comm
     with working(comm, settings) as job:
         levels = Levels(job, build, settings, Place(series="adaptive", is_mesh_given=False))
@@ -71,7 +73,7 @@ def solve_adaptive(
             result.estimate = float(np.sqrt(total(comm, squares)))
             if result.estimate <= (target_error or _ROUNDING):
                 return result
-            if level == (_MAX_REFINEMENTS if refinements is None else refinements):
+            if level == refinements:
                 break
             domain = refined(domain, bisect(domain.mesh, _marked(comm, squares, fraction)))
             if (

@@ -12,13 +12,15 @@ from pdeopt.linalg.iterative import Iterative
 from pdeopt.linalg.multigrid import Multigrid
 from pdeopt.linalg.solver import Fallback, LinearSolver
 from pdeopt.solvers.constraint import Enforcement
-from pdeopt.solvers.model import ADJOINT, STATE
+from pdeopt.solvers.model import ADJOINT, STATE, is_state_bound
 from pdeopt.workflows.options import Options
 
 # By dimension, the number of the state's dofs up to which factoring is about as fast.
 _DIRECT_LIMIT = {1: float("inf"), 2: 12_000, 3: 3_000}
 # By dimension, when the quick preconditioner gives way to the thorough one, which factors patches.
 _QUICK_ITERATIONS = {1: 30, 2: 30, 3: 100}
+# It does so sooner for a bound on a norm, whose active set the patches treat at a small cost.
+_QUICK_WITH_NORM_BOUND = 12
 _THOROUGH_ITERATIONS, _BARE_ITERATIONS = 200, 20_000
 
 
@@ -46,7 +48,11 @@ def choose_linear_solver(
     multigrid = Multigrid(fields, prolongations, space.dofmap.index_map_bs, prefix)
     dense = [name for name, control in unknowns.controls.items() if control.ufl_element().is_real]
     border = [c.name for c in discrete.constraints.enforced if c.enforcement is Enforcement.BORDER]
-    solvers = _around(multigrid, dense, border, space.mesh.topology.dim, prefix)
+    has_norm = any(
+        c.admissible.width > 1 and is_state_bound(c) for c in discrete.constraints.enforced
+    )
+    patience = _QUICK_WITH_NORM_BOUND if has_norm else _QUICK_ITERATIONS[space.mesh.topology.dim]
+    solvers = _around(multigrid, dense, border, patience, prefix)
     return Fallback([*solvers, direct] if choice == "auto" else solvers)
 
 
@@ -58,16 +64,20 @@ def choose_algebraic_solver(options: Options, *, is_matrix_free: bool) -> Linear
     if is_matrix_free:
         return Iterative("gmres", lambda _: lambda rhs: rhs, _BARE_ITERATIONS, prefix)
     if choice == "multigrid":
-        return Fallback(_around(Multigrid([(STATE, STATE)], (), 1, prefix), (), (), 2, prefix))
+        return Fallback(
+            _around(
+                Multigrid([(STATE, STATE)], (), 1, prefix), (), (), _QUICK_ITERATIONS[2], prefix
+            )
+        )
     return Direct(symmetric=False, prefix=prefix, configurable=True)
 
 
 def _around(
-    multigrid: Multigrid, dense: Sequence[str], border: Sequence[str], dim: int, prefix: str
+    multigrid: Multigrid, dense: Sequence[str], border: Sequence[str], patience: int, prefix: str
 ) -> list[LinearSolver]:
     return [
         Iterative(
             "multigrid", Elimination(multigrid, dense, border, thorough=thorough), limit, prefix
         )
-        for thorough, limit in ((False, _QUICK_ITERATIONS[dim]), (True, _THOROUGH_ITERATIONS))
+        for thorough, limit in ((False, patience), (True, _THOROUGH_ITERATIONS))
     ]
