@@ -16,7 +16,11 @@ export OMPI_MCA_rmaps_base_oversubscribe := 1
 ON_THREE_RANKS := tests/test_against_oracle.py tests/test_domain.py tests/test_solving.py \
     -k "not drawn and not recovers and (not multigrid or neumann_control-)"
 
-.PHONY: demo test lint bench
+# dolfinx-adjoint requires a DOLFINx under another name, so it comes without its dependencies.
+ADJOINT_PEER := dolfinx-adjoint==0.4.0 pyadjoint-ad==2026.10.0 fenicsx-compat==0.4.0 \
+    checkpoint_schedules==1.0.4 sympy==1.14.0 mpmath==1.3.0
+
+.PHONY: demo test test-all lint bench
 
 demo: $(READY)
 	mpirun -n 2 $(RUN) pdeopt solve plate_heating --refine 3 --output out/demo --overwrite
@@ -27,6 +31,9 @@ test: $(READY)
 	timeout 900 mpirun -n 2 $(RUN) pytest -q -p no:cacheprovider
 	timeout 900 mpirun -n 3 $(RUN) pytest -q -p no:cacheprovider $(ON_THREE_RANKS)
 
+test-all: test
+	$(RUN) pytest -q -m slow
+
 lint: $(READY)
 	$(RUN) ruff check .
 	$(RUN) ruff format --check .
@@ -34,7 +41,9 @@ lint: $(READY)
 	$(VENV)/bin/lint-imports
 
 bench: $(READY)
-	$(RUN) benchmarks.speed
+	$(RUN) pip install -q -c constraints.txt -e '.[bench]'
+	$(RUN) pip install -q --no-deps $(ADJOINT_PEER)
+	$(RUN) benchmarks.compare $(ARGS)
 
 $(READY): pyproject.toml constraints.txt
 	@test -n "$(PYTHON)" || { echo "pdeopt needs Python 3.12 or later: set PYTHON."; exit 1; }

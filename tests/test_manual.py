@@ -1,10 +1,15 @@
 """The scripts and samples that users start from."""
 
+import os
 import re
 import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
+
+from pdeopt.cli.shipped import copy_problem
 
 pytestmark = pytest.mark.serial
 ROOT = Path(__file__).parent.parent
@@ -21,8 +26,44 @@ def test_a_problem_file_runs_as_a_script(capsys):
 def test_the_samples_of_a_page_run(page, tmp_path, monkeypatch):
     """A page's samples go on from the README's, and the results that they make are converged."""
     monkeypatch.chdir(tmp_path)
+    copy_problem("plate_heating", tmp_path)
     namespace = {}
     for source in dict.fromkeys([ROOT / "README.md", page]):
         for sample in re.findall(r"```python\n(.*?)```", source.read_text(), re.DOTALL):
             exec(sample, namespace)
     assert namespace["result"].converged
+
+
+def test_the_pages_link_to_what_exists():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+            path = page.parent / target if target else page
+            assert path.is_file(), (page.name, target)
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE) if anchor else []
+            assert anchor in ["", *(h.lower().replace(" ", "-") for h in headings)], (
+                page.name,
+                anchor,
+            )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_installed_package_runs_outside_the_checkout(source, tmp_path):
+    def run(*words):
+        environment = {"PATH": f"{tmp_path / 'env' / 'bin'}{os.pathsep}{os.environ['PATH']}"}
+        environment = {**os.environ, **environment, "PYTHONPATH": ""}
+        options = {"cwd": tmp_path, "env": environment, "text": True, "timeout": 280}
+        return subprocess.check_output(list(map(str, words)), **options)
+
+    run(sys.executable, "-m", "venv", "env")
+    location = f"git+{ROOT.as_uri()}"
+    if source == "wheel":
+        run(sys.executable, "-m", "build", ROOT, "--outdir", "dist")  # By way of the sdist.
+        location = next(tmp_path.glob("dist/*.whl")).as_uri()
+    run("pip", "install", "-q", "-c", ROOT / "constraints.txt", f"pdeopt[fenicsx] @ {location}")
+    assert list(tmp_path.glob("env/lib/*/site-packages/pdeopt/py.typed"))
+    for launcher in ([], ["mpirun", "-n", 2]):
+        assert "objective 0.36" in run(*launcher, "pdeopt", "solve", "distributed_control")
+    assert "Converged" in run("pdeopt", "solve", "plate_heating")
+    run("pdeopt", "study", "distributed_control", "--cells", 8, "--refine", 2, "--output", "out")
+    assert {"study.csv", "study.png"} <= {path.name for path in (tmp_path / "out").iterdir()}

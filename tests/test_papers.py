@@ -140,10 +140,10 @@ def test_degenerate_mixed_example_ends():
         ("4.4", True, 0.0966950666),
         ("4.5", True, 0.3210096450),
         ("4.6", True, 0.2491784701),
-        ("4.3", False, 0.2050766898),
-        ("4.4", False, 0.1043290289),
-        ("4.5", False, 0.3353919954),
-        ("4.6", False, 0.2627513653),
+        pytest.param("4.3", False, 0.2050766898, marks=pytest.mark.slow),
+        pytest.param("4.4", False, 0.1043290289, marks=pytest.mark.slow),
+        pytest.param("4.5", False, 0.3353919954, marks=pytest.mark.slow),
+        pytest.param("4.6", False, 0.2627513653, marks=pytest.mark.slow),
     ],
 )
 @pytest.mark.serial
@@ -152,7 +152,10 @@ def test_maurer_mittelmann_boundary_optima(example, as_printed, optimum):
     assert pdeopt.solve(problem).objective == pytest.approx(optimum, abs=2e-7)
 
 
-@pytest.mark.parametrize(("alpha", "optimum"), [(1e-3, 0.06216147), (0.0, 0.05644742)])
+@pytest.mark.parametrize(
+    ("alpha", "optimum"),
+    [(1e-3, 0.06216147), pytest.param(0.0, 0.05644742, marks=pytest.mark.slow)],
+)
 @pytest.mark.serial
 def test_maurer_mittelmann_semilinear_optima(alpha, optimum):
     problem = semilinear_control.build(pdeopt.unit_square(100), alpha, as_printed=True)

@@ -81,7 +81,7 @@ class Condensation:
 
 
 def _conjugate_gradients(pivot: Sparse, free: Mask) -> PETSc.KSP:
-    ksp = PETSc.KSP().create(pivot.comm)
+    ksp = PETSc.KSP().create(pivot.mat.comm)
     ksp.setType("cg")
     matrix = pivot.scaled(free, free)
     # The rows of a stiffness matrix, as from an H¹ cost, sum to nearly zero.

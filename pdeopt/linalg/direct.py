@@ -4,7 +4,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from pdeopt.linalg.blocks import BlockVector
-from pdeopt.linalg.solver import LinearSolveError, ReducedMatrix, release_unused
+from pdeopt.linalg.lifetime import lasting, release_unused
+from pdeopt.linalg.solver import LinearSolveError, ReducedMatrix
 from pdeopt.linalg.sparse import Diagonal, petsc_indices
 from pdeopt.parallel import count
 
@@ -65,7 +66,7 @@ class Direct:
         return rhs.like(solution)
 
     def _submatrix(self) -> PETSc.Mat:
-        comm, blocks, names = self._reduced.comm, self._reduced.matrix, self._reduced.free
+        comm, blocks, names = lasting(self._reduced.comm), self._reduced.matrix, self._reduced.free
         for name, free in names.items():
             # In parallel, PETSc loses the upper triangle of a row that stores no diagonal.
             gaps = (
@@ -82,7 +83,7 @@ class Direct:
         return matrix
 
     def _factor(self, matrix: PETSc.Mat, workspace: int) -> PETSc.KSP:
-        ksp = PETSc.KSP().create(self._reduced.comm)
+        ksp = PETSc.KSP().create(matrix.comm)
         ksp.setOptionsPrefix(self.prefix)
         ksp.setOperators(matrix)
         ksp.setType("preonly")

@@ -7,6 +7,7 @@ import scipy.sparse
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from pdeopt.linalg.lifetime import lasting
 from pdeopt.linalg.sparse import Diagonal, Sparse, petsc_indices, petsc_matrix
 from pdeopt.parallel import Mask, count
 
@@ -74,7 +75,7 @@ class Interleaved:
         csr = (petsc_indices(pattern.indptr), petsc_indices(pattern.indices), values.ravel())
         size = (fields * self._nodes, fields * pattern.shape[1])
         create = PETSc.Mat().createBAIJ if fields > 1 else PETSc.Mat().createAIJ
-        self.mat = create((size, size), bsize=fields, csr=csr, comm=self._comm)
+        self.mat = create((size, size), bsize=fields, csr=csr, comm=lasting(self._comm))
 
     def _identity(self) -> Rows:
         return _marks(Diagonal(self._comm, np.ones(self._nodes)).rows())

@@ -8,9 +8,10 @@ from petsc4py import PETSc
 from pdeopt.capacity import return_free_memory
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.linalg.condensation import Preconditioner
+from pdeopt.linalg.lifetime import lasting, release_unused
 from pdeopt.linalg.options import petsc_options
 from pdeopt.linalg.shell import Shell
-from pdeopt.linalg.solver import LinearSolveError, ReducedMatrix, release_unused
+from pdeopt.linalg.solver import LinearSolveError, ReducedMatrix
 from pdeopt.parallel import Array
 
 _RESTART = 100
@@ -76,7 +77,9 @@ class Iterative:
 
         flat = rhs.flat()
         rhs, solution = rhs.like(flat), np.zeros_like(flat)
-        b, x = (PETSc.Vec().createWithArray(v, comm=reduced.comm) for v in (flat, solution))
+        b, x = (
+            PETSc.Vec().createWithArray(v, comm=lasting(reduced.comm)) for v in (flat, solution)
+        )
         is_short = self._is_easy and b.getSize() > _LARGE
         if self._ksp is None or (self._blocks, self._is_short) != (list(rhs), is_short):
             self._blocks, self._is_short = list(rhs), is_short
@@ -94,7 +97,7 @@ class Iterative:
         return rhs.like(solution)
 
     def _gmres(self, sizes: tuple[int, int]) -> PETSc.KSP:
-        comm = self._reduced.comm
+        comm = lasting(self._reduced.comm)
         ksp = PETSc.KSP().create(comm)
         ksp.setOptionsPrefix(self.prefix)
         ksp.setType("gcr" if self._is_short else "fgmres")

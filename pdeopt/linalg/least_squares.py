@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.direct import Direct
+from pdeopt.linalg.lifetime import lasting
 from pdeopt.linalg.matrix_free import MatrixFree
 from pdeopt.linalg.shell import Shell
 from pdeopt.linalg.solver import LinearSolveError, ReducedMatrix
@@ -73,7 +74,7 @@ def least_squares_step(
     The first block of H preconditions from the right, if its entries are known. `is_enough` judges
     ‖r‖ and ‖Hᵀ r‖ for the residual r.
     """
-    comm, size = matrix.comm, len(matrix.columns)
+    comm, size = lasting(matrix.comm), len(matrix.columns)
     preconditioner = _preconditioner(matrix, prefix)
     solve, solve_transposed = preconditioner or (np.array, np.array)
     limit = _PRECONDITIONED_LIMIT if preconditioner else min(_BARE_LIMIT, 10 * total(comm, size))

@@ -51,7 +51,7 @@ class Multigrid:
         if not self._levels:
             self._build_hierarchy(matrix, free)
         self._pc = self._work = None  # The old cycle's memory is needed.
-        comm = self._comm = matrix[self.rows[0], self.columns[0]].comm
+        comm = matrix[self.rows[0], self.columns[0]].comm
         same_free = bool(self._free) and not any(
             count(comm, free[name] != self._free[name]) for name in self.columns
         )
@@ -132,7 +132,7 @@ class Multigrid:
 
     def _cycle(self, stiff: Sequence[Mask] | None) -> PETSc.PC:
         matrices = [level.mat for level in reversed(self._levels)]
-        pc = PETSc.PC().create(self._comm)
+        pc = PETSc.PC().create(matrices[-1].comm)
         pc.setOptionsPrefix(self._prefix)
         pc.setOperators(matrices[-1])
         pc.setType("mg")
@@ -163,7 +163,7 @@ def _filler(operator: Sparse, shift: float = 0.0) -> Diagonal:
 
 def _algebraic_prolongations(operator: Sparse, components: int, prefix: str) -> list[Sparse]:
     """The prolongations of smoothed aggregation, the finest first."""
-    pc = PETSc.PC().create(operator.comm)
+    pc = PETSc.PC().create(operator.mat.comm)
     pc.setOptionsPrefix(f"{prefix}amg_")
     matrix = (operator + _filler(operator)).mat
     matrix.setBlockSize(components)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from mpi4py import MPI
-from petsc4py import PETSc
 
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
 
@@ -87,8 +86,3 @@ class Fallback:
                     raise
                 self._spent += self._remaining.pop(0).iterations
                 self._pending = self._reduced
-
-
-def release_unused(comm: MPI.Comm) -> None:
-    """Free the parallel PETSc objects that Python has dropped, which takes all ranks."""
-    PETSc.garbage_cleanup(comm)

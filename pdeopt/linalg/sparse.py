@@ -8,6 +8,7 @@ import scipy.sparse
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from pdeopt.linalg.lifetime import lasting
 from pdeopt.parallel import Array, Indices, Mask, count, largest, offset
 
 type Factors = Array | Mask | None
@@ -206,7 +207,7 @@ def petsc_matrix(comm: MPI.Comm, rows: scipy.sparse.csr_array, columns: int) -> 
     """As `Sparse.from_rows`, for rows whose entries are sorted. Collective."""
     sizes = ((rows.shape[0], PETSc.DECIDE), (columns, rows.shape[1]))
     csr = (petsc_indices(rows.indptr), petsc_indices(rows.indices), rows.data)
-    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
+    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=lasting(comm))
 
 
 def _detached(product: PETSc.Mat) -> Sparse:

@@ -1,7 +1,8 @@
 """The part of a result that is not public."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import chain
 
 from dolfinx import fem
 from dolfinx.mesh import Mesh
@@ -54,7 +55,13 @@ class Details:
         """The unknowns' Functions, by block name."""
         return {name: field.function for name, field in self.unknowns.items()}
 
-    def fields(self, *, with_adjoint: bool = True) -> list[Field]:
+    def fields(self) -> list[Field]:
         """The unknowns, then each constraint's active set and multiplier."""
-        unknowns = [f for name, f in self.unknowns.items() if with_adjoint or name != ADJOINT]
-        return [*unknowns, *(f for c in self.constraints for f in (c.active_set, c.multiplier))]
+        pairs = ((constraint.active_set, constraint.multiplier) for constraint in self.constraints)
+        return [*self.unknowns.values(), *chain.from_iterable(pairs)]
+
+    def worth_drawing(self) -> list[Field]:
+        """The fields without the adjoint and without the single numbers of integrals."""
+        unknowns = {name: field for name, field in self.unknowns.items() if name != ADJOINT}
+        pointwise = [constraint for constraint in self.constraints if constraint.number is None]
+        return replace(self, unknowns=unknowns, constraints=pointwise).fields()

@@ -119,8 +119,7 @@ class Result:
         """
         from pdeopt.output.pictures.plot import draw  # matplotlib takes long to import.
 
-        fields = self._details.fields(with_adjoint=False)
-        figure = draw(fields, show_mesh=self.estimate is not None)
+        figure = draw(self._details.worth_drawing(), show_mesh=self.estimate is not None)
         return files.keep_figure(self._details.mesh.comm, figure, path)
 
     def plot_convergence(self, path: str | PathLike[str] | None = None) -> "Figure | None":

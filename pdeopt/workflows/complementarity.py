@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
 
 from pdeopt.errors import ConvergenceError, ProblemError
 from pdeopt.linalg.blocks import BlockVector
@@ -90,6 +91,8 @@ def solve_complementarity(
         outcome = iterate(
             model, Iterate(x), linear, settings, settings.tolerance or _TOLERANCE, observer
         )
+
+    PETSc.garbage_cleanup(comm)  # The copies of the user's objects live on this communicator.
 
     last = outcome.progress.iterate.x[STATE]
     result = ComplementarityResult(

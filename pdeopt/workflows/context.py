@@ -7,8 +7,8 @@ import numpy as np
 from mpi4py import MPI
 
 from pdeopt.errors import ProblemError
+from pdeopt.linalg.lifetime import release_unused
 from pdeopt.linalg.options import petsc_options
-from pdeopt.linalg.solver import release_unused
 from pdeopt.model.problem import Problem
 from pdeopt.workflows.options import Options
 
