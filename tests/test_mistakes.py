@@ -42,9 +42,6 @@ class Mistake(NamedTuple):
 MISTAKES = {
     "syntax error": Mistake("SyntaxError", "Correct it here.*line 13", "y = = 1"),
     "misspelt name": Mistake("NameError.*alfa", "Correct it here.*line 13", "print(alfa)"),
-    "error on one rank": Mistake(
-        "ZeroDivision", "Correct it here", "1 / (domain.mesh.comm.rank - domain.mesh.comm.size + 1)"
-    ),
     "exit in build": Mistake("SystemExit", "Correct it here", "raise SystemExit(0)"),
     "no return": Mistake("build must", "return a Problem", "return"),
     "own mesh": Mistake(

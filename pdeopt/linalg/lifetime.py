@@ -8,16 +8,19 @@ the object and itself for ever. So each set of ranks has one lasting communicato
 from mpi4py import MPI
 from petsc4py import PETSc
 
-_lasting: list[MPI.Comm] = []
+# Each with an object on it. Otherwise PETSc would free its own duplicate of the communicator with
+# the last object, which may be on some ranks only.
+_lasting: list[tuple[MPI.Comm, PETSc.Vec]] = []
 
 
 def lasting(comm: MPI.Comm) -> MPI.Comm:
     """The communicator of the same ranks that PETSc's objects are made on. Collective."""
-    for known in _lasting:
+    for known, _ in _lasting:
         if known.Compare(comm) in (MPI.IDENT, MPI.CONGRUENT):
             return known
-    _lasting.append(comm.Dup())
-    return _lasting[-1]
+    own = comm.Dup()
+    _lasting.append((own, PETSc.Vec().create(own)))
+    return own
 
 
 def release_unused(comm: MPI.Comm) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.parallel import Array, largest, total
 from pdeopt.solvers.conditions import Sides, ratio
-from pdeopt.solvers.constraint import Constraint
+from pdeopt.solvers.constraint import Constraint, Enforcement
 from pdeopt.solvers.model import Iterate, Model
 from pdeopt.solvers.newton import Newton
 from pdeopt.solvers.system import Point
@@ -82,6 +82,9 @@ def miss_error(
     scale = largest(comm, bounds[forces > 1e-6 * largest(comm, forces)])
     if scale <= 1e-4 * reach:
         scale = max(reach, 1e-3 * margin)
+    if constraint.enforcement is Enforcement.BORDER:  # The terms of an integral may cancel.
+        for name, row in constraint.gradient.items():
+            scale = max(scale, 1e-3 * largest(comm, row.row_norms) * largest(comm, x[name]))
     stake = abs(objective) + 1e-6 * scale * total(comm, forces)
     violation = ratio(_VIOLATION_WEIGHT * largest(comm, misses), scale)
     return max(violation, ratio(total(comm, forces * misses), stake))
