@@ -52,7 +52,7 @@ def _run(problem: Problem, options: Options, job: Job, place: Place) -> Result:
         seconds = {"assembly": assembled - began, "solution": time.perf_counter() - assembled}
         before = {} if past is None else details_of(past).seconds
         seconds = {phase: spent + before.get(phase, 0.0) for phase, spent in seconds.items()}
-        return make_result(discrete, model, outcome, seconds)
+        return make_result(discrete, model, outcome, discrete.comm.bcast(seconds))
 
     observer = Observer(
         violation=discrete.violation,
