@@ -21,7 +21,8 @@ def count(comm: MPI.Comm, mask: npt.ArrayLike) -> int:
 
 def largest(comm: MPI.Comm, values: npt.ArrayLike) -> float:
     """The largest magnitude on all ranks: zero if there is none, infinity for NaN."""
-    local = np.maximum(np.max(values, initial=0.0), -np.min(values, initial=0.0))
+    array = np.asarray(values, dtype=float)
+    local = np.maximum(array.max(initial=0.0), -array.min(initial=0.0))
     # MPI's maximum may drop a NaN on some ranks only, which would part their ways.
     return float(_reduce(comm, np.inf if np.isnan(local) else abs(local), MPI.MAX))
 

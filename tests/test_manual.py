@@ -1,15 +1,19 @@
 """The scripts and samples that users start from."""
 
+import contextlib
 import os
 import re
 import runpy
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
 
-from pdeopt.cli.shipped import copy_problem
+import pdeopt
+from pdeopt.cli.problem_file import ProblemFile
+from pdeopt.cli.shipped import copy_problem, shipped_problems
 
 pytestmark = pytest.mark.serial
 ROOT = Path(__file__).parent.parent
@@ -44,6 +48,25 @@ def test_the_pages_link_to_what_exists():
                 page.name,
                 anchor,
             )
+
+
+@pytest.mark.parametrize("name", shipped_problems())
+def test_changing_a_number_of_a_shipped_problem_compiles_nothing(name, monkeypatch):
+    def started(assignments):
+        source = ProblemFile(name, assignments)
+        domain = source.domain(None, None, None if "plate" in name else 2)
+        with contextlib.suppress(pdeopt.ConvergenceError):
+            pdeopt.solve(source.build(domain), max_iterations=1)
+        return source.parameters
+
+    numbers = {key: value for key, value in started([]).items() if isinstance(value, float)}
+    compiled = []
+    monkeypatch.setattr(
+        "ffcx.codegeneration.jit._compile_objects", lambda *a, **_: compiled.append(a)
+    )
+    unseen = 1 + time.time() % 1 / 10  # No earlier run can have left these forms in the cache.
+    started([f"{key}={unseen * (value or 1e-3)}" for key, value in numbers.items()])
+    assert not compiled
 
 
 @pytest.mark.slow

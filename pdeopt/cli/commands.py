@@ -18,6 +18,7 @@ from pdeopt.cli.problem_file import ProblemFile
 from pdeopt.cli.shipped import copy_problem, headline, shipped_problems
 from pdeopt.domain.description import describe
 from pdeopt.failures import on_root
+from pdeopt.workflows.stopping import noting_signals
 
 SOLVED, NOT_CONVERGED, BAD_INPUT, INTERRUPTED = range(4)
 _STUDY_REFINEMENTS = 3
@@ -54,6 +55,7 @@ def check(arguments: Namespace) -> int:
     return SOLVED if report.passed else NOT_CONVERGED
 
 
+@noting_signals()
 def solve(arguments: Namespace) -> int:
     """Solve a problem file."""
     source = ProblemFile(arguments.problem, arguments.set)
@@ -74,6 +76,7 @@ def solve(arguments: Namespace) -> int:
     return SOLVED
 
 
+@noting_signals()
 def study(arguments: Namespace) -> int:
     """Study a problem file under refinement, or over a parameter."""
     source = ProblemFile(arguments.problem, arguments.set, arguments.sweep)

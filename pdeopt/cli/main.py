@@ -12,7 +12,6 @@ import pdeopt
 from pdeopt.cli.arguments import parse
 from pdeopt.cli.commands import BAD_INPUT, INTERRUPTED, NOT_CONVERGED
 from pdeopt.failures import explain, failing_together
-from pdeopt.workflows.stopping import noting_signals
 
 _STATUS: dict[type, int] = {pdeopt.ConvergenceError: NOT_CONVERGED, pdeopt.Interrupted: INTERRUPTED}
 
@@ -26,7 +25,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             quiet.enter_context(contextlib.redirect_stderr(io.StringIO()))
         arguments = parse(sys.argv[1:] if argv is None else argv)
     try:
-        with noting_signals(), warnings.catch_warnings(), failing_together(comm):
+        with warnings.catch_warnings(), failing_together(comm):
             warnings.showwarning = lambda message, *_: _report(f"warning: {message}")
             return int(arguments.command(arguments))
     except (Exception, SystemExit) as error:

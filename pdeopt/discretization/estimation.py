@@ -22,6 +22,7 @@ from pdeopt.model.expressions import (
     contains,
     expanded,
     scalars_of,
+    uniform_value,
     with_parts_resolved,
 )
 from pdeopt.model.problem import prepared, sparsities_of, tested_with_adjoint
@@ -91,11 +92,15 @@ def _lagrangian_terms(
 
 def _priced(discrete: DiscreteProblem) -> Iterator[tuple[fem.Function, Any, list[ufl.Measure]]]:
     unknowns, weights = discrete.unknowns, sparsities_of(discrete.problem)
-    for (name, control), weight in zip(unknowns.controls.items(), weights, strict=True):
+    for (name, control), given in zip(unknowns.controls.items(), weights, strict=True):
         measures = unknowns.measures[name]
         everywhere = [measure for measure in measures if measure.subdomain_id() == "everywhere"]
-        if as_expression(weight, "sparsity") != 0:
-            yield control, weight, [m(degree=2) for m in everywhere[:1] or measures]
+        if weight := uniform_value(as_expression(given, "sparsity")).item():
+            yield (
+                control,
+                fem.Constant(unknowns.domain.mesh, weight),
+                [m(degree=2) for m in everywhere[:1] or measures],
+            )
 
 
 def _of_control(discrete: DiscreteProblem, lagrangian: ufl.Form, name: str) -> Array | float:

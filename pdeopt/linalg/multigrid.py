@@ -50,7 +50,7 @@ class Multigrid:
         """Set up for a new matrix. Only the blocks that changed are coarsened again."""
         if not self._levels:
             self._build_hierarchy(matrix, free)
-        self._pc = self._work = None  # The old cycle's memory is needed.
+        vars(self).pop("_pc", None)  # The old cycle's memory is needed.
         comm = matrix[self.rows[0], self.columns[0]].comm
         same_free = bool(self._free) and not any(
             count(comm, free[name] != self._free[name]) for name in self.columns
@@ -131,7 +131,7 @@ class Multigrid:
         return levels
 
     def _cycle(self, stiff: Sequence[Mask] | None) -> PETSc.PC:
-        matrices = [level.mat for level in reversed(self._levels)]
+        matrices: list[PETSc.Mat] = [level.mat for level in reversed(self._levels)]
         pc = PETSc.PC().create(matrices[-1].comm)
         pc.setOptionsPrefix(self._prefix)
         pc.setOperators(matrices[-1])

@@ -3,11 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-import basix.ufl
 import numpy as np
 from dolfinx import fem
 
-from pdeopt.discretization import spaces
+from pdeopt.discretization import elements, spaces
 from pdeopt.parallel import Mask
 
 
@@ -45,11 +44,8 @@ class Field:
         elif all(spaces.components(space)):
             yield self
         else:
-            shape, degree = space.value_shape, element.embedded_superdegree
-            broken = basix.ufl.element("DG", element.cell_type, degree, shape=shape)
-            function = fem.Function(fem.functionspace(space.mesh, broken))
-            function.interpolate(self.function)
-            yield replace(self, function=function, support=None)
+            broken = elements.element_from(elements.describe(space), element.cell_type)
+            yield replace(self, function=elements.converted(self.function, broken), support=None)
 
     def _cell_maxima(self, part: spaces.Component) -> "Field":
         function = fem.Function(fem.functionspace(self.function.function_space.mesh, ("DG", 0)))

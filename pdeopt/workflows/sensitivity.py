@@ -1,7 +1,7 @@
 """`sensitivity`: how the optimum changes with a Constant."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -34,6 +34,9 @@ from pdeopt.workflows.run import first_iterate
 # The data are differenced over this fraction of the Constant. That is exact if they are quadratic.
 _STEP = 1e-4
 _STALE = 1e-4
+
+type Ends = dict[float, tuple[Model, BlockVector]]
+"""By the shift of the Constant, in rising order: the model, and the solution's unknowns in it."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,53 +82,31 @@ def sensitivity(
         with discrete.unknowns.preserved():
             linear = choose_linear_solver(settings, discrete, transfers)
             model, solution = _solution(discrete, result, linear, transfers)
-            step = _STEP * float((np.linalg.norm(constant.value) or 1) / np.linalg.norm(towards))
-            ends = {}
-            for shift in (-step, step):
-                # To one side bounds may cross, and the solution's own model then stands in.
-                with _moved(constant, shift * towards), suppress(ProblemError):
-                    ends[shift] = _frozen(discretize(), model, solution.x)
-            if not ends:
-                raise ProblemError("The Constant cannot change without making the bounds cross.")
-            is_two_sided = len(ends) == 2
-            ends = (
-                ends if is_two_sided else dict(sorted({**ends, 0.0: (model, solution.x)}.items()))
-            )
+            ends = _ends(discretize, model, solution.x, constant, towards)
             try:
                 tangent = solution_change(model, solution, list(ends.values()), linear)
             except LinearSolveError as failure:
                 raise ConvergenceError(f"The sensitivity was not found: {failure}.") from None
-
-            (low, (lower, _)), (high, (upper, _)) = ends.items()
-            x, rate = solution.x, 1 / (high - low) * tangent.change
-            gradient = model.residual(x.replacing({ADJOINT: 0 * x[STATE]})).only(
-                discrete.unknowns.primal
-            )
-            costs = [
-                absolute_cost(m.constraints, x + t * rate) for m, t in ((lower, low), (upper, high))
-            ]
-            objective = _explicit_rate(discrete, x, constant, towards)
-            objective += gradient.dot(rate, discrete.comm) + (costs[1] - costs[0]) / (high - low)
+            rate = 1 / (max(ends) - min(ends)) * tangent.change
+            objective = _explicit_rate(discrete, solution.x, constant, towards)
+            objective += _implicit_rate(model, ends, solution.x, rate)
             discrete.unknowns.write(rate)
             functions = {name: f.copy() for name, f in discrete.unknowns.functions.items()}
 
-    is_differentiable = is_two_sided and tangent.is_solved and not tangent.degenerate
-    if not is_differentiable:
-        warn(
-            "The derivatives hold to one side at most: "
-            + (
-                f"strict complementarity fails at {tangent.degenerate} points."
-                if tangent.degenerate
-                else "the active constraints are dependent, or cannot move both ways."
-            )
-        )
+    doubt = None
+    if tangent.degenerate:
+        doubt = f"strict complementarity fails at {tangent.degenerate} points"
+    elif 0.0 in ends or not tangent.is_solved:
+        doubt = "the active constraints are dependent, or cannot move both ways"
+    if doubt:
+        warn(f"The derivatives hold to one side at most: {doubt}.")
     controls = tuple(functions[name] for name in discrete.unknowns.controls)
     return Sensitivity(
         objective=objective,
         state=functions[STATE],
         control=controls[0] if isinstance(problem.control, fem.Function) else controls or None,
         adjoint=functions.get(ADJOINT),
-        is_differentiable=is_differentiable,
+        is_differentiable=doubt is None,
         degenerate_points=tangent.degenerate,
     )
 
@@ -163,6 +144,27 @@ def _solution(
     return model, Iterate(x, forces)
 
 
+def _ends(
+    discretize: Callable[[], DiscreteProblem],
+    model: Model,
+    x: BlockVector,
+    constant: fem.Constant,
+    towards: Array,
+) -> Ends:
+    """To one side bounds may cross, and the solution's own model then stands in."""
+    step = _STEP * float((np.linalg.norm(constant.value) or 1) / np.linalg.norm(towards))
+    ends = {}
+    for shift in (-step, step):
+        with _moved(constant, shift * towards):
+            try:
+                ends[shift] = _frozen(discretize(), model, x)
+            except ProblemError:
+                ends[0.0] = (model, x)
+    if len(ends) < 2:
+        raise ProblemError("The Constant cannot change without making the constraints unsound.")
+    return ends
+
+
 def _frozen(discrete: DiscreteProblem, base: Model, x: BlockVector) -> tuple[Model, BlockVector]:
     """The model at the Constant's present value, and x with its Dirichlet values."""
     x = discrete.unknowns.admit(x)
@@ -181,6 +183,16 @@ def _moved(constant: fem.Constant, change: Array) -> Iterator[None]:
         yield
     finally:
         constant.value = value
+
+
+def _implicit_rate(model: Model, ends: Ends, x: BlockVector, rate: BlockVector) -> float:
+    """The objective's change through the unknowns, and that of the L1 cost."""
+    primal = [name for name in rate if name != ADJOINT]
+    gradient = model.residual((0.0 * x).replacing(x.only(primal))).only(primal)
+    low, high = (
+        absolute_cost(end.constraints, x + shift * rate) for shift, (end, _) in ends.items()
+    )
+    return gradient.dot(rate, model.comm) + (high - low) / (max(ends) - min(ends))
 
 
 def _explicit_rate(

@@ -13,11 +13,11 @@ _SHARES = {
     CellType.interval: ((1, 1), 200),
     CellType.triangle: ((1 / 2, 3 / 2, 1), 200),
     CellType.quadrilateral: ((1, 2, 1), 300),
-    CellType.tetrahedron: ((1 / 6, 7 / 6, 2, 1), 200),
+    CellType.tetrahedron: ((1 / 6, 7 / 6, 2, 1), 250),
     CellType.hexahedron: ((1, 3, 3, 1), 400),
 }
 # The least that the solver takes for each dof of the state and of the adjoint.
-_BYTES_A_DOF = 450
+_BYTES_A_DOF = 650
 
 
 def check_size(problem: Problem, refinements: int) -> None:
