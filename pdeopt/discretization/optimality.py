@@ -13,7 +13,7 @@ from pdeopt.model.problem import Problem, prepared, tested_with_adjoint
 from pdeopt.parallel import mean
 from pdeopt.solvers.constraint import Constraint, absolute_cost
 from pdeopt.solvers.model import ADJOINT, STATE
-from pdeopt.solvers.scales import Anatomy, ControlScales
+from pdeopt.solvers.scales import Anatomy, ControlScales, load_sizes
 
 
 class OptimalitySystem:
@@ -64,7 +64,7 @@ class OptimalitySystem:
             masses=unknowns.masses,
             dimension=problem.domain.mesh.topology.dim,
             dirichlet_controls=unknowns.dirichlet_controls,
-            loads=self.residual(x),
+            loads=load_sizes(self.comm, self.residual(x), operator),
         )
         self._linearize(x)
         check_unique_state(

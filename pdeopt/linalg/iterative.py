@@ -17,7 +17,7 @@ from pdeopt.parallel import Array
 _RESTART = 100
 # GMRES sets some 25 vectors aside, which a good preconditioner leaves unused. So large systems
 # get its equivalent GCR with a short memory, for as long as they are easy.
-_SHORT_RESTART, _LARGE = 4, 3_000_000
+_SHORT_RESTART, _EASY, _LARGE = 3, 5, 3_000_000
 # Beyond this many iterations, plain Gram-Schmidt loses orthogonality on stiff penalties.
 _FEW = 100
 _REASONS = {
@@ -90,7 +90,7 @@ class Iterative:
         ksp.solve(b, x)
         del self._matrix.action, self._inverse.action  # They hold this system's arrays.
         self.iterations += ksp.getIterationNumber()
-        self._is_easy &= ksp.getIterationNumber() <= _SHORT_RESTART
+        self._is_easy &= ksp.getIterationNumber() <= _EASY
         if (reason := ksp.getConvergedReason()) < 0:
             words = _REASONS.get(reason, "broke down after {} iterations")
             raise LinearSolveError(f"GMRES {words.format(ksp.getIterationNumber())}")

@@ -61,6 +61,12 @@ def constraint_reach(
     )
 
 
+def load_sizes(comm: MPI.Comm, residual: BlockVector, operator: Sparse) -> dict[str, float]:
+    """The summed magnitude of each block, with its rows weighted as its gauge has them."""
+    weights = dict.fromkeys((STATE, ADJOINT), row_weights(comm, operator))
+    return {name: total(comm, weights.get(name, 1.0) * np.abs(r)) for name, r in residual.items()}
+
+
 @dataclass(frozen=True, kw_only=True)
 class Anatomy:
     """What the estimates need to know beside the Jacobian.
@@ -69,7 +75,7 @@ class Anatomy:
         masses: The lumped mass of each control, zero where it is not an unknown.
         dimension: Of the domain.
         dirichlet_controls: The controls that set boundary values.
-        loads: The residual at some point that is no solution, as the size of the data.
+        loads: The `load_sizes` at some point that is no solution, as the size of the data.
     """
 
     comm: MPI.Comm
@@ -77,7 +83,7 @@ class Anatomy:
     masses: Mapping[str, Array]
     dimension: int
     dirichlet_controls: Collection[str]
-    loads: BlockVector
+    loads: Mapping[str, float]
 
 
 class ControlScales:
@@ -99,10 +105,7 @@ class ControlScales:
         self._curvature: dict[str, Array] = {}
         self._smooth_curvature: dict[str, Array] = {}
         self._actuation = sum(map(self._examine_control, anatomy.masses)) / self._nodes or 1.0
-        self._loads = {
-            name: total(self._comm, self._weights.get(name, 1.0) * np.abs(load))
-            for name, load in anatomy.loads.items()
-        }
+        self._loads = anatomy.loads
 
     def _examine_control(self, name: str) -> float:
         """Estimate its curvatures. Returns the squared load that a unit of its cost buys."""
