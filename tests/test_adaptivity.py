@@ -66,6 +66,13 @@ def test_tags_survive_in_three_dimensions():
     assert integrate(x[0] * fine.dx("inner") + x[1] * fine.ds("left")) == pytest.approx(5 / 8)
 
 
+def test_a_state_that_is_zero_is_no_reason_to_refine():
+    def build(domain):
+        return poisson(domain, sparsity=lambda *_: 10.0)
+
+    assert pdeopt.solve_adaptive(build, pdeopt.unit_square(8), 12, target_error=0.2).estimate < 0.2
+
+
 def test_a_missed_target_is_said():
     with pytest.warns(UserWarning, match="above target_error"):
         pdeopt.solve_adaptive(poisson, pdeopt.unit_square(4), 1, target_error=1e-6)

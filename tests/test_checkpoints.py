@@ -153,6 +153,27 @@ def test_a_foreign_checkpoint_is_refused_with_the_difference(
     assert len(list(shared_path.iterdir())) == 1
 
 
+@pytest.mark.parametrize("has_fingerprints", [True, False])
+def test_a_stiff_equation_hides_no_change_of_its_actuator(
+    has_fingerprints, shared_path, monkeypatch
+):
+    def build(width):
+        def equation(y, u, v, x):
+            acts = ufl.conditional(x[0] < fem.Constant(y.function_space.mesh, width), 1, 0)
+            return (2e11 * ufl.inner(ufl.grad(y), ufl.grad(v)) - acts * u * v) * ufl.dx
+
+        return poisson(pdeopt.unit_square(4), alpha=1e-26, equation=equation)
+
+    pdeopt.solve(build(1.0), checkpoint=shared_path)
+    if has_fingerprints:
+        with pytest.raises(pdeopt.ProblemError, match="differ in the equation"):
+            pdeopt.solve(build(0.5), checkpoint=shared_path)
+    else:
+        monkeypatch.setattr("pdeopt.workflows.keeper.differences", lambda *_: [])
+        resumed = pdeopt.solve(build(0.5), checkpoint=shared_path)
+        assert resumed.objective == pytest.approx(pdeopt.solve(build(0.5)).objective, rel=1e-8)
+
+
 def test_other_parameters_are_named(shared_path):
     nested(distributed_control.build, checkpoint=shared_path)
     with pytest.raises(pdeopt.ProblemError, match=r"alpha is 1e-05 there and 0\.1 here"):

@@ -90,6 +90,33 @@ def test_dirichlet_control_and_an_obstacle():
     check_against_differences(obstacle, c)
 
 
+@pytest.mark.parametrize(
+    ("value", "direction", "step"),
+    [((2e11, 0.3), (0, 1), 1e-5), ((1.0, 0.0), (0, 1), 1e-10), ((0.0, 0.3), (1, 0), 1e7)],
+)
+def test_the_scale_of_a_constant_does_not_matter(value, direction, step):
+    domain = pdeopt.unit_square(6)
+    c, scale = fem.Constant(domain.mesh, value), fem.Constant(domain.mesh, 1e-5 / step)
+
+    def equation(y, u, v, x):
+        factor = ufl.exp(scale * ufl.dot(c, fem.Constant(domain.mesh, np.array(direction, float))))
+        return factor * inner(grad(y), grad(v)) * domain.dx - u * v * domain.lumped_dx
+
+    problem = poisson(domain, equation=equation)
+    found, ends = pdeopt.sensitivity(pdeopt.solve(problem), c, direction), []
+    for c.value in (value + sign * step * np.array(direction) for sign in (-1, 1)):
+        ends.append(pdeopt.solve(problem).objective)
+    assert found.objective == pytest.approx((ends[1] - ends[0]) / (2 * step), rel=1e-5)
+
+
+def test_it_says_where_two_bounds_meet():
+    domain = pdeopt.unit_square(6)
+    bound = fem.Constant(domain.mesh, 5.0)
+    problem = poisson(domain, lambda y, u, x: [Bounds(u, upper=bound), Bounds(u, upper=5.0)])
+    with pytest.warns(UserWarning, match="a kink"):
+        assert not pdeopt.sensitivity(pdeopt.solve(problem), bound).is_differentiable
+
+
 def test_it_says_where_strict_complementarity_fails():
     """Example 2 of Bergounioux, Ito and Kunisch: the bound is active, and its multiplier zero."""
     problem = control_constraints.build(pdeopt.unit_square(8), example="2")

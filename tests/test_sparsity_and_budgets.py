@@ -47,6 +47,16 @@ CASES = {
     "stadler_with_a_zero_mean": tracking(
         lambda y, u, dx: [Bounds(u, -15.0, 15.0), IntegralBounds(u * dx, 0.0, 0.0)], 2e-3
     ),
+    "tiny_budget_at_a_high_price": tracking(
+        lambda y, u, dx: [IntegralBounds(u * dx, 1e-3, 1e-3)], 1e3
+    ),
+    "a_budget_said_twice": tracking(
+        lambda y, u, dx: (
+            [IntegralBounds(k * u * dx, k, k) for k in (1, 2)]
+            + [IntegralBounds(y * dx, upper=0.02)]
+        ),
+        1e-3,
+    ),
     "slack_budget": tracking(lambda y, u, dx: [IntegralBounds(u * dx, -1e3, 1e3)]),
     "bounds_without_zero": tracking(lambda y, u, dx: [Bounds(u, 1.0, 9.0)], 2e-3),
     "bang_off_bang": tracking(lambda y, u, dx: [Bounds(u, -9.0, 9.0)], 2e-3, alpha=0.0),
@@ -143,8 +153,52 @@ def test_a_sparse_semilinear_problem_meets_its_optimality_conditions(is_descendi
     assert integrate(result.control * domain.lumped_dx) == pytest.approx(-2, rel=1e-8)
 
 
-def test_a_budget_out_of_reach_is_called_infeasible():
-    build = tracking(lambda y, u, dx: [Bounds(u, upper=1.0), IntegralBounds(u * dx, lower=2.0)])
+def test_the_cost_of_point_actuators_is_that_of_their_strengths():
+    """With one at a node, y = u g, and the optimum is a shrinkage of one number."""
+    domain = pdeopt.unit_interval(8)
+    y, u, v, _ = unknowns(domain)
+    problem = pdeopt.Problem(
+        domain,
+        state=y,
+        control=u,
+        objective=((y - 1) ** 2 + u**2 / 16) / 2 * (middle := domain.dirac(0.5)),
+        equation=y.dx(0) * v.dx(0) * domain.dx - u * v * middle,
+        bcs=[pdeopt.Dirichlet(y, 0.0)],
+        constraints=[Bounds(u, 0.0, 0.0, on=lambda x: ~np.isclose(x[0], 0.5))],
+        sparsity=1 / 8,
+    )
+    assert pdeopt.solve(problem).objective == pytest.approx(9 / 32 + 1 / 32 + 1 / 8, rel=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore:.*at the nodes only")
+def test_a_quadratic_control_pays_its_whole_cost_or_is_refused():
+    def build(cell):
+        domain = pdeopt.unit_square(3, cell=cell)
+        y, u, v, _ = unknowns(domain, ("Lagrange", 2))
+        return pdeopt.Problem(
+            domain,
+            state=y,
+            control=u,
+            objective=((y - 1) ** 2 + u**2) / 2 * domain.dx,
+            equation=(inner(grad(y), grad(v)) + (y - u) * v) * domain.dx,
+            sparsity=0.5,
+        )
+
+    # The solution is the constant y = u = 1/4.
+    assert pdeopt.solve(build("quadrilateral")).objective == pytest.approx(7 / 16, rel=1e-8)
+    with pytest.raises(pdeopt.ProblemError, match="Use degree 0 or 1"):
+        pdeopt.solve(build("triangle"))
+
+
+@pytest.mark.parametrize(
+    "constraints",
+    [
+        lambda y, u, dx: [Bounds(u, upper=1.0), IntegralBounds(u * dx, lower=2.0)],
+        lambda y, u, dx: [IntegralBounds(u * dx, b, b) for b in (1.0, 1.01)],
+    ],
+)
+def test_a_budget_out_of_reach_is_called_infeasible(constraints):
+    build = tracking(constraints)
     with pytest.raises(pdeopt.ConvergenceError, match=r"infeasible.*violated by"):
         pdeopt.solve(build(pdeopt.unit_square(6)))
 

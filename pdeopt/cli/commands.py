@@ -1,5 +1,6 @@
 """What each subcommand does. They return the exit status."""
 
+import shlex
 import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator
@@ -35,7 +36,7 @@ def list_problems(_: Namespace) -> int:
 def copy(arguments: Namespace) -> int:
     """Copy a shipped problem."""
     path = on_root(MPI.COMM_WORLD, partial(copy_problem, arguments.problem, arguments.target))
-    say(f"Wrote {path}. Edit it, and run: pdeopt solve {path}")
+    say(f"Wrote {path}. Edit it, and run: pdeopt solve {shlex.quote(str(path))}")
     return SOLVED
 
 

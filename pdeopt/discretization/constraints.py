@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pdeopt.discretization.integral import sample_integral
-from pdeopt.discretization.masses import measures_with
+from pdeopt.discretization.masses import basis_integrals
 from pdeopt.discretization.pointwise import Sampled, sample
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.errors import ProblemError
@@ -142,7 +142,7 @@ def _sample(problem: Problem, position: int, unknowns: Unknowns) -> Sampled:
 
 
 def _prices(problem: Problem, unknowns: Unknowns) -> dict[str, Array]:
-    """For each control with an L1 cost, β times the lumped mass. Collective."""
+    """For each control with an L1 cost, β times the weights of its integral. Collective."""
     prices: dict[str, Array] = {}
     for (name, control), given in zip(
         unknowns.controls.items(), sparsities_of(problem), strict=True
@@ -153,10 +153,20 @@ def _prices(problem: Problem, unknowns: Unknowns) -> dict[str, Array]:
         value = uniform_value(weight).item()
         if not 0 <= value < np.inf:
             raise ProblemError(f"sparsity must be zero or a positive number, not {value}.")
-        # A Dirichlet condition may cover the region of the control's cost a second time.
         forms = [prepared(problem, form) for form in (problem.objective, problem.equation)]
-        mass = unknowns.mass(control.function_space, measures_with(forms, control))
-        prices[name] = value * np.where(mass > 0, mass, unknowns.masses[name])
+        weights, mass = basis_integrals(unknowns.assembler, control, forms), unknowns.masses[name]
+        if name in unknowns.dirichlet_controls:
+            steered = [condition.form for condition in unknowns.steered]
+            weights = np.where(
+                weights != 0, weights, basis_integrals(unknowns.assembler, control, steered)
+            )
+        is_high = (control.ufl_element().embedded_superdegree or 0) > 1
+        if is_high and count(unknowns.domain.mesh.comm, (mass > 0) & (weights <= 0)):
+            raise ProblemError(
+                f"sparsity needs a {name} whose basis functions have positive integrals, unlike "
+                "those of degree 2 on triangles and tetrahedra. Use degree 0 or 1."
+            )
+        prices[name] = value * weights * (mass > 0)
     return prices
 
 

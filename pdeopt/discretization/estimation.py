@@ -14,8 +14,10 @@ from dolfinx import fem
 from pdeopt.discretization import elements, spaces
 from pdeopt.discretization.discrete import DiscreteProblem
 from pdeopt.discretization.regions import select_boundary
+from pdeopt.discretization.transfer import Transfers
 from pdeopt.domain.dirac import Probes
 from pdeopt.errors import ProblemError
+from pdeopt.linalg.blocks import BlockVector
 from pdeopt.model.conditions import Dirichlet, IntegralBounds
 from pdeopt.model.expressions import (
     as_expression,
@@ -27,8 +29,11 @@ from pdeopt.model.expressions import (
 )
 from pdeopt.model.problem import prepared, sparsities_of, tested_with_adjoint
 from pdeopt.parallel import Array, Mask, largest, total
+from pdeopt.solvers.conditions import Gauge
 from pdeopt.solvers.constraint import Enforcement, Interval
 from pdeopt.solvers.model import ADJOINT, STATE, is_state_bound
+
+_SOLVED = 1e-7
 
 
 def indicators(discrete: DiscreteProblem, multipliers: Sequence[fem.Function]) -> Array:
@@ -38,6 +43,9 @@ def indicators(discrete: DiscreteProblem, multipliers: Sequence[fem.Function]) -
         multipliers: The density of each of the user's constraints.
     """
     problem, unknowns = discrete.problem, discrete.unknowns
+    x = discrete.carry_over(unknowns.functions, {}, Transfers()).x
+    gauges = discrete.model_at(x).scales.gauges(x, BlockVector())
+    unknowns.write(x)
     y, rich = problem.state, _richer(problem.state.function_space)
     if rich is None:
         raise ProblemError("Adaptive refinement needs a state with Lagrange elements.")
@@ -49,17 +57,17 @@ def indicators(discrete: DiscreteProblem, multipliers: Sequence[fem.Function]) -
         residual = ufl.derivative(lagrangian, y, test)
     operator = expanded(ufl.derivative(residual, y, ufl.TrialFunction(rich)))
     diagonal = np.abs(unknowns.assembler.matrix(operator).diagonal) * free
-    state = _relative(discrete, residual, operator, diagonal, y)
+    state = _relative(discrete, residual, operator, diagonal, y, gauges.get(ADJOINT, gauges[STATE]))
     if not unknowns.controls:
         return state
 
     residual = ufl.derivative(lagrangian, y, test)
-    adjoint = _relative(discrete, residual, operator, diagonal, unknowns.functions[ADJOINT])
+    adjoint = _relative(discrete, residual, operator, diagonal, problem.adjoint, gauges[STATE])
     has_points = any(isinstance(i.subdomain_data(), Probes) for i in lagrangian.integrals())
     if has_points or any(map(is_state_bound, discrete.constraints.enforced)):
         # A measure's adjoint has no finite energy. The product measures its effect on the optimum.
         adjoint = np.sqrt(state * adjoint)
-    controls = (_of_control(discrete, lagrangian, name) for name in unknowns.controls)
+    controls = (_of_control(discrete, lagrangian, name, gauges[name]) for name in unknowns.controls)
     return np.asarray(state + adjoint + sum(controls))
 
 
@@ -103,7 +111,9 @@ def _priced(discrete: DiscreteProblem) -> Iterator[tuple[fem.Function, Any, list
             )
 
 
-def _of_control(discrete: DiscreteProblem, lagrangian: ufl.Form, name: str) -> Array | float:
+def _of_control(
+    discrete: DiscreteProblem, lagrangian: ufl.Form, name: str, gauge: Gauge
+) -> Array | float:
     """What the control's space misses of the gradient, where no bound holds it."""
     unknowns, control = discrete.unknowns, discrete.unknowns.controls[name]
     rich = _richer(control.function_space)
@@ -120,7 +130,7 @@ def _of_control(discrete: DiscreteProblem, lagrangian: ufl.Form, name: str) -> A
             zero = np.nan if box.prices is None else 0.0
             for limit in (box.admissible.lower, box.admissible.upper, zero):
                 diagonal *= ~_amid(np.isclose(values, limit, 1e-7, 0), control.function_space, rich)
-    return _relative(discrete, residual, operator, diagonal, control)
+    return _relative(discrete, residual, operator, diagonal, control, gauge)
 
 
 def _relative(
@@ -129,16 +139,18 @@ def _relative(
     operator: ufl.Form,
     diagonal: Array,
     solution: fem.Function,
+    gauge: Gauge,
 ) -> Array:
     """r²/d at each dof, shared among its cells, over the solution's energy."""
     assembler, comm = discrete.unknowns.assembler, discrete.comm
     rich = operator.arguments()[0].ufl_function_space()
     counts = diagonal > 1e-24 * largest(comm, diagonal)
-    errors = assembler.vector(expanded(residual), rich) ** 2 * counts / (diagonal + ~counts)
+    residuals = assembler.vector(expanded(residual), rich) * counts
+    # What the solver itself leaves, as where the solution is zero, is no reason to refine.
+    counts &= total(comm, np.abs(residuals)) > _SOLVED * gauge.equations
+    errors = residuals**2 * counts / (diagonal + ~counts)
     energy = assembler.scalar(ufl.replace(operator, dict.fromkeys(operator.arguments(), solution)))
-    # A constant has no energy, and its rounding errors are no reason to refine.
-    noise = 1e-20 * total(comm, diagonal) * largest(comm, spaces.read(solution)) ** 2
-    scale = abs(energy) + total(comm, errors) + noise or 1.0
+    scale = abs(energy) + total(comm, errors) or 1.0
 
     topology, width = rich.mesh.topology, rich.dofmap.bs
     nodes = rich.dofmap.list[: topology.index_map(topology.dim).size_local]

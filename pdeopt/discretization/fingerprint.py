@@ -31,8 +31,10 @@ def fingerprint(discrete: DiscreteProblem, model: DiscreteModel) -> Fingerprint:
     wave, steered = waves[STATE], unknowns.steered_dofs
     conditions = [wave * unknowns.fixed[STATE], wave * unknowns.origin[STATE]]
     parts = defaultdict(list, {"the Dirichlet conditions": conditions})
-    for sign in (-1, 1):  # A nonlinear form may be defined for one sign only.
-        x = (0.0 * unknowns.origin).replacing(sign * BlockVector(waves))
+    zero, whole = 0.0 * unknowns.origin, BlockVector(waves)
+    # Each block alone, so that no term drowns another; then all, as a form may need one sign.
+    probes = [zero, *(zero.replacing({name: waves[name]}) for name in waves)]
+    for x in (*probes, zero.replacing(whole), zero.replacing(-1.0 * whole)):
         residual = model.residual(x)
         gradient = [waves[name] * residual[name] for name in waves]
         if model.is_variational:
@@ -49,7 +51,7 @@ def fingerprint(discrete: DiscreteProblem, model: DiscreteModel) -> Fingerprint:
         assert isinstance(bounds, Ball | Interval)
         limits = [bounds.radius] if isinstance(bounds, Ball) else [bounds.lower, bounds.upper]
         at_points = wave[:: bounds.width]
-        parts[rows.name] = [wave * rows.value(x) * sampled.selected]
+        parts[rows.name] = [wave * rows.value(x) * sampled.selected for x in probes]
         for limit in limits:  # A bound that stands for infinity must not drown the others.
             parts[rows.name] += [at_points * np.arcsinh(limit), at_points * np.isfinite(limit)]
 

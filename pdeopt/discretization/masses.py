@@ -1,5 +1,6 @@
 """Lumped masses: the share of the domain, or of the boundary, that each dof stands for."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,9 +11,10 @@ from dolfinx import fem
 
 from pdeopt.discretization.assembly import Assembler, region_of
 from pdeopt.discretization.spaces import Component, nodal_components, owned_size
+from pdeopt.domain.dirac import Probes
 from pdeopt.domain.measure import VERTEX_RULE
 from pdeopt.model.expressions import scalars_of
-from pdeopt.parallel import Array
+from pdeopt.parallel import Array, largest
 
 
 def lumped_mass(
@@ -39,18 +41,49 @@ def lumped_mass(
     return mass
 
 
+def basis_integrals(
+    assembler: Assembler, control: fem.Function, forms: Iterable[ufl.Form]
+) -> Array:
+    """The weights w of Σ w|u| ≈ ∫|u|, over where the forms contain the control. Collective.
+
+    They are ∫φ. With any others, an oscillating control would do the same for less. As for the
+    lumped mass, cells come before facets. Single points come last.
+    """
+    space, integrals = control.function_space, _integrals_with(forms, control)
+    test = sum(scalars_of(ufl.TestFunction(space)))
+    terms: dict[str, list[ufl.Form]] = defaultdict(list)
+    for (kind, region, _), integral in integrals.items():
+        measure = _measure_of(integral)
+        if isinstance(integral.subdomain_data(), Probes):
+            value = test / abs(ufl.JacobianDeterminant(space.mesh))
+            terms["points"].append(value * measure(metadata=integral.metadata()))
+        elif region == "everywhere" or (kind, "everywhere", None) not in integrals:
+            terms[kind].append((ufl.avg(test) if kind == "interior_facet" else test) * measure)
+    weights = np.zeros(owned_size(space))
+    for kind in sorted(terms):
+        found = assembler.vector(sum(terms[kind]), space)
+        found[np.abs(found) < 1e-14 * largest(space.mesh.comm, found)] = 0.0
+        weights = np.where(weights != 0, weights, found)
+    return weights
+
+
 def measures_with(forms: Iterable[ufl.Form], function: fem.Function) -> list[ufl.Measure]:
     """The regions over which the forms integrate the function, each once."""
-    measures = {
+    return list(map(_measure_of, _integrals_with(forms, function).values()))
+
+
+def _integrals_with(forms: Iterable[ufl.Form], function: fem.Function) -> dict[Any, ufl.Integral]:
+    return {
         region_of(integral): integral
         for form in forms
         for integral in form.integrals()
         if function in ufl.algorithms.extract_coefficients(integral)
     }
-    return [
-        ufl.Measure(kind, integral.ufl_domain(), region, subdomain_data=integral.subdomain_data())
-        for (kind, region, _), integral in measures.items()
-    ]
+
+
+def _measure_of(integral: ufl.Integral) -> ufl.Measure:
+    kind, mesh, region = integral.integral_type(), integral.ufl_domain(), integral.subdomain_id()
+    return ufl.Measure(kind, mesh, region, subdomain_data=integral.subdomain_data())
 
 
 def nodal_rule(part: Component, kind: str) -> dict[str, Any]:

@@ -141,9 +141,11 @@ def without_fixed_rows(sampled: Sampled, unknowns: Unknowns) -> Sampled:
     allowed += _ROUNDING * largest(rows.comm, rows.value(unknowns.origin))
     if largest(rows.comm, violation) > allowed:
         amount, place = sampled.worst(violation)
+        is_integral = rows.enforcement is Enforcement.BORDER
+        where, remedy = ("", "Loosen it") if is_integral else (f" at {place}", "Limit it with on=")
         raise ProblemError(
-            f"The problem is infeasible: {rows.name} is violated by {amount:.3g} at {place}, "
-            "where the Dirichlet conditions leave no freedom. Limit it with on=."
+            f"The problem is infeasible: {rows.name} is violated by {amount:.3g}{where}, "
+            f"where the Dirichlet conditions leave no freedom. {remedy}."
         )
     return replace(sampled, rows=replace(rows, admissible=rows.admissible.only_at(movable)))
 

@@ -39,7 +39,7 @@ class Problem:
         bcs: `Dirichlet` conditions, or DOLFINx's own.
         constraints: `Bounds`, `NormBound`s and `IntegralBounds`.
         sparsity: The β of a further cost β∫|u|, a number or a Constant; or one for each control.
-            The integral is taken where the control lives, by a rule at its dof points.
+            The integral is taken where the control lives, as Σ |uᵢ| ∫φᵢ.
 
     Attributes:
         adjoint: The Function that receives the adjoint.

@@ -90,6 +90,10 @@ class Barrier(Term):
         """The step's change of Gᵀμ."""
         return self.constraint.pull_back(-(self._map.T @ step.dual.ravel()))
 
+    def own_rows(self, change: BlockVector) -> BlockVector:
+        """The change of the residual in the barrier's own block, if it has one."""
+        return BlockVector()
+
     def inverse_reach(self, step: Step) -> float:
         """One over the length at which the step leaves a cone."""
         pairs = ((self.slack, step.slack), (self.dual, step.dual))
@@ -148,7 +152,13 @@ class _BorderBarrier(Barrier):
         return {self.constraint.name: Equations(np.isinf(self.constraint.admissible.limits))}
 
     def residual(self, x: BlockVector) -> BlockVector:
-        return super().residual(x) + self.unknowns()
+        """The row makes up for what inexact solves have put between it and the slacks."""
+        miss = self._map.T @ (self._slack_at(x) - self.slack - self._defect).ravel()
+        return super().residual(x) + {self.constraint.name: miss / max(len(self.slack), 1)}
+
+    def own_rows(self, change: BlockVector) -> BlockVector:
+        stretch = self._compliance * change[self.constraint.name]
+        return BlockVector({self.constraint.name: self.constraint.derivative(change) - stretch})
 
     def jacobian(self, x: BlockVector) -> BlockMatrix:
         name, stiffness = self.constraint.name, self._stiffness().diagonal()
@@ -182,6 +192,9 @@ class _AbsoluteValue(Barrier):
         slack = np.hypot(room, signed) + signed
         slack = np.where(signed < 0, room**2 / slack[::-1], slack) + room
         self.slack, self.dual = slack.reshape(-1, 1), centre / slack.reshape(-1, 1)
+
+    def gauges(self, x: BlockVector, others: Mapping[str, Gauge]) -> dict[str, Gauge]:
+        return {name: others[name].beside(np.abs(self.force)) for name in self.constraint.gradient}
 
     def error(self, x: BlockVector, objective: float) -> float:
         return 0.0

@@ -4,7 +4,7 @@ A condition predicts from (x, F) on which side of its kinks each unknown ends up
 makes it linear: an unknown is either free, with an equation, or fixed at a value.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -56,6 +56,10 @@ class Gauge:
             noise, found = noise * (allowed / found), allowed
         # If the leading term is itself rounding noise, a hair above that noise must do.
         return cls(equations + 1e8 * found, unknowns, noise, weights)
+
+    def beside(self, terms: Array) -> "Gauge":
+        """The gauge of equations that also have these terms, and so their rounding errors."""
+        return replace(self, noise=self.noise + 4 * np.finfo(float).eps * terms)
 
     def error(self, comm: MPI.Comm, residual: Array, distance: Array) -> float:
         """How far the block is from its condition, free of units and of the mesh. Collective.

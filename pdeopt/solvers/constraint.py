@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.sparse import Sparse
-from pdeopt.parallel import Array, Mask, total
+from pdeopt.parallel import Array, Mask, largest, total
 from pdeopt.solvers.conditions import Sides
 
 
@@ -179,6 +179,11 @@ class Constraint:
     def derivative(self, change: BlockVector) -> Array:
         """G change. Collective."""
         return reduce(np.add, (block @ change[name] for name, block in self.gradient.items()))
+
+    def terms(self, x: BlockVector) -> Array:
+        """A bound on the sum of magnitudes in each row of G x. Collective."""
+        blocks = self.gradient.items()
+        return reduce(np.add, (b.row_norms * largest(self.comm, x[name]) for name, b in blocks))
 
     def pull_back(self, force: Array) -> BlockVector:
         """Gᵀμ. Collective."""

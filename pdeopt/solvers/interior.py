@@ -52,10 +52,10 @@ def follow_central_path(
 
     newton = Newton(System(model, [*barriers, *equalities, *damping(model)]), linear, tolerance)
     first = point = newton.system.first_point(Iterate(x))
-    smooth = System(model, [*equalities, *damping(model)]).jacobian(x)
+    smooth = System(model, [*equalities, *damping(model)])
     for _ in range(_MAX_STEPS):
         gap = sum(barrier.gap() for barrier in barriers)
-        steps = _Steps(newton, barriers, point, smooth)
+        steps = _Steps(newton, barriers, point, smooth.jacobian(point.x))
         _, affine, length = steps.towards(0.0, [None] * len(barriers))
         remaining = sum(b.gap(step, length) for b, step in zip(barriers, affine, strict=True))
         # A gap far below the tolerance would only spoil the linear systems.
@@ -128,7 +128,7 @@ class _Steps:
         pairs = list(zip(self._barriers, steps, strict=True))
         rest = self._rhs - self._without_barriers @ change
         for barrier, step in pairs:
-            rest -= barrier.pull_back(step)
+            rest -= barrier.pull_back(step) + barrier.own_rows(change)
         further = self._linear.solve(rest, self._reduction)
         return change + further, [barrier.corrected(step, further) for barrier, step in pairs]
 

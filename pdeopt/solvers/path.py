@@ -5,7 +5,7 @@ Kunisch, SIAM J. Optim. 20 (2009), shifted by the multiplier as in an augmented 
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -73,6 +73,16 @@ def follow_path(
             check_feasible(progress, energy)
         start, is_continued = progress.iterate, schedule.shifts
         stage = schedule.after(stage, solver.misses, settings.tolerance)
+
+
+def optimality_error(
+    model: Model, iterate: Iterate, linear: LinearSolver, penalty: float | None = None
+) -> float:
+    """How far an iterate is from solving the problem, or the one with this penalty. Collective."""
+    # A stiff penalty would magnify a violation that is within the tolerance into a large force.
+    softest = {c.name: min(model.scales.penalty_range(c)) for c in model.constraints}
+    settings = Settings(0.0, penalties=None if penalty is None else [penalty])
+    return next(follow_path(model, replace(iterate, penalties=softest), linear, settings)).error
 
 
 class _StageSolver:

@@ -83,8 +83,7 @@ def miss_error(
     if scale <= 1e-4 * reach:
         scale = max(reach, 1e-3 * margin)
     if constraint.enforcement is Enforcement.BORDER:  # The terms of an integral may cancel.
-        for name, row in constraint.gradient.items():
-            scale = max(scale, 1e-3 * largest(comm, row.row_norms) * largest(comm, x[name]))
+        scale = max(scale, 1e-3 * largest(comm, constraint.terms(x)))
     stake = abs(objective) + 1e-6 * scale * total(comm, forces)
     violation = ratio(_VIOLATION_WEIGHT * largest(comm, misses), scale)
     return max(violation, ratio(total(comm, forces * misses), stake))

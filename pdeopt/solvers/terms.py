@@ -90,6 +90,10 @@ class SparseBoxTerm(BoxTerm):
         """Shrinkage replaces the block's equations."""
         return {self.block: Shrinkage(self._box, self._prices)}
 
+    def gauges(self, x: BlockVector, others: Mapping[str, Gauge]) -> dict[str, Gauge]:
+        """A high price is cancelled by a large force."""
+        return {self.block: others[self.block].beside(self._prices)}
+
     def sides(self, x: BlockVector, predictions: Mapping[str, Prediction]) -> dict[str, Sides]:
         """The active set of the bounds, and the other unknowns that are zero."""
         box, sides = self._box, predictions[self.block].sides
@@ -154,12 +158,26 @@ class MultiplierTerm(ConstraintTerm):
 
 
 class BorderTerm(MultiplierTerm):
-    """The multipliers of a few dense rows."""
+    """The multipliers of a few dense rows.
+
+    Newton's matrix gives them a little slack, since rows may be dependent, or have all their
+    unknowns at bounds. It shrinks while a row's violation stays, so that the multiplier gets far.
+    """
+
+    def __init__(self, constraint: Constraint, stiffness: Array, force: Array) -> None:
+        super().__init__(constraint, stiffness, force)
+        self._slack = _BORDER_SLACK / stiffness
+        self._latest, self._violation = BlockVector(), np.full(len(force), np.inf)
 
     def jacobian(self, x: BlockVector) -> BlockMatrix:
-        """With a little slack, since all unknowns in a row may be fixed at their bounds."""
-        slack = Diagonal(self.constraint.comm, -_BORDER_SLACK / self.stiffness)
-        return super().jacobian(x) + {(self.name, self.name): slack}
+        """The border, with the slack in its corner."""
+        if not x.is_identical(self._latest):
+            violation = self.constraint.violation(x)
+            stays = violation > np.maximum(self._violation / 2, 1e-12 * self.constraint.terms(x))
+            self._slack = np.where(stays, self._slack / 10, self._slack)
+            self._latest, self._violation = x, violation
+        corner = Diagonal(self.constraint.comm, -self._slack)
+        return super().jacobian(x) + {(self.name, self.name): corner}
 
     def gauges(self, x: BlockVector, others: Mapping[str, Gauge]) -> dict[str, Gauge]:
         """A row's terms may cancel, as for an average of zero, and then set its scale."""

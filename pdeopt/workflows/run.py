@@ -12,6 +12,7 @@ from pdeopt.model.problem import Problem, is_linear_quadratic
 from pdeopt.output.result import Result, details_of
 from pdeopt.solvers import starts
 from pdeopt.solvers.model import Iterate, is_state_bound
+from pdeopt.solvers.path import optimality_error
 from pdeopt.solvers.progress import Infeasible
 from pdeopt.workflows.context import solving
 from pdeopt.workflows.iteration import Observer, Outcome, iterate
@@ -42,9 +43,10 @@ def _run(problem: Problem, options: Options, job: Job, place: Place) -> Result:
     start = first_iterate(discrete, options.start, job.transfers)
     model = discrete.model_at(start.x)
     keeper.identify(model)
+    linear = choose_linear_solver(options, discrete, job.transfers)
     tolerance, assembled = _tolerance(model, options), time.perf_counter()
     if past is not None:
-        if past.converged and past.residual <= tolerance:
+        if _is_still_solved(past, model, start, linear, options):
             return adopt_result(discrete, past, start.x)
         start = replace(start, penalties=details_of(past).penalties)
 
@@ -61,7 +63,6 @@ def _run(problem: Problem, options: Options, job: Job, place: Place) -> Result:
         level=place.level,
         past=past,
     )
-    linear = choose_linear_solver(options, discrete, job.transfers)
     prepare = partial(_prepared, model, linear, options)
     outcome = iterate(model, start, linear, options, tolerance, observer, prepare)
     result = result_of(outcome)
@@ -84,6 +85,18 @@ def _resuming(options: Options, past: Result) -> Options:
     if penalties is not None and reached in penalties:
         penalties = penalties[list(penalties).index(reached) :]
     return replace(options, start=past, continuation=None, penalties=penalties)
+
+
+def _is_still_solved(
+    past: Result, model: DiscreteModel, start: Iterate, linear: LinearSolver, options: Options
+) -> bool:
+    """Whether a checkpoint solves this problem. Its own word is not enough."""
+    tolerance = _tolerance(model, options)
+    if not (past.converged and past.residual <= tolerance):
+        return False
+    penalty = None if options.penalties is None else options.penalties[-1]
+    start = _prepared(model, linear, options, start)
+    return optimality_error(model, start, linear, penalty) <= tolerance / _SAFETY
 
 
 def _tolerance(model: DiscreteModel, options: Options) -> float:

@@ -1,7 +1,5 @@
 """`sensitivity`: how the optimum changes with a Constant."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -14,6 +12,7 @@ from dolfinx import fem
 from pdeopt.discretization import spaces
 from pdeopt.discretization.discrete import DiscreteModel, DiscreteProblem
 from pdeopt.discretization.transfer import Transfers
+from pdeopt.discretization.variation import Ends, Variation
 from pdeopt.errors import ConvergenceError, ProblemError, warn
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.linalg.solver import LinearSolveError, LinearSolver
@@ -23,20 +22,14 @@ from pdeopt.output.result import Result, details_of
 from pdeopt.parallel import Array
 from pdeopt.solvers.constraint import absolute_cost
 from pdeopt.solvers.model import ADJOINT, STATE, Iterate, Model
-from pdeopt.solvers.path import Settings, follow_path
-from pdeopt.solvers.quadratic import Quadratic
+from pdeopt.solvers.path import optimality_error
 from pdeopt.solvers.tangent import solution_change
 from pdeopt.workflows.context import solving
 from pdeopt.workflows.linear import choose_linear_solver
 from pdeopt.workflows.options import Options
 from pdeopt.workflows.run import first_iterate
 
-# The data are differenced over this fraction of the Constant. That is exact if they are quadratic.
-_STEP = 1e-4
 _STALE = 1e-4
-
-type Ends = dict[float, tuple[Model, BlockVector]]
-"""By the shift of the Constant, in rising order: the model, and the solution's unknowns in it."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,7 +75,7 @@ def sensitivity(
         with discrete.unknowns.preserved():
             linear = choose_linear_solver(settings, discrete, transfers)
             model, solution = _solution(discrete, result, linear, transfers)
-            ends = _ends(discretize, model, solution.x, constant, towards)
+            ends, is_smooth = Variation(discretize, model, solution.x, constant, towards).ends()
             try:
                 tangent = solution_change(model, solution, list(ends.values()), linear)
             except LinearSolveError as failure:
@@ -96,8 +89,10 @@ def sensitivity(
     doubt = None
     if tangent.degenerate:
         doubt = f"strict complementarity fails at {tangent.degenerate} points"
-    elif 0.0 in ends or not tangent.is_solved:
-        doubt = "the active constraints are dependent, or cannot move both ways"
+    elif not is_smooth:
+        doubt = "the data have a kink at this value, or bounds cross to one side of it"
+    elif not tangent.is_solved:
+        doubt = "the active constraints are dependent"
     if doubt:
         warn(f"The derivatives hold to one side at most: {doubt}.")
     controls = tuple(functions[name] for name in discrete.unknowns.controls)
@@ -134,55 +129,13 @@ def _solution(
     start = first_iterate(discrete, result, transfers)
     model = discrete.model_at(start.x)
     x, forces = model.with_boundary_multipliers(start.x), dict(start.forces)
-    softest = {c.name: min(model.scales.penalty_range(c)) for c in model.constraints}
-    if next(follow_path(model, Iterate(x, forces, softest), linear, Settings(1.0))).error > _STALE:
+    if optimality_error(model, Iterate(x, forces), linear) > _STALE:
         raise ProblemError("The result does not solve its problem any more. Solve it again.")
     pairs = zip(discrete.constraints.sampled, details_of(result).constraints, strict=True)
     for rows, fields in ((s.rows, fields) for s, fields in pairs if s.rows.name in forces):
         is_active = np.repeat(spaces.read(fields.active_set.function), rows.admissible.width)
         forces[rows.name] = forces[rows.name] * is_active
     return model, Iterate(x, forces)
-
-
-def _ends(
-    discretize: Callable[[], DiscreteProblem],
-    model: Model,
-    x: BlockVector,
-    constant: fem.Constant,
-    towards: Array,
-) -> Ends:
-    """To one side bounds may cross, and the solution's own model then stands in."""
-    step = _STEP * float((np.linalg.norm(constant.value) or 1) / np.linalg.norm(towards))
-    ends = {}
-    for shift in (-step, step):
-        with _moved(constant, shift * towards):
-            try:
-                ends[shift] = _frozen(discretize(), model, x)
-            except ProblemError:
-                ends[0.0] = (model, x)
-    if len(ends) < 2:
-        raise ProblemError("The Constant cannot change without making the constraints unsound.")
-    return ends
-
-
-def _frozen(discrete: DiscreteProblem, base: Model, x: BlockVector) -> tuple[Model, BlockVector]:
-    """The model at the Constant's present value, and x with its Dirichlet values."""
-    x = discrete.unknowns.admit(x)
-    model = Quadratic(discrete.model_at(x), x)
-    kinds = [[(c.name, c.enforcement) for c in m.constraints] for m in (model, base)]
-    if kinds[0] != kinds[1]:
-        raise ProblemError("The constraints change their kind.")
-    return model, x
-
-
-@contextmanager
-def _moved(constant: fem.Constant, change: Array) -> Iterator[None]:
-    value = np.array(constant.value)
-    constant.value = value + change
-    try:
-        yield
-    finally:
-        constant.value = value
 
 
 def _implicit_rate(model: Model, ends: Ends, x: BlockVector, rate: BlockVector) -> float:

@@ -135,6 +135,8 @@ class _Errors:
         controls = [name for name in self._functions if name.startswith("control")]
         given = solution.get("control")
         given = given if isinstance(self._result.control, tuple) else [given]
+        if not isinstance(given, list | tuple | None):
+            raise ProblemError("With a list of controls, the exact control must be a list too.")
         references |= dict(zip(controls, given or (), strict=False))
         errors = self._distances(references)
         if "objective" in solution:
