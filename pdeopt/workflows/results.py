@@ -15,11 +15,8 @@ from pdeopt.output.field import Field
 from pdeopt.output.result import Result, details_of, figures_of, result_from
 from pdeopt.solvers.constraint import Ball, Enforcement
 from pdeopt.solvers.progress import Progress
-from pdeopt.solvers.starts import settled
+from pdeopt.solvers.starts import clipped, with_true_zeros
 from pdeopt.workflows.iteration import Outcome
-
-# The central path never quite reaches zero. This fraction of the control's size stands for it.
-_ZERO = 1e-7
 
 
 def make_result(
@@ -30,7 +27,8 @@ def make_result(
     x, restart = progress.iterate.x, progress.restart or progress.iterate
     if converged:
         # Within the tolerance a control may lie just beyond its bounds, which users expect to hold.
-        x = settled(model.constraints, x, _ZERO if progress.phase == "interior-point" else 0.0)
+        x = with_true_zeros(model, x) if progress.phase == "interior-point" else x
+        x = clipped(model.constraints, x)
     forces = (progress.iterate if converged else restart).forces
     figures = {
         "objective": model.accurate_objective(x),
