@@ -79,7 +79,7 @@ def test_an_installed_package_runs_outside_the_checkout(source, tmp_path):
         return subprocess.check_output(list(map(str, words)), **options)
 
     run(sys.executable, "-m", "venv", "env")
-    location = f"git+{ROOT.as_uri()}"
+    location = f"git+file://localhost{ROOT}"
     if source == "wheel":
         run(sys.executable, "-m", "build", ROOT, "--outdir", "dist")  # By way of the sdist.
         location = next(tmp_path.glob("dist/*.whl")).as_uri()

@@ -7,8 +7,9 @@ from pdeopt.linalg.direct import use_mumps
 from pdeopt.linalg.sparse import petsc_indices
 from pdeopt.parallel import Mask, count
 
-# Bounds each factorization, so that the cost stays proportional to the number of nodes.
-_PATCH_NODES = 10_000
+# Bounds each factorization, so that the cost stays proportional to the number of nodes. The
+# factors of a plane mesh, whose nodes have few neighbours, fill in far less.
+_PATCH_NODES, _PLANE_PATCH_NODES, _PLANE_NEIGHBOURS = 10_000, 200_000, 10
 _OVERLAP = 3
 
 
@@ -36,7 +37,9 @@ def set_patch_smoother(ksp: PETSc.KSP, stiff: Mask) -> None:
         for sweep in _schwarz(ksp.pc.getCompositePC(0), matrix, ~stiff, len(stiff) + 1, overlap=0):
             sweep.setType("sor")
         patches = ksp.pc.getCompositePC(1)
-    for solver in _schwarz(patches, matrix, stiff, _PATCH_NODES, _OVERLAP):
+    neighbours = matrix.getInfo()["nz_used"] / matrix.getSize()[0] / matrix.getBlockSize()
+    size = _PLANE_PATCH_NODES if neighbours < _PLANE_NEIGHBOURS else _PATCH_NODES
+    for solver in _schwarz(patches, matrix, stiff, size, _OVERLAP):
         use_mumps(solver)
 
 
