@@ -46,7 +46,7 @@ def unstructured(side, dim):
         import gmsh
 
         gmsh.initialize(interruptible=False)
-        width = (1.075, 0.915)[dim - 2] / (side - 1)
+        width = (1.075, 0.86)[dim - 2] / (side - 1)
         options = {"MeshSizeMin": width, "MeshSizeMax": width, "Algorithm3D": 10, "Binary": 1}
         for name, value in options.items():
             gmsh.option.setNumber(f"Mesh.{name}", value)

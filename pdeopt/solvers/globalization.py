@@ -59,7 +59,7 @@ class Watchdog:
         self._idle = 0
         self._previous: Mapping[str, Sides] = {}
         self._is_wary = False
-        self._records = np.full(3, np.inf)
+        self._records = np.full(3, np.finfo(float).max / 2)
 
     def advance(self, newton: Newton, point: Point) -> Move:
         """Take the step, unless too many have been in vain."""
@@ -78,12 +78,9 @@ class Watchdog:
             length = _best_length(system, point, target)
         if length < move.length:
             target = system.at(point.x + length * (target.x - point.x))
-        # With a nonlinear model, a rising objective may just as well be divergence.
-        ascent = (
-            system.model.objective(target.x)
-            if system.model.is_affine and system.model.is_variational
-            else 0.0
-        )
+        # With a nonlinear model or a shortened step, a rising objective may as well be divergence.
+        is_telling = system.model.is_affine and system.model.is_variational and length == 1
+        ascent = system.model.objective(target.x) if is_telling else -self._records[2]
         marks = (target.error, system.changes(point, target), -ascent)
         margins = np.abs(marks) * (0.1, 0.1, 1e-12)
         self._idle = 0 if np.any(marks + margins < self._records) else self._idle + 1
