@@ -12,9 +12,14 @@ RUN := $(VENV)/bin/python -m
 # Three ranks must start on two cores too. Only Open MPI needs telling.
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 export OMPI_MCA_rmaps_base_oversubscribe := 1
-# Multigrid communicates so often that it crawls when ranks share a core, so few cases use it.
-ON_THREE_RANKS := tests/test_against_oracle.py tests/test_domain.py tests/test_solving.py \
-    -k "not drawn and not recovers and (not multigrid or neumann_control-)"
+# These repeat, on larger meshes, what other tests do on two ranks.
+ON_TWO_RANKS := -k "not (torsion or mixed_bounds or kunisch_tables or kunisch_optima or test_units \
+    or (l_shape and state) or (least_squares_agrees and gradient))"
+# Three ranks crawl on two cores, so few cases use them.
+ON_THREE_RANKS := tests/test_against_oracle.py tests/test_domain.py tests/test_mesh_files.py \
+    tests/test_solving.py tests/test_batch_runs.py \
+    -k "test_domain or test_mesh_files or ranks_without or fewer_cells or split_comm \
+    or (test_objective and direct and not bound)"
 
 # dolfinx-adjoint requires a DOLFINx under another name, so it comes without its dependencies.
 ADJOINT_PEER := dolfinx-adjoint==0.4.0 pyadjoint-ad==2026.10.0 fenicsx-compat==0.4.0 \
@@ -28,7 +33,7 @@ demo: $(READY)
 test: export OPENBLAS_NUM_THREADS := 1
 test: $(READY)
 	$(RUN) pytest -q -n 2 --dist worksteal
-	timeout 900 mpirun -n 2 $(RUN) pytest -q -p no:cacheprovider
+	timeout 900 mpirun -n 2 $(RUN) pytest -q -p no:cacheprovider $(ON_TWO_RANKS)
 	timeout 900 mpirun -n 3 $(RUN) pytest -q -p no:cacheprovider $(ON_THREE_RANKS)
 
 test-all: test

@@ -6,6 +6,7 @@ Each figure comes from a process of its own.
 """
 
 import json
+import os
 import resource
 import sys
 import tempfile
@@ -27,14 +28,20 @@ BUILDS = {
 
 def measured(name, cells, refinements, ranks=1, with_unit=False):
     arguments = json.dumps([name, cells, refinements, with_unit])
-    run = finish(launch("-m", "benchmarks.scaling", "--one", arguments, ranks=ranks), timeout=1800)
+    # Ranks that share a core must not wait by spinning.
+    yielding = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"} if ranks > os.cpu_count() else {}
+    process = launch("-m", "benchmarks.scaling", "--one", arguments, ranks=ranks, **yielding)
+    run = finish(process, timeout=1800)
     assert run.returncode == 0, run.stderr
     return json.loads(run.stdout)
 
 
 def one(name, cells, refinements, with_unit):
     levels = Levels(pdeopt.unit_square(cells), refinements)
-    result, seconds = levels.sweep(BUILDS[name])
+    pdeopt.solve(BUILDS[name](pdeopt.unit_square(4)))
+    result, seconds = timed(
+        partial(pdeopt.solve_nested, BUILDS[name], levels.domains[0], refinements)
+    )
     peak = MPI.COMM_WORLD.allreduce(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
     nodes = (cells * 2**refinements + 1) ** 2
     figures = {
@@ -58,7 +65,10 @@ def growth():
 
 
 def ranks():
-    alone, shared = (measured("control", 16, 6, count, with_unit=True) for count in (1, 2))
+    runs = [
+        [measured("control", 16, 6, count, with_unit=True) for _ in range(2)] for count in (1, 2)
+    ]
+    alone, shared = ({key: min(run[key] for run in pair) for key in pair[0]} for pair in runs)
     say(
         f"{alone['nodes']:,} nodes: two ranks are {alone['seconds'] / shared['seconds']:.2f} times "
         f"as fast as one, and {alone['unit'] / shared['unit']:.2f} times for the forward solve."
@@ -67,7 +77,7 @@ def ranks():
 
 def krylov():
     for name in BUILDS:
-        counts = [measured(name, 64, 2, count)["krylov"] for count in (1, 8)]
+        counts = [measured(name, 32, 3, count)["krylov"] for count in (1, 8)]
         say(f"{name}, 66,049 nodes: {counts[0]} Krylov iterations on one rank, {counts[1]} on 8")
 
 

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
 from pdeopt.linalg.direct import use_mumps
 from pdeopt.linalg.interleaved import Field, Interleaved, interleave_copies
+from pdeopt.linalg.options import petsc_options
 from pdeopt.linalg.smoothers import set_patch_smoother, set_point_smoother
 from pdeopt.linalg.solver import LinearSolveError
 from pdeopt.linalg.sparse import Diagonal, Sparse
@@ -149,8 +150,11 @@ class Multigrid:
                     set_point_smoother(ksp)
                 else:
                     set_patch_smoother(ksp, stiff[-1 - level])
-        pc.setFromOptions()
-        pc.setUp()
+        # A sweep ends at a rank's edge. A second one, after an exchange, makes up for that.
+        sweeps = {"mg_levels_pc_sor_its": 2} if pc.comm.size > 1 else {}
+        with petsc_options(self._prefix, sweeps, override=False):
+            pc.setFromOptions()
+            pc.setUp()
         return pc
 
 
