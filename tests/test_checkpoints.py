@@ -259,6 +259,8 @@ def test_a_loaded_result_starts_a_finer_level_and_is_drawn(shared_path):
     fine = distributed_control.build(pdeopt.unit_square(16).refine())
     assert pdeopt.solve(fine, start=loaded).iterations == whole.iterations
     assert [level.objective for level in loaded.levels] == [whole.levels[0].objective]
+    with pytest.raises(pdeopt.ProblemError, match="another mesh: its mesh has 512 cells"):
+        pdeopt.solve(distributed_control.build(pdeopt.unit_square(17)), start=loaded)
     assert (loaded.plot() is None) == (COMM.rank > 0)
 
 

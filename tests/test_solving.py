@@ -242,7 +242,7 @@ def test_warm_start_and_untouched_results():
     pdeopt.solve(problem)
     assert np.array_equal(owned(first.control), before)
     with pytest.raises(pdeopt.ProblemError, match="another mesh"):
-        pdeopt.solve(poisson(pdeopt.unit_square(11)), start=first)
+        pdeopt.solve(poisson(pdeopt.unit_square(12)), start=first)
 
 
 @pytest.mark.parametrize("solver", ["direct", "multigrid"])

@@ -57,6 +57,11 @@ def element_from(description: Description, cell: basix.CellType) -> Any:
     )
 
 
+def plain(space: fem.FunctionSpace) -> Any:
+    """The element that `describe` describes, which is the space's own unless that is exotic."""
+    return element_from(describe(space), space.mesh.basix_cell())
+
+
 def converted(function: fem.Function, element: Any) -> fem.Function:
     """The function in another element of its shape, or itself if there is no need. Collective."""
     if function.ufl_element() == element or element.is_real or element.is_quadrature:
@@ -68,8 +73,13 @@ def converted(function: fem.Function, element: Any) -> fem.Function:
 
 
 def _interpolate(source: fem.Function, target: fem.Function) -> None:
-    if not target.ufl_element().is_mixed:
+    element, space = target.ufl_element(), target.function_space
+    if element.is_mixed:
+        for k in range(element.num_sub_elements):
+            _interpolate(source.sub(k), target.sub(k))
+    elif element.is_symmetric or source.ufl_element().is_symmetric:
+        # DOLFINx maps between symmetric and full tensors only by way of an expression.
+        whole = source.collapse() if source.function_space.component() else source
+        target.interpolate(fem.Expression(whole, space.element.interpolation_points))
+    else:
         target.interpolate(source)
-        return
-    for k in range(target.ufl_element().num_sub_elements):
-        _interpolate(source.sub(k), target.sub(k))

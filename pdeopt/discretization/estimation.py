@@ -171,7 +171,7 @@ def _richer(space: fem.FunctionSpace) -> fem.FunctionSpace | None:
         return {**element, "degree": element["degree"] + 1, "variant": "unset"}
 
     description, cell = elements.describe(space), space.mesh.basix_cell()
-    is_own = elements.element_from(description, cell) == space.ufl_element()
+    is_own = elements.plain(space) == space.ufl_element()
     if not is_own or description.get("family", "Lagrange") != "Lagrange":
         return None
     return fem.functionspace(space.mesh, elements.element_from(raised(description), cell))

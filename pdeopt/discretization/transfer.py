@@ -69,7 +69,7 @@ class Transfers:
                 f"The start lives on another mesh: {error}. It must come from the same mesh, or "
                 "from one that was refined into it."
             ) from None
-        element = elements.element_from(elements.describe(source.function_space), mesh.basix_cell())
+        element = elements.plain(source.function_space)
         indexed = Indexed.of_function(elements.converted(source, element))
         return self._matchings[key].function(indexed, fem.functionspace(mesh, element))
 

@@ -41,11 +41,10 @@ class Field:
             return
         elif all(part := spaces.components(space)) and part[0] and part[0].element.is_quadrature:
             yield self._cell_maxima(part[0])
-        elif all(spaces.components(space)):
+        elif (plain := elements.plain(space)) == element:
             yield self
         else:
-            broken = elements.element_from(elements.describe(space), element.cell_type)
-            yield replace(self, function=elements.converted(self.function, broken), support=None)
+            yield replace(self, function=elements.converted(self.function, plain), support=None)
 
     def _cell_maxima(self, part: spaces.Component) -> "Field":
         function = fem.Function(fem.functionspace(self.function.function_space.mesh, ("DG", 0)))

@@ -33,7 +33,7 @@ def pack(
 
     def function(source: fem.Function) -> dict[str, Any]:
         description = elements.describe(source.function_space)
-        source = elements.converted(source, elements.element_from(description, cell))
+        source = elements.converted(source, elements.plain(source.function_space))
         if description not in known:
             known.append(description)
         indexed, number = Indexed.of_function(source), known.index(description)

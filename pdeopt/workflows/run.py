@@ -6,7 +6,8 @@ from functools import partial
 
 from pdeopt.discretization.discrete import DiscreteModel, DiscreteProblem
 from pdeopt.discretization.transfer import Transfers
-from pdeopt.errors import ConvergenceError
+from pdeopt.domain.domain import refinements_of
+from pdeopt.errors import ConvergenceError, ProblemError
 from pdeopt.linalg.solver import LinearSolver
 from pdeopt.model.problem import Problem, is_linear_quadratic
 from pdeopt.output.result import Result, details_of
@@ -111,6 +112,13 @@ def first_iterate(
     """The iterate that the option `start` asks for. Collective."""
     if isinstance(start, Result):
         details = details_of(start)
+        domain = discrete.problem.domain
+        levels = [domain.mesh, *(refinement.coarse for refinement in refinements_of(domain))]
+        if start.problem is not None and start.problem.domain.mesh not in levels:
+            raise ProblemError(
+                "The start lives on another mesh. It must come from the same Domain, from one "
+                "that was refined into it, or from load_result."
+            )
         return discrete.carry_over(details.functions, details.forces, transfers)
     start = start or ("zero" if is_linear_quadratic(discrete.problem) else "current")
     given = discrete.unknowns.primal if start == "current" else {}

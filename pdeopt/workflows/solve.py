@@ -26,7 +26,7 @@ def solve(problem: Problem, **options: Any) -> Result:
         max_iterations: The most Newton steps on one mesh, 300 by default.
         start: "zero" (the control nearest to zero), "bounds" (the control at its bound),
             "unconstrained", "current" (the values in the Functions), or a `Result` on this
-            mesh, on a coarser level of it, or on a copy of either. The default is "zero" for a
+            domain or a coarser level of it, which may be a loaded one. The default is "zero" for a
             linear-quadratic problem, else "current".
         callback: Called on every rank with each `Step`, while the Functions hold the iterate.
         globalization: "auto", "none" (the plain method), or "ascent" (the modified algorithm of
