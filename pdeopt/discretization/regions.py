@@ -94,14 +94,14 @@ def _on_facets(mesh: Mesh, part: Component, facets: Indices) -> Selection:
     first, last = neighbours.offsets[facets], neighbours.offsets[facets + 1] - 1
     cells = neighbours.array[np.concatenate([first, last[last > first]])]
     facets = np.concatenate([facets, facets[last > first]])
-    table = _facet_nodes(mesh.basix_cell(), part)
+    table = facet_nodes(mesh.basix_cell(), part)
     cell_facets = mesh.topology.connectivity(dim, dim - 1).array.reshape(-1, len(table))
     return Selection(
         cells, table[(cell_facets[cells] == facets[:, None]).argmax(axis=1)], on_facets=True
     )
 
 
-def _facet_nodes(cell: basix.CellType, part: Component) -> Mask:
+def facet_nodes(cell: basix.CellType, part: Component) -> Mask:
     """For each reference facet, the nodes on it; all nodes if it has none, as for DG0."""
     linear = basix.create_element(basix.ElementFamily.P, cell, 1).tabulate(0, part.points)[
         0, ..., 0

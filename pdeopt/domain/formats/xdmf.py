@@ -204,10 +204,8 @@ class _File:
 
     def _dataset(self, address: str) -> npt.NDArray[Any]:
         # DOLFINx's own HDF5 may lack the gzip filter that meshio uses.
-        try:
-            import h5py  # type: ignore[import-untyped,unused-ignore]
-        except ImportError as error:
-            raise MeshError("its data is in an HDF5 file. Run: pip install h5py") from error
+        # h5py may bring a second HDF5, so only runs that need it load it.
+        import h5py
 
         parts = re.fullmatch(r"(.+):(/.*)", address) or re.fullmatch(r"(.+?):(.*)", address)
         if parts is None:

@@ -2,12 +2,11 @@
 
 from functools import cached_property
 
-import basix
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import exterior_facet_indices
 
-from pdeopt.discretization import spaces
+from pdeopt.discretization import regions, spaces
 from pdeopt.output.field import Field
 from pdeopt.output.pictures.simplices import Entities, facets_in_cells, subdivided
 from pdeopt.parallel import Array, Indices, Mask, count
@@ -70,12 +69,7 @@ class Support:
 
     @cached_property
     def _facet_nodes(self) -> Mask:
-        """For each reference facet, the nodes on it; all nodes if it has none, as for DG0."""
-        cell = self._mesh.basix_cell()
-        linear = basix.create_element(basix.ElementFamily.P, cell, 1)
-        weights = linear.tabulate(0, self._part.points)[0, :, :, 0]
-        table = np.array([np.isclose(weights[:, f].sum(1), 1) for f in basix.topology(cell)[-2]])
-        return table | ~table.any(axis=1, keepdims=True)
+        return regions.facet_nodes(self._mesh.basix_cell(), self._part)
 
     def _has_all(self, facets: Entities, marked: Mask) -> Mask:
         elsewhere = ~self._facet_nodes[facets.numbers]
