@@ -16,6 +16,7 @@ from pdeopt.discretization.discrete import DiscreteProblem
 from pdeopt.discretization.regions import select_boundary
 from pdeopt.discretization.transfer import Transfers
 from pdeopt.domain.dirac import Probes
+from pdeopt.domain.domain import owned_cell_count
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.model.conditions import Dirichlet, IntegralBounds
@@ -152,11 +153,7 @@ def _relative(
     energy = assembler.scalar(ufl.replace(operator, dict.fromkeys(operator.arguments(), solution)))
     scale = abs(energy) + total(comm, errors) or 1.0
 
-    topology, width = rich.mesh.topology, rich.dofmap.bs
-    nodes = rich.dofmap.list[: topology.index_map(topology.dim).size_local]
-    dofs = (width * nodes[:, :, None] + np.arange(width)).reshape(
-        len(nodes), width * nodes.shape[1]
-    )
+    dofs = spaces.dofs_in_cells(rich, slice(owned_cell_count(rich.mesh)))
     cells = spaces.sum_at_owners(rich, dofs.ravel(), np.ones(dofs.size))
     shares = spaces.write(fem.Function(rich), errors / np.maximum(cells, 1))
     return np.asarray(shares.x.array[dofs].sum(axis=1) / scale)

@@ -13,6 +13,7 @@ from dolfinx import fem
 from pdeopt.discretization import spaces
 from pdeopt.discretization.discrete import DiscreteModel, DiscreteProblem
 from pdeopt.discretization.regions import coordinates
+from pdeopt.domain.domain import owned_cell_count
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.parallel import Array, largest, total
 from pdeopt.solvers.constraint import Ball, Interval
@@ -76,7 +77,7 @@ def _wave(space: fem.FunctionSpace) -> Array:
     """Values between ¼ and ¾ that depend on a dof's place and component alone. Collective."""
     mesh, values = space.mesh, np.zeros(spaces.owned_size(space))
     size = largest(mesh.comm, mesh.geometry.x)
-    owned = mesh.topology.index_map(mesh.topology.dim).size_local
+    owned = owned_cell_count(mesh)
     for k, part in enumerate(spaces.components(space)):
         if part is not None:
             dofs, cells, nodes = spaces.one_cell_each(part, owned, len(values))

@@ -8,7 +8,7 @@ from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
 from pdeopt.discretization import spaces
-from pdeopt.domain.domain import cell_count
+from pdeopt.domain.domain import cell_count, owned_cell_count
 from pdeopt.domain.subdivision import mapped
 from pdeopt.errors import ProblemError
 from pdeopt.parallel import Array, Indices, count, fetch, offset
@@ -33,13 +33,13 @@ class Indexed:
         """A function's dofs."""
         dofmap = function.function_space.dofmap
         values = spaces.read(function).reshape(-1, dofmap.index_map_bs)
-        owned = dofmap.list[: _owned_cells(function.function_space.mesh)]
+        owned = dofmap.list[: owned_cell_count(function.function_space.mesh)]
         return cls(spaces.global_numbers(dofmap.index_map, 1)[owned], values)
 
     @classmethod
     def of_geometry(cls, mesh: Mesh) -> "Indexed":
         """A mesh's coordinates."""
-        nodes, owned = mesh.geometry.index_map(), mesh.geometry.dofmaps[0][: _owned_cells(mesh)]
+        nodes, owned = mesh.geometry.index_map(), mesh.geometry.dofmaps[0][: owned_cell_count(mesh)]
         return cls(spaces.global_numbers(nodes, 1)[owned], mesh.geometry.x[: nodes.size_local])
 
     def in_cells(self, comm: MPI.Comm, cells: Indices | None = None) -> Array:
@@ -58,7 +58,7 @@ class Matching:
 
     def __init__(self, geometry: Indexed, mesh: Mesh) -> None:
         comm = self._comm = mesh.comm
-        own = self._nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][: _owned_cells(mesh)]]
+        own = self._nodes = mesh.geometry.x[mesh.geometry.dofmaps[0][: owned_cell_count(mesh)]]
         theirs = (comm.allreduce(len(geometry.cells)), geometry.cells.shape[1])
         if theirs != (cell_count(mesh), own.shape[1]):
             raise OtherMeshError(
@@ -77,10 +77,8 @@ class Matching:
 
     def function(self, source: Indexed, space: fem.FunctionSpace) -> fem.Function:
         """The function in the space, whose element is the source's and has point values."""
-        width, cells = space.dofmap.bs, space.dofmap.list[: len(self._cells)]
-        shape = (len(cells), width * cells.shape[1])
-        values = source.in_cells(self._comm, self._cells).reshape(shape)
-        places = (width * cells[:, :, None] + np.arange(width)).reshape(shape)
+        places = spaces.dofs_in_cells(space, slice(len(self._cells)))
+        values = source.in_cells(self._comm, self._cells).reshape(places.shape)
         for part in spaces.nodal_components(space, "A stored function"):
             if len(self._turned):
                 columns = (places[0] == part.cell_dofs[0][:, None]).argmax(axis=1)
@@ -116,7 +114,3 @@ def _nearest(comm: MPI.Comm, offered: Array, wanted: Array, reach: Array) -> Ind
 def _distances(first: Array, second: Array) -> Array:
     """Within each cell, from each of the first points to each of the second."""
     return np.asarray(np.linalg.norm(first[:, :, None] - second[:, None], axis=-1))
-
-
-def _owned_cells(mesh: Mesh) -> int:
-    return int(mesh.topology.index_map(mesh.topology.dim).size_local)

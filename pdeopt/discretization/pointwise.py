@@ -20,7 +20,7 @@ from pdeopt.parallel import Array, Mask, count, largest, mean
 from pdeopt.solvers.constraint import Ball, Constraint, ConvexSet, Enforcement, Interval
 from pdeopt.solvers.model import STATE
 
-_ROUNDING, _STANDS_FOR_INFINITY = 1e-12, 1e19
+_ROUNDING, STANDS_FOR_INFINITY = 1e-12, 1e19
 
 
 @dataclass(frozen=True)
@@ -153,7 +153,7 @@ def without_fixed_rows(sampled: Sampled, unknowns: Unknowns) -> Sampled:
 def _rounding(comm: MPI.Comm, admissible: ConvexSet) -> float:
     """By how much bounds may differ that are meant to be equal, as where two of them touch."""
     sizes = admissible.limits
-    return _ROUNDING * mean(comm, sizes[sizes < _STANDS_FOR_INFINITY])
+    return _ROUNDING * mean(comm, sizes[sizes < STANDS_FOR_INFINITY])
 
 
 def _reach(gradient: Mapping[str, Sparse], fixed: Mapping[str, Mask]) -> Array:

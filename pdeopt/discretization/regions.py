@@ -9,7 +9,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from pdeopt.discretization.spaces import Component, components
-from pdeopt.domain.domain import Domain, cell_tags_of, facet_tags_of
+from pdeopt.domain.domain import Domain, cell_tags_of, facet_tags_of, owned_cell_count
 from pdeopt.domain.subdivision import mapped
 from pdeopt.domain.tags import as_list
 from pdeopt.errors import ProblemError
@@ -42,7 +42,7 @@ def select(domain: Domain, part: Component, on: Where, *, prefer_facets: bool) -
     """
     mesh = domain.mesh
     if on is None or callable(on):
-        cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
+        cells = np.arange(owned_cell_count(mesh))
         return _marked(mesh, part, _whole_cells(part, cells), on)
     cell_tags, facet_tags = cell_tags_of(domain), facet_tags_of(domain)
     selections = []

@@ -11,6 +11,7 @@ from dolfinx import fem
 from pdeopt.discretization import spaces
 from pdeopt.discretization.assembly import Assembler
 from pdeopt.discretization.regions import Selection
+from pdeopt.domain.domain import owned_cell_count
 from pdeopt.linalg.sparse import Sparse
 from pdeopt.model.expressions import components_of, expanded, is_uniform
 from pdeopt.parallel import Array, Indices, Mask
@@ -59,7 +60,7 @@ class Sites:
         The expression must have one value at each site, whichever cell it is taken from.
         """
         mesh = self.space.mesh
-        owned_cells = mesh.topology.index_map(mesh.topology.dim).size_local
+        owned_cells = owned_cell_count(mesh)
         rows, cells, nodes = spaces.one_cell_each(self._parts[0], owned_cells, len(self.selected))
         rows, cells, nodes = (array[self.selected[rows]] for array in (rows, cells, nodes))
         rows = rows[:, None] + np.arange(len(self._parts))
@@ -82,9 +83,7 @@ class Sites:
             space = function.function_space
             derivative = expanded(ufl.derivative(expression, function, ufl.TestFunction(space)))
             if ufl.algorithms.extract_arguments(derivative):
-                size = space.dofmap.bs
-                dofs = size * space.dofmap.list[cells][:, :, None] + np.arange(size)
-                dofs = dofs.reshape(len(cells), 1, space.element.space_dimension)
+                dofs = spaces.dofs_in_cells(space, cells)[:, None]
                 gradient[name] = self._matrix(function, rows, dofs, sample(derivative))
         zeros = {function: ufl.zero(*function.ufl_shape) for function in unknowns.values()}
         offset[rows] = sample(expanded(ufl.replace(expanded(expression), zeros)))[..., 0]

@@ -77,6 +77,13 @@ def global_numbers(index_map: Any, block_size: int) -> Indices:
     return np.asarray(block_size * nodes[:, None] + np.arange(block_size)).ravel()
 
 
+def dofs_in_cells(space: fem.FunctionSpace, cells: Indices | slice) -> Indices:
+    """For each of the cells, the positions of all its dofs in a Function's array."""
+    nodes, width = space.dofmap.list[cells], space.dofmap.bs
+    dofs = width * nodes[:, :, None] + np.arange(width)
+    return np.asarray(dofs).reshape(len(nodes), width * nodes.shape[1])
+
+
 def read(function: fem.Function) -> Array:
     """A copy of the owned values."""
     return np.array(function.x.array[: owned_size(function.function_space)])

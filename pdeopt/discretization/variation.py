@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from pdeopt.discretization.discrete import DiscreteProblem
+from pdeopt.discretization.pointwise import STANDS_FOR_INFINITY
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.parallel import Array, largest
@@ -82,7 +83,8 @@ class Variation:
         noises = iter([100 * largest(comm, gauge.noise) for gauge in gauges])
         models = (*ends.values(), (self.model, self.x))
         for low, high, middle in zip(*(self._data(*pair) for pair in models), strict=True):
-            noise = next(noises, 0.0) + _ROUNDING * largest(comm, middle[np.abs(middle) < 1e19])
+            finite = middle[np.abs(middle) < STANDS_FOR_INFINITY]
+            noise = next(noises, 0.0) + _ROUNDING * largest(comm, finite)
             change = largest(comm, high - low)
             is_linear &= largest(comm, high - middle - (middle - low)) <= _BEND * change + noise
             is_clear |= change > _CLEAR * noise

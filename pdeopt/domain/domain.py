@@ -108,6 +108,11 @@ def curved(domain: Domain, onto_boundary: Callable[[Array], Array]) -> Domain:
     return domain
 
 
+def owned_cell_count(mesh: Mesh) -> int:
+    """The number of this rank's own cells, which come before its ghosts."""
+    return int(mesh.topology.index_map(mesh.topology.dim).size_local)
+
+
 def cell_count(mesh: Mesh) -> int:
     """The number of cells on all ranks."""
     return int(mesh.topology.index_map(mesh.topology.dim).size_global)

@@ -8,6 +8,7 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from pdeopt.domain.domain import owned_cell_count
 from pdeopt.parallel import Array, Indices
 
 # Batches of this many simplices bound the memory that a fine mesh needs.
@@ -78,7 +79,7 @@ class Simplices:
 
 def owned_cells(mesh: Mesh) -> Entities:
     """This rank's own cells."""
-    cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
+    cells = np.arange(owned_cell_count(mesh))
     return Entities(mesh.topology.dim, cells, np.zeros_like(cells))
 
 
