@@ -35,7 +35,7 @@ def test_sigterm_to_the_launcher_gives_a_checkpoint_and_status_3(tmp_path):
     process.stdout.readline()
     process.send_signal(signal.SIGTERM)
     run = finish(process)
-    assert (run.returncode, run.stderr.count("stopped by SIGTERM")) == (3, 1)
+    assert (run.returncode, run.stderr.count("stopped by SIGTERM")) == (3, 1), run.stderr
     assert pdeopt.load_result(max(tmp_path.glob("checkpoint-*"))).iterations > 0
 
 
