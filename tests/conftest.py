@@ -6,7 +6,7 @@ import pytest
 from dolfinx import jit
 from mpi4py import MPI
 
-from pdeopt.linalg import multigrid
+from pdeopt.linalg.multigrid import coarsening
 
 # The tests compile many forms and run few cells through them.
 jit.DOLFINX_DEFAULT_JIT_OPTIONS["cffi_extra_compile_args"] = (["-O0", "-g0"], "")
@@ -31,7 +31,7 @@ def pytest_runtest_logreport(report):
 @pytest.fixture
 def deep_multigrid(monkeypatch):
     """Coarsen so far that even a small problem gets a real cycle."""
-    monkeypatch.setattr(multigrid, "_COARSEST_NODES", 40)
+    monkeypatch.setattr(coarsening, "COARSEST_SIZE", 40)
 
 
 @pytest.fixture

@@ -2,8 +2,8 @@
 
 import operator
 from collections import defaultdict
-from collections.abc import Mapping
-from functools import reduce
+from collections.abc import Callable, Mapping
+from functools import partial, reduce
 from typing import Any
 
 import basix
@@ -20,6 +20,7 @@ from pdeopt.discretization.spaces import components, global_numbers, global_size
 from pdeopt.domain.measure import VERTEX_RULE
 from pdeopt.linalg.sparse import Diagonal, Sparse, petsc_indices
 from pdeopt.model.expressions import is_uniform, uniform_value
+from pdeopt.model.quadrature import without_needless_points
 from pdeopt.parallel import Array, Indices, total
 
 
@@ -36,6 +37,8 @@ class Assembler:
         self._compiler = Compiler(mesh, jit_options or {}, form_compiler_options or {})
         self._row_sums: dict[int, tuple[ufl.Form, ufl.Form | bool]] = {}
         self._compiled: dict[int, tuple[ufl.Form, list[fem.Form]]] = {}
+        self._plans: dict[int, tuple[ufl.Form, list[tuple[Any, ufl.Form]]]] = {}
+        self._known: dict[Any, tuple[ufl.Form, Any]] = {}
         self._storage: dict[Any, la.MatrixCSR] = {}
 
     def scalar(self, form: ufl.Form) -> float:
@@ -43,15 +46,36 @@ class Assembler:
         return total(self.mesh.comm, [fem.assemble_scalar(part) for part in self._compile(form)])
 
     def vector(self, form: ufl.Form, space: fem.FunctionSpace) -> Array:
-        """The owned entries of a linear form on `space`."""
+        """The owned entries of a linear form on `space`. They must not be changed."""
+        return self._once(form, lambda: self._vector(form, space))
+
+    def matrix(self, form: ufl.Form) -> Sparse:
+        """The matrix of an `expanded` bilinear form that is not empty, without its zero entries."""
+        if id(form) not in self._plans:
+            self._plans[id(form)] = (form, _as_mass_matrices(form))
+        if not (terms := self._plans[id(form)][1]):
+            return self._matrix(form)
+        # Tracking, the control's cost and its source are usually multiples of one mass matrix.
+        masses = ((self._once(mass, partial(self._matrix, mass)), factor) for factor, mass in terms)
+        return reduce(operator.add, (m.times(uniform_value(factor).item()) for m, factor in masses))
+
+    def _once[T: (Array, Sparse)](self, form: ufl.Form, assemble: Callable[[], T]) -> T:
+        """What a form without data gives is kept."""
+        if form.empty() or form.coefficients() or form.constants():
+            return assemble()
+        key = (form.signature(), *map(region_of, form.integrals()))
+        if key not in self._known:
+            self._known[key] = (form, assemble())
+        return self._known[key][1]
+
+    def _vector(self, form: ufl.Form, space: fem.FunctionSpace) -> Array:
         vector = la.vector(space.dofmap.index_map, space.dofmap.index_map_bs)
         for part in self._compile(form):
             fem.assemble_vector(vector.array, part)
         vector.scatter_reverse(la.InsertMode.add)
         return np.array(vector.array[: owned_size(space)])
 
-    def matrix(self, form: ufl.Form) -> Sparse:
-        """The matrix of a bilinear form that is not empty, without its zero entries."""
+    def _matrix(self, form: ufl.Form) -> Sparse:
         test, trial = (argument.ufl_function_space() for argument in form.arguments())
         if id(form) not in self._row_sums:
             ones = {form.arguments()[1]: ufl.as_ufl(1.0)}
@@ -74,7 +98,7 @@ class Assembler:
     ) -> scipy.sparse.csr_array:
         parts = self._compile(form)
         # A sparsity pattern costs as much as the assembly, so forms over one region share it.
-        key = (id(test), id(trial), frozenset(map(region_of, form.integrals())))
+        key = (test.ufl_element(), trial.ufl_element(), frozenset(map(region_of, form.integrals())))
         if key not in self._storage:
             pattern = fem.create_sparsity_pattern(parts[0])
             for part in parts[1:]:
@@ -94,6 +118,7 @@ class Assembler:
     def release_storage(self) -> None:
         """Free what only repeated assembly of matrices needs."""
         self._storage.clear()
+        self._known.clear()
 
     def evaluate(self, expression: Any, points: Array, cells: Indices) -> Array:
         """Values at reference points, with shape (cells, points, components, argument's dofs)."""
@@ -120,6 +145,21 @@ class Assembler:
         if id(form) not in self._compiled:
             self._compiled[id(form)] = (form, list(map(self._compiler.form, _by_tags(form))))
         return self._compiled[id(form)][1]
+
+
+def _as_mass_matrices(form: ufl.Form) -> list[tuple[Any, ufl.Form]]:
+    """The form as a sum of numbers times plain mass forms, or nothing if it is no such sum."""
+    test, trial = form.arguments()
+    if test.ufl_shape or trial.ufl_shape or extract_type(form, ufl.classes.Grad):
+        return []
+    terms, one = [], ufl.as_ufl(1.0)
+    for integral in form.integrals():
+        factor = ufl.replace(integral.integrand(), {test: one, trial: one})
+        if integral.integral_type() == "interior_facet" or not is_uniform(factor):
+            return []
+        mass = ufl.Form([integral.reconstruct(integrand=test * trial)])
+        terms.append((factor, without_needless_points(mass)))
+    return terms
 
 
 def _is_diagonal(form: ufl.Form) -> bool:

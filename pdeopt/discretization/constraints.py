@@ -13,7 +13,7 @@ from pdeopt.errors import ProblemError
 from pdeopt.linalg.sparse import Diagonal
 from pdeopt.model.conditions import IntegralBounds
 from pdeopt.model.expressions import as_expression, uniform_value
-from pdeopt.model.problem import Problem, prepared, sparsities_of
+from pdeopt.model.problem import Problem, sparsities_of
 from pdeopt.parallel import Array, Indices, Mask, count, mean
 from pdeopt.solvers.conditions import Sides
 from pdeopt.solvers.constraint import Constraint, Enforcement, Interval
@@ -153,8 +153,8 @@ def _prices(problem: Problem, unknowns: Unknowns) -> dict[str, Array]:
         value = uniform_value(weight).item()
         if not 0 <= value < np.inf:
             raise ProblemError(f"sparsity must be zero or a positive number, not {value}.")
-        forms = [prepared(problem, form) for form in (problem.objective, problem.equation)]
-        weights, mass = basis_integrals(unknowns.assembler, control, forms), unknowns.masses[name]
+        weights = basis_integrals(unknowns.assembler, control, unknowns.forms)
+        mass = unknowns.masses[name]
         if name in unknowns.dirichlet_controls:
             steered = [condition.form for condition in unknowns.steered]
             weights = np.where(

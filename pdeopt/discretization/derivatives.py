@@ -10,7 +10,7 @@ from pdeopt.discretization import spaces
 from pdeopt.discretization.assembly import Assembler
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.sparse import Sparse
-from pdeopt.model.expressions import contains, degree_in, expanded
+from pdeopt.model.expressions import at_zero, contains, degree_in, derivative_of, expanded
 from pdeopt.parallel import Array
 from pdeopt.solvers.model import ADJOINT
 
@@ -32,41 +32,37 @@ class Derivatives:
         assembler: Assembler,
         row_weights: Array | None = None,
     ) -> None:
-        self._form, self._assembler, self._row_weights = form, assembler, row_weights
+        self._form = form = expanded(form)
+        self._assembler, self._row_weights = assembler, row_weights
         self._functions = {name: f for name, f in functions.items() if contains(form, [f])}
         unknowns = self._functions.values()
         self.is_quadratic = degree_in(form, unknowns) <= 2
         self._gradients = {
-            name: expanded(ufl.derivative(form, f, ufl.TestFunction(f.function_space)))
+            name: derivative_of(form, f, ufl.TestFunction(f.function_space))
             for name, f in self._functions.items()
         }
         self._varying: dict[tuple[str, str], ufl.Form] = {}
         self._constant = BlockMatrix()
         for (column, f), (row, _) in combinations_with_replacement(self._functions.items(), 2):
-            if self._gradients[row].empty():
-                continue
-            second = expanded(
-                ufl.derivative(self._gradients[row], f, ufl.TrialFunction(f.function_space))
-            )
+            second = derivative_of(self._gradients[row], f, ufl.TrialFunction(f.function_space))
             if contains(second, unknowns):
                 self._varying[row, column] = second
             elif not second.empty():
                 self._constant[row, column] = assembler.matrix(second)
         self._constant_hessian = self._completed(self._constant)
         self._latest = (BlockVector(), self._constant)
+        self._latest_gradient = (BlockVector(), BlockVector())
         if self.is_quadratic:
-            zeros = {f: ufl.zero(*f.ufl_shape) for f in unknowns}
-            self._value_at_zero = assembler.scalar(expanded(ufl.replace(expanded(form), zeros)))
+            self._value_at_zero = assembler.scalar(at_zero(form, unknowns))
             self._gradient_at_zero = self._assemble(
-                {n: expanded(ufl.replace(g, zeros)) for n, g in self._gradients.items()}
+                {n: at_zero(g, unknowns) for n, g in self._gradients.items()}
             )
 
     def value(self, x: BlockVector, *, accurate: bool = False) -> float:
         """The functional. If `accurate`, free of the cancellation in its Taylor series."""
         if self.is_quadratic:
-            x = x.only(self._functions)
-            slope = self._gradient_at_zero + 0.5 * (self._constant_hessian @ x)
-            value = self._value_at_zero + x.dot(slope, self._assembler.mesh.comm)
+            slope = self._gradient_at_zero + self.gradient(x)
+            value = self._value_at_zero + slope.dot(x, self._assembler.mesh.comm) / 2
             if not accurate or abs(self._value_at_zero) < 100 * abs(value):
                 return value
         self._load(x)
@@ -74,10 +70,15 @@ class Derivatives:
 
     def gradient(self, x: BlockVector) -> BlockVector:
         """The first derivatives."""
-        if self.is_quadratic:
-            return self._gradient_at_zero + self._constant_hessian @ x
-        self._load(x)
-        return self._assemble(self._gradients)
+        x = x.only(self._functions)
+        if not x.is_identical(self._latest_gradient[0]):
+            if self.is_quadratic:
+                gradient = self._gradient_at_zero + self._constant_hessian @ x
+            else:
+                self._load(x)
+                gradient = self._assemble(self._gradients)
+            self._latest_gradient = (x, gradient)
+        return self._latest_gradient[1]
 
     def hessian(self, x: BlockVector) -> BlockMatrix:
         """The second derivatives."""

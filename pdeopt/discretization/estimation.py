@@ -80,7 +80,7 @@ def _lagrangian_terms(
     if problem.objective is not None:
         yield prepared(problem, problem.objective)
     if problem.equation is not None:
-        yield tested_with_adjoint(problem)
+        yield tested_with_adjoint(problem, prepared(problem, problem.equation))
     for control, weight, measures in _priced(discrete):
         yield sum(weight * abs(u) * m for u in scalars_of(control) for m in measures)
     constraints = zip(problem.constraints, discrete.constraints.sampled, multipliers, strict=True)

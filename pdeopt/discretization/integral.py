@@ -13,7 +13,7 @@ from pdeopt.errors import ProblemError
 from pdeopt.linalg.dense_rows import DenseRows
 from pdeopt.linalg.sparse import Sparse
 from pdeopt.model.conditions import IntegralBounds
-from pdeopt.model.expressions import as_expression, contains, expanded, uniform_value
+from pdeopt.model.expressions import as_expression, at_zero, contains, derivative_of, uniform_value
 from pdeopt.model.problem import Problem, prepared
 from pdeopt.parallel import count
 from pdeopt.solvers.constraint import Constraint, Enforcement, Interval
@@ -24,18 +24,17 @@ def sample_integral(
 ) -> Sampled:
     """Discretize the constraint. Its one row belongs to the dof of a real space. Collective."""
     assembler, mesh = unknowns.assembler, problem.domain.mesh
-    form = expanded(prepared(problem, source.form))
+    form = prepared(problem, source.form)
     real = fem.functionspace(mesh, basix.ufl.real_element(mesh.basix_cell(), ()))
     ones = np.ones(spaces.owned_size(real))
     gradient: dict[str, Sparse] = {}
     for block, function in unknowns.primal.items():
         if contains(form, [function]):
             space = function.function_space
-            derivative = expanded(ufl.derivative(form, function, ufl.TestFunction(space)))
+            derivative = derivative_of(form, function, ufl.TestFunction(space))
             column = scipy.sparse.csr_array(assembler.vector(derivative, space)[:, None])
             gradient[block] = DenseRows(Sparse.from_rows(mesh.comm, column, len(ones)))
-    zeros = {function: ufl.zero(*function.ufl_shape) for function in unknowns.primal.values()}
-    offset = assembler.scalar(expanded(ufl.replace(form, zeros))) * ones
+    offset = assembler.scalar(at_zero(form, unknowns.primal.values())) * ones
     if count(mesh.comm, ~np.isfinite(sum((row.row_norms for row in gradient.values()), offset))):
         raise ProblemError(f"The form of {name} is NaN or infinite. Check its data.")
 

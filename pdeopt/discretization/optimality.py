@@ -9,7 +9,7 @@ from pdeopt.discretization.diagnosis import check_finite, check_unique_state
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.sparse import Diagonal, Sparse
-from pdeopt.model.problem import Problem, prepared, tested_with_adjoint
+from pdeopt.model.problem import Problem, tested_with_adjoint
 from pdeopt.parallel import mean
 from pdeopt.solvers.constraint import Constraint, absolute_cost
 from pdeopt.solvers.model import ADJOINT, STATE
@@ -40,9 +40,12 @@ class OptimalitySystem:
         self._unknowns = unknowns
         assembler, functions, steered = unknowns.assembler, unknowns.functions, unknowns.steered
 
-        self._objective = Derivatives(prepared(problem, problem.objective), functions, assembler)
+        objective, equation = unknowns.forms
+        self._objective = Derivatives(objective, functions, assembler)
         weights = 1.0 - unknowns.steered_dofs if steered else None
-        self._equation = Derivatives(tested_with_adjoint(problem), functions, assembler, weights)
+        self._equation = Derivatives(
+            tested_with_adjoint(problem, equation), functions, assembler, weights
+        )
         operator = self._operator(x)
         self._kappa = mean(self.comm, operator.row_norms) / 2 or 1.0
         self._parts = [self._objective, self._equation]

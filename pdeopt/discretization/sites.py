@@ -13,7 +13,7 @@ from pdeopt.discretization.assembly import Assembler
 from pdeopt.discretization.regions import Selection
 from pdeopt.domain.domain import owned_cell_count
 from pdeopt.linalg.sparse import Sparse
-from pdeopt.model.expressions import components_of, expanded, is_uniform
+from pdeopt.model.expressions import at_zero, components_of, expanded, is_uniform
 from pdeopt.parallel import Array, Indices, Mask
 
 
@@ -85,8 +85,7 @@ class Sites:
             if ufl.algorithms.extract_arguments(derivative):
                 dofs = spaces.dofs_in_cells(space, cells)[:, None]
                 gradient[name] = self._matrix(function, rows, dofs, sample(derivative))
-        zeros = {function: ufl.zero(*function.ufl_shape) for function in unknowns.values()}
-        offset[rows] = sample(expanded(ufl.replace(expanded(expression), zeros)))[..., 0]
+        offset[rows] = sample(at_zero(expanded(expression), unknowns.values()))[..., 0]
         return gradient, offset
 
     def _shares_nodes(self, function: fem.Function, chosen: list[int]) -> bool:

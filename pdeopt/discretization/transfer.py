@@ -1,8 +1,10 @@
 """Functions carried from a mesh to its refinements."""
 
 from collections.abc import Iterator
+from itertools import combinations
 from typing import Any
 
+import basix
 import numpy as np
 import scipy.sparse
 from dolfinx import fem
@@ -11,8 +13,9 @@ from dolfinx.mesh import Mesh
 from pdeopt.discretization import elements, spaces
 from pdeopt.discretization.matching import Indexed, Matching, OtherMeshError
 from pdeopt.domain.domain import Domain, cell_count, refinements_of
-from pdeopt.domain.refinement import Refinement
+from pdeopt.domain.refinement import Refinement, unrefined
 from pdeopt.errors import ProblemError
+from pdeopt.linalg.multigrid.coarsening import Hierarchy
 from pdeopt.linalg.sparse import Sparse
 from pdeopt.parallel import Array
 
@@ -24,12 +27,25 @@ class Transfers:
         self._known: dict[tuple[int, Any], tuple[Refinement, fem.FunctionSpace, Sparse]] = {}
         self._matchings: dict[tuple[Any, Any], Matching] = {}
 
-    def hierarchy(self, domain: Domain, space: fem.FunctionSpace) -> Iterator[Sparse]:
-        """The prolongations up to the space from the domain's coarser levels, the finest first."""
-        if all(spaces.components(space)):
+    def hierarchy(self, domain: Domain, space: fem.FunctionSpace) -> Hierarchy:
+        """The coarser levels of a space: first its degree falls to one, then the mesh coarsens."""
+        reached = [space]
+
+        def prolongations() -> Iterator[Sparse]:
+            if not all(spaces.components(space)):
+                return
+            if linear := _first_degree(space):
+                reached.append(linear)
+                yield _prolongation(unrefined(space.mesh), linear, space)
             for refinement in refinements_of(domain):
-                space, prolongation = self._from_below(refinement, space)
+                coarse, prolongation = self._from_below(refinement, reached[-1])
+                reached.append(coarse)
                 yield prolongation
+
+        dimension, components = space.mesh.topology.dim, space.dofmap.index_map_bs
+        return Hierarchy(
+            prolongations(), dimension, components, lambda: _rigid_motions(reached[-1])
+        )
 
     def carry(self, source: fem.Function, domain: Domain, space: fem.FunctionSpace) -> Array:
         """The owned values in `space` of a function on the domain or on a coarser level of it.
@@ -83,6 +99,31 @@ class Transfers:
                 hint = fem.functionspace(refinement.coarse, fine.ufl_element())
             self._known[key] = (refinement, hint, _prolongation(refinement, hint, fine))
         return self._known[key][1:]
+
+
+def _first_degree(space: fem.FunctionSpace) -> fem.FunctionSpace | None:
+    """The continuous space of degree one within a Lagrange space of higher degree."""
+    element = spaces.nodal_components(space, "Multigrid")[0].element
+    if (
+        element.is_quadrature
+        or element.element_family != basix.ElementFamily.P
+        or element.degree < 2
+    ):
+        return None
+    return fem.functionspace(space.mesh, ("Lagrange", 1, space.value_shape or None))
+
+
+def _rigid_motions(space: fem.FunctionSpace) -> list[Array]:
+    """The translations and rotations, if the space's functions may be displacements."""
+    dimension = space.mesh.geometry.dim
+    if tuple(space.value_shape) != (dimension,) or not all(spaces.components(space)):
+        return []
+    x = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local, :dimension]
+    axes = np.eye(dimension)
+    motions = [np.tile(axis, len(x)) for axis in axes]
+    for first, second in combinations(axes, 2):
+        motions.append((np.outer(x @ first, second) - np.outer(x @ second, first)).ravel())
+    return motions
 
 
 def _layout(element: elements.Description) -> Any:

@@ -1,6 +1,6 @@
 """The blocks of unknowns of a problem, and the Functions that hold them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -25,6 +25,7 @@ class Unknowns:
     Attributes:
         primal: The state and the controls.
         functions: These and the adjoint.
+        forms: The objective and the equation of a control problem, `prepared`.
         measures: Where each primal block lives. A control lives where the forms contain it.
         masses: The lumped masses of the controls, or of the state if there are none.
         fixed: The dofs that are no unknowns: Dirichlet dofs, and controls where they do not live.
@@ -43,7 +44,7 @@ class Unknowns:
         self.functions = self.primal | ({ADJOINT: problem.adjoint} if controls else {})
         self._masses: dict[tuple[object, ...], Array] = {}
 
-        forms = [
+        self.forms = [
             prepared(problem, form) for form in (problem.objective, problem.equation) if controls
         ]
         dirichlet, values, self.steered = dirichlet_conditions(problem, assembler)
@@ -51,7 +52,7 @@ class Unknowns:
         self.dirichlet_controls = {
             n for n, u in self.controls.items() if any(contains(c.form, [u]) for c in self.steered)
         }
-        forms += [condition.form for condition in self.steered]
+        forms = [*self.forms, *(condition.form for condition in self.steered)]
         self.measures = {STATE: [problem.domain.dx]}
         self.masses = {}
         for name, control in self.controls.items():
@@ -90,9 +91,18 @@ class Unknowns:
 
     def write(self, x: BlockVector) -> None:
         """Put x into the Functions. Collective."""
+        self._fill(self.functions, x)
+
+    def copies(self, x: BlockVector) -> dict[str, fem.Function]:
+        """New Functions that hold x. Collective."""
+        copies = {n: fem.Function(f.function_space, name=f.name) for n, f in self.functions.items()}
+        self._fill(copies, x)
+        return copies
+
+    def _fill(self, functions: Mapping[str, fem.Function], x: BlockVector) -> None:
         if self.steered:
             x = x.replacing({ADJOINT: x[ADJOINT] * ~self.steered_dofs})
-        for name, function in self.functions.items():
+        for name, function in functions.items():
             spaces.write(function, x[name])
 
     @contextmanager

@@ -12,6 +12,7 @@ from pdeopt.discretization.pointwise import STANDS_FOR_INFINITY
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.parallel import Array, largest
+from pdeopt.solvers.interior_point.cones import cones_of
 from pdeopt.solvers.model import Model
 from pdeopt.solvers.quadratic import Quadratic
 
@@ -96,7 +97,7 @@ class Variation:
         yield from model.residual(x).only(model.fixed).values()
         for constraint in model.constraints:
             yield constraint.value(x)
-            yield constraint.admissible.as_cones()[1]
+            yield cones_of(constraint.admissible).shift
             if constraint.prices is not None:
                 yield constraint.prices
 

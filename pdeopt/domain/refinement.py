@@ -71,6 +71,12 @@ class Refinement:
         return meshtags(self.fine, tags.dim, entities, values)
 
 
+def unrefined(mesh: Mesh) -> Refinement:
+    """The mesh as its own refinement, in which each cell is its only child."""
+    cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local)
+    return Refinement(mesh, mesh, cells, 0 * cells, basix.geometry(mesh.basix_cell())[None])
+
+
 def cell_facets(mesh: Mesh) -> Indices:
     """The facets of each cell. Collective."""
     dim = mesh.topology.dim

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
-from pdeopt.linalg.condensation import Preconditioner
+from pdeopt.linalg.solver import Preconditioner
 
 
 def bordered(

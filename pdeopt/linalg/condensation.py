@@ -1,99 +1,109 @@
 """Approximate elimination of a block whose own matrix is like a mass matrix."""
 
-from collections.abc import Callable
-
 import numpy as np
 from petsc4py import PETSc
 
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
+from pdeopt.linalg.solver import LinearSolveError, Preconditioner
 from pdeopt.linalg.sparse import Diagonal, Sparse
 from pdeopt.parallel import Array, Mask, count, largest, total
 
-type Preconditioner = Callable[[BlockVector], BlockVector]
-
 
 class Condensation:
-    """Block Gaussian elimination with a lumped pivot. It is exact if the pivot is diagonal."""
+    """Block Gaussian elimination with a lumped pivot. It is exact if the pivot is diagonal.
 
-    def __init__(
-        self, matrix: BlockMatrix, name: str, free: Mask, *, iterate: bool, lump: bool
-    ) -> None:
+    All methods are collective.
+    """
+
+    def __init__(self, matrix: BlockMatrix, name: str, free: Mask, *, iterate: bool) -> None:
         """Eliminate the free unknowns of block `name`.
 
-        With `iterate`, substitution solves with the true pivot, by a few CG steps.
-        With `lump`, the couplings are lumped too, which keeps the complement's stencil small.
+        With `iterate`, substitution solves with the true pivot, by a few iterations.
         """
-        self._name = name
-        self._free, self._settings = free, (iterate, lump)
+        if (name, name) not in matrix:
+            raise LinearSolveError("the Newton matrix is singular")
+        self._name, self._free, self._iterate = name, free, iterate
         self._blocks = {key: block for key, block in matrix.items() if name in key}
-        self._column = BlockMatrix({k: b for k, b in matrix.items() if k[0] != name == k[1]})
-        self._row = BlockMatrix({k: b for k, b in matrix.items() if k[0] == name != k[1]})
+        self._column = {i: block for (i, j), block in matrix.items() if i != name == j}
+        self._row = {j: block for (i, j), block in matrix.items() if i == name != j}
         pivot = matrix[name, name]
         lumped = np.copysign(pivot.row_norms, pivot.diagonal)
-        self._inverse = np.divide(
-            1.0, lumped, out=np.zeros_like(lumped), where=free & (lumped != 0)
-        )
-        self._cg = (
-            _conjugate_gradients(pivot, free)
-            if iterate and not isinstance(pivot, Diagonal)
-            else None
-        )
+        self._inverse = np.divide(1.0, lumped, out=0 * lumped, where=free & (lumped != 0))
+        is_inexact = iterate and not isinstance(pivot, Diagonal)
+        self._ksp = _pivot_solver(pivot, free) if is_inexact else None
+        self._fill: dict[tuple[str, str], Sparse] = {}
 
-        solved = {
-            j: (block.lumped if lump else block).scaled(-self._inverse)
-            for (_, j), block in self._row.items()
-        }
-        self._fill = {
-            (i, j): (block.lumped if lump else block) @ solved[j]
-            for (i, _), block in self._column.items()
-            for j in solved
-        }
-
-    def serves(self, matrix: BlockMatrix, free: Mask, *, iterate: bool, lump: bool) -> bool:
-        """Whether it would come out the same for these arguments. Collective."""
+    def serves(self, matrix: BlockMatrix, free: Mask, *, iterate: bool) -> bool:
+        """Whether it would come out the same for these arguments."""
         blocks = {key: block for key, block in matrix.items() if self._name in key}
-        is_same = blocks == self._blocks and self._settings == (iterate, lump)
+        is_same = blocks == self._blocks and iterate == self._iterate
         return is_same and not count(blocks[self._name, self._name].comm, free != self._free)
 
-    def remainder(self, matrix: BlockMatrix) -> BlockMatrix:
-        """The Schur complement A_rr - A_re D⁻¹ A_er, with D the lumped pivot. Collective."""
-        return matrix.without(self._name) + self._fill
+    def remainder(self, matrix: BlockMatrix, exact_at: dict[str, Mask]) -> BlockMatrix:
+        """The Schur complement A_rr - A_re P⁻¹ A_er, with P the lumped pivot.
+
+        A diagonal block that `exact_at` names has these products only between the marked
+        unknowns. The other products are lumped, which is cheaper and keeps the stencil small.
+        """
+        fill = BlockMatrix()
+        for i, left in self._column.items():
+            for j, right in self._row.items():
+                if i == j and i in exact_at:
+                    fill[i, j] = self._partly_lumped(left, right, exact_at[i])
+                elif (i, j) not in self._fill:
+                    self._fill[i, j] = left @ right.scaled(-self._inverse)
+                fill.setdefault((i, j), self._fill.get((i, j)))
+        return matrix.without(self._name) + fill
 
     def around(self, inner: Preconditioner) -> Preconditioner:
         """A preconditioner for the whole matrix from one for the remainder."""
 
         def precondition(rhs: BlockVector) -> BlockVector:
             own = rhs[self._name]
-            rest = rhs.only(name for name in rhs if name != self._name)
-            solution = inner(rest - self._column @ {self._name: self._solve(own)})
-            own = own - (self._row @ solution).get(self._name, 0.0)
+            rest, first = rhs.only(name for name in rhs if name != self._name), self._solve(own)
+            solution = inner(rest - BlockVector({i: b @ first for i, b in self._column.items()}))
+            for j, block in self._row.items():
+                own = own - block @ solution[j]
             return solution.replacing({self._name: self._solve(own)})
 
         return precondition
 
+    def _partly_lumped(self, left: Sparse, right: Sparse, exact: Mask) -> Sparse:
+        sums = left @ (-self._inverse * (right @ np.ones(len(exact))))
+        if isinstance(left, Diagonal) or not count(left.comm, exact):
+            return Diagonal(left.comm, sums)
+        part = left.only_rows(exact)
+        product = part @ part.T.scaled(-self._inverse)
+        return product + Diagonal(left.comm, sums - product @ np.ones(len(exact)))
+
     def _solve(self, rhs: Array) -> Array:
-        if self._cg is None:
+        if self._ksp is None:
             return self._inverse * rhs
-        x, b = self._cg.getOperators()[0].createVecs()
-        b.array_w[:] = rhs * self._free
-        self._cg.solve(b, x)
-        return np.array(x.array_r)
+        x, b = self._ksp.getOperators()[0].createVecs()
+        np.multiply(rhs, self._free, out=b.array_w)
+        self._ksp.solve(b, x)
+        return x.array_r * self._free
 
 
-def _conjugate_gradients(pivot: Sparse, free: Mask) -> PETSc.KSP:
+def _pivot_solver(pivot: Sparse, free: Mask) -> PETSc.KSP:
+    """Solves to about one per cent."""
+    comm = pivot.comm
     ksp = PETSc.KSP().create(pivot.mat.comm)
-    ksp.setType("cg")
-    matrix = pivot.scaled(free, free)
+    is_unknown = free & (pivot.diagonal != 0)
+    filler = ~is_unknown * largest(comm, pivot.diagonal)
     # The rows of a stiffness matrix, as from an H¹ cost, sum to nearly zero.
-    sums = total(pivot.comm, np.abs(pivot @ np.ones(len(free))))
-    if sums < 0.05 * total(pivot.comm, pivot.row_norms) and count(pivot.comm, free) > 1000:
-        matrix += Diagonal(
-            pivot.comm, ~free * largest(pivot.comm, pivot.diagonal) + 1e-8 * pivot.diagonal
-        )
-        ksp.pc.setType("gamg")
+    sums = total(comm, np.abs(pivot @ np.ones(len(free))))
+    if sums > 0.5 * total(comm, pivot.row_norms):
+        matrix = pivot.only_rows(is_unknown) + Diagonal(comm, filler)
+        ksp.setType("richardson")
+        ksp.pc.setType("sor")
+        ksp.setNormType(PETSc.KSP.NormType.NONE)
+        ksp.setTolerances(max_it=2)
     else:
-        ksp.pc.setType("jacobi")
+        matrix = pivot.scaled(free, free) + Diagonal(comm, filler + 1e-8 * pivot.diagonal)
+        ksp.setType("cg")
+        ksp.pc.setType("gamg" if count(comm, free) > 1000 else "jacobi")
+        ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+        ksp.setTolerances(rtol=2e-2, atol=0.0, max_it=50)
     ksp.setOperators(matrix.mat)
-    ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-    ksp.setTolerances(rtol=2e-2, atol=0.0, max_it=50)
     return ksp

@@ -14,6 +14,7 @@ class DenseRows(Sparse):
 
     def __init__(self, columns: Sparse) -> None:
         self.comm, self.local_shape = columns.comm, columns.local_shape[::-1]
+        self.shape = columns.shape[::-1]
         self._transpose = self._columns = columns
         self.row_norms = columns.magnitude.transposed_times(np.ones(self.local_shape[1]))
 

@@ -6,20 +6,21 @@ import numpy as np
 from petsc4py import PETSc
 
 from pdeopt.capacity import return_free_memory
-from pdeopt.linalg.blocks import BlockVector
-from pdeopt.linalg.condensation import Preconditioner
+from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.lifetime import lasting, release_unused
+from pdeopt.linalg.matrix_free import MatrixFree
 from pdeopt.linalg.options import petsc_options
-from pdeopt.linalg.shell import Shell
-from pdeopt.linalg.solver import LinearSolveError, ReducedMatrix
-from pdeopt.parallel import Array
+from pdeopt.linalg.shell import Action, Shell
+from pdeopt.linalg.solver import LinearSolveError, Preconditioner, ReducedMatrix
+from pdeopt.parallel import Array, count
 
 _RESTART = 100
 # GMRES sets some 25 vectors aside, which a good preconditioner leaves unused. So large systems
 # get its equivalent GCR with a short memory, for as long as they are easy.
 _SHORT_RESTART, _EASY, _LARGE = 3, 5, 3_000_000
 # Beyond this many iterations, plain Gram-Schmidt loses orthogonality on stiff penalties.
-_FEW = 100
+_FEW = 120
+_SMALLEST_REDUCTION = 1e-12
 _REASONS = {
     PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT: "did not converge in {} iterations",
     PETSc.KSP.ConvergedReason.DIVERGED_NANORINF: "overflowed after {} iterations",
@@ -55,36 +56,47 @@ class Iterative:
         vars(self).pop("_precondition", None)  # Its memory is needed.
         release_unused(reduced.comm)
         self._reduced, self._precondition = reduced, self._preconditioner(reduced)
+        self._scales, self._jacobi = _row_scaling(reduced)
+        self._weights = {name: free / self._scales[name] for name, free in reduced.free.items()}
         if sum(map(len, reduced.free.values())) * reduced.comm.size > _LARGE:
             return_free_memory()
 
-    def solve(self, rhs: BlockVector, reduction: float) -> BlockVector:
-        """Reduce the residual, with each block measured in its own scale."""
-        reduced, precondition = self._reduced, self._precondition
-        scales = {name: scale or 1.0 for name, scale in reduced.row_scales.items()}
-        rhs = rhs.times({name: free / scales[name] for name, free in reduced.free.items()})
+    def solve(self, rhs: BlockVector, reduction: float, accuracy: float = np.inf) -> BlockVector:
+        """Reduce the residual, with each row measured in its own scale."""
+        matrix, precondition = self._reduced.matrix, self._precondition
+        layout = rhs.only(self._weights)
 
         def multiply(x: Array, product: Array) -> None:
-            image = reduced.matrix @ rhs.like(x)
-            for name, part in rhs.like(product).items():
-                np.multiply(image.pop(name), reduced.free[name], out=part)
-                part /= scales[name]
+            image = matrix @ layout.like(x)
+            for name, part in layout.like(product).items():
+                np.multiply(image.pop(name), self._weights[name], out=part)
 
         def invert(residual: Array, x: Array) -> None:
-            solution = precondition(rhs.like(residual).times(scales))
-            for name, part in rhs.like(x).items():
+            solution = precondition(layout.like(residual).times(self._scales))
+            for name, part in layout.like(x).items():
                 part[:] = solution[name]
 
-        flat = rhs.flat()
-        rhs, solution = rhs.like(flat), np.zeros_like(flat)
-        b, x = (
-            PETSc.Vec().createWithArray(v, comm=lasting(reduced.comm)) for v in (flat, solution)
-        )
+        weighted = rhs.times(self._weights).flat()
+        solution = layout.like(self._run(multiply, invert, weighted, reduction, accuracy))
+        if not self._jacobi:
+            return solution
+        stiff_rows = BlockMatrix({k: block for k, block in matrix.items() if k[0] in self._jacobi})
+        return solution + (rhs.only(self._jacobi) - stiff_rows @ solution).times(self._jacobi)
+
+    def _run(
+        self, multiply: Action, invert: Action, rhs: Array, reduction: float, accuracy: float
+    ) -> Array:
+        solution, comm = np.zeros_like(rhs), lasting(self._reduced.comm)
+        b, x = (PETSc.Vec().createWithArray(values, comm=comm) for values in (rhs, solution))
         is_short = self._is_easy and b.getSize() > _LARGE
-        if self._ksp is None or (self._blocks, self._is_short) != (list(rhs), is_short):
-            self._blocks, self._is_short = list(rhs), is_short
+        if self._ksp is None or (self._blocks, self._is_short) != (list(self._weights), is_short):
+            self._blocks, self._is_short = list(self._weights), is_short
             self._ksp = self._gmres(b.getSizes())
         ksp = self._ksp
+        if accuracy < np.inf and (size := b.norm(PETSc.NormType.N1)):
+            reduction = min(reduction, max(accuracy / size, _SMALLEST_REDUCTION))
+        if reduction >= 1:
+            return solution
         ksp.setTolerances(rtol=reduction)
         self._matrix.action, self._inverse.action = multiply, invert
         ksp.solve(b, x)
@@ -94,7 +106,7 @@ class Iterative:
         if (reason := ksp.getConvergedReason()) < 0:
             words = _REASONS.get(reason, "broke down after {} iterations")
             raise LinearSolveError(f"GMRES {words.format(ksp.getIterationNumber())}")
-        return rhs.like(solution)
+        return solution
 
     def _gmres(self, sizes: tuple[int, int]) -> PETSc.KSP:
         comm = lasting(self._reduced.comm)
@@ -111,3 +123,29 @@ class Iterative:
         ksp.setPC(PETSc.PC().createPython(self._inverse, comm))
         ksp.setOperators(PETSc.Mat().createPython((sizes, sizes), self._matrix, comm))
         return ksp
+
+
+def _row_scaling(reduced: ReducedMatrix) -> tuple[dict[str, Array | float], dict[str, Array]]:
+    """The residual that counts as one in each row, and one over the diagonal of the stiff rows.
+
+    A barrier or a penalty makes some diagonal entries huge. A Jacobi step removes the residual of
+    such a row with hardly any effect on the others. So GMRES need only reduce that effect, and the
+    Jacobi step follows. Collective.
+    """
+    sizes = {name: scale or 1.0 for name, scale in reduced.row_scales.items()}
+    scales: dict[str, Array | float] = {name: sizes[name] for name in reduced.free}
+    jacobi = {}
+    for name, free in reduced.free.items():
+        own = reduced.matrix.get((name, name))
+        if own is None or isinstance(own, MatrixFree):
+            continue
+        # The matrix is symmetric, so a row tells what its unknown does to the other equations.
+        row = {j: block for (i, j), block in reduced.matrix.items() if i == name}
+        diagonal = np.abs(own.diagonal)
+        others = (b.row_norms * (sizes[name] / sizes[j]) for j, b in row.items() if j != name)
+        effect = sum(others, own.row_norms - diagonal)
+        is_stiff = free & (effect > 0) & (diagonal > 2 * effect)
+        if count(reduced.comm, is_stiff):
+            scales[name] = sizes[name] * np.where(is_stiff, diagonal / (2 * effect), 1.0)
+            jacobi[name] = np.where(is_stiff, 1 / own.diagonal, 0.0)
+    return scales, jacobi

@@ -120,7 +120,7 @@ def _preconditioner(
     if not any(isinstance(block, MatrixFree) for block in matrix.jacobian.values()):
         like, direct = (
             matrix.template.like,
-            Direct(symmetric=False, prefix=prefix, configurable=False),
+            Direct(prefix=prefix, configurable=False),
         )
         for regularization in _REGULARIZATIONS:
             try:
@@ -129,6 +129,6 @@ def _preconditioner(
                 continue
             return (
                 lambda z: direct.solve(like(z), 0.0).flat(),
-                lambda z: direct.solve(like(z), 0.0, transposed=True).flat(),
+                lambda z: direct.solve_transposed(like(z)).flat(),
             )
     return None

@@ -1,12 +1,15 @@
-"""What a solver for the reduced Newton system looks like, and a chain of such solvers."""
+"""What a solver for the reduced Newton system looks like, and a sequence of such solvers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from math import inf
 from typing import Protocol
 
 from mpi4py import MPI
 
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
+
+type Preconditioner = Callable[[BlockVector], BlockVector]
 
 
 class LinearSolveError(Exception):
@@ -45,17 +48,25 @@ class LinearSolver(Protocol):
     def prepare(self, reduced: ReducedMatrix) -> None:
         """Take on a new matrix."""
 
-    def solve(self, rhs: BlockVector, reduction: float) -> BlockVector:
-        """Reduce the residual by this factor. The answer is zero where unknowns are not free."""
+    def solve(self, rhs: BlockVector, reduction: float, accuracy: float = inf) -> BlockVector:
+        """Reduce the residual by this factor, and to this fraction of the rows' scales.
+
+        The answer is zero where unknowns are not free.
+        """
 
 
-class Fallback:
-    """Uses the first solver until it fails, and the next one from then on."""
+class Escalation:
+    """Uses the first solver until it fails or gets slow, and the next one from then on.
 
-    def __init__(self, solvers: Sequence[LinearSolver]) -> None:
-        self._remaining = list(solvers)
+    Args:
+        patience: Gives the Krylov iterations on one matrix that cost as much as the second solver.
+    """
+
+    def __init__(self, solvers: Sequence[LinearSolver], patience: Callable[[], float]) -> None:
+        self._remaining, self._patience = list(solvers), patience
         self.prefix = solvers[0].prefix
-        self._spent = 0
+        self._spent = self._before = 0
+        self._may_give_way = len(solvers) > 1
         self._pending: ReducedMatrix | None = None
 
     @property
@@ -70,9 +81,12 @@ class Fallback:
 
     def prepare(self, reduced: ReducedMatrix) -> None:
         """Take on a new matrix."""
+        if self._may_give_way and self.iterations - self._before > self._patience():
+            self._give_way()
         self._reduced = self._pending = reduced
+        self._before = self.iterations
 
-    def solve(self, rhs: BlockVector, reduction: float) -> BlockVector:
+    def solve(self, rhs: BlockVector, reduction: float, accuracy: float = inf) -> BlockVector:
         """Solve with the first solver that can."""
         while True:
             solver = self._remaining[0]
@@ -80,9 +94,13 @@ class Fallback:
                 if self._pending is not None:
                     solver.prepare(self._pending)
                     self._pending = None
-                return solver.solve(rhs, reduction)
+                return solver.solve(rhs, reduction, accuracy)
             except LinearSolveError:
                 if len(self._remaining) == 1:
                     raise
-                self._spent += self._remaining.pop(0).iterations
+                self._give_way()
                 self._pending = self._reduced
+
+    def _give_way(self) -> None:
+        self._spent += self._remaining.pop(0).iterations
+        self._may_give_way = False

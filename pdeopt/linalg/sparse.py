@@ -24,20 +24,17 @@ class Sparse:
         self.mat = mat
         self.comm: MPI.Comm = mat.comm.tompi4py()
         self.local_shape: tuple[int, int] = mat.getLocalSize()
+        self.shape: tuple[int, int] = mat.getSize()
 
     @staticmethod
     def from_rows(comm: MPI.Comm, rows: scipy.sparse.csr_array, columns: int) -> "Sparse":
         """From this rank's rows, with global column numbers, and its share of the columns."""
         rows.sum_duplicates()
-        first = offset(comm, columns)
+        matrix = _Rows(comm, rows, columns)
         is_diagonal = rows.nnz <= columns == rows.shape[0] and np.array_equal(
-            rows.indices - first, np.repeat(np.arange(columns), np.diff(rows.indptr))
+            rows.indices - matrix.first_column, np.repeat(np.arange(columns), np.diff(rows.indptr))
         )
-        if not count(comm, not is_diagonal):
-            return Diagonal(comm, np.asarray(rows.sum(axis=1), dtype=float))
-        matrix = Sparse(petsc_matrix(comm, rows, columns))
-        matrix.row_norms = _row_norms(rows)
-        return matrix
+        return matrix if count(comm, not is_diagonal) else Diagonal(comm, matrix.diagonal)
 
     @staticmethod
     def local(comm: MPI.Comm, block: scipy.sparse.sparray) -> "Sparse":
@@ -49,9 +46,9 @@ class Sparse:
         return Sparse.from_rows(comm, rows, block.shape[1])
 
     def rows(self) -> scipy.sparse.csr_array:
-        """A copy of this rank's rows, with global column numbers. Not collective."""
+        """This rank's rows, with global column numbers. They must not change. Not collective."""
         pointers, columns, values = self.mat.getValuesCSR()
-        shape = (self.local_shape[0], self.mat.getSize()[1])
+        shape = (self.local_shape[0], self.shape[1])
         return scipy.sparse.csr_array((values, columns, pointers), shape=shape)
 
     @property
@@ -78,11 +75,6 @@ class Sparse:
     def largest_entry(self) -> float:
         """The largest magnitude of an entry."""
         return largest(self.comm, self.rows().data)
-
-    @property
-    def lumped(self) -> "Sparse":
-        """The diagonal of row sums if this is like a first-order mass matrix, else the matrix."""
-        return self._row_sums or self
 
     @overload
     def __matmul__(self, other: Array) -> Array: ...
@@ -114,13 +106,27 @@ class Sparse:
         )
         return Sparse(mat)
 
+    def times(self, factor: float) -> "Sparse":
+        """The matrix times a number."""
+        return self if factor == 1 else self.scaled(np.full(self.local_shape[0], factor))
+
+    def only_rows(self, kept: Mask) -> "Sparse":
+        """The matrix without the entries of the other rows."""
+        rows = self.rows()[kept]
+        pointers = rows.indptr[np.append(0, np.cumsum(kept))]
+        shape = (len(kept), self.shape[1])
+        entries = scipy.sparse.csr_array((rows.data, rows.indices, pointers), shape=shape)
+        return _Rows(self.comm, entries, self.local_shape[1])
+
     def galerkin(self, prolongation: "Sparse") -> "Sparse":
         """PᵀAP."""
         return _detached(self.mat.ptap(prolongation.mat))
 
     def _view(self, values: Array | Mask, axis: int) -> PETSc.Vec:
         values = np.require(values, float, ["C_CONTIGUOUS", "WRITEABLE"])
-        return PETSc.Vec().createWithArray(values, self.mat.getSizes()[axis], comm=self.mat.comm)
+        return PETSc.Vec().createWithArray(
+            values, (self.local_shape[axis], self.shape[axis]), comm=self.mat.comm
+        )
 
     @cached_property
     def _is_square(self) -> bool:
@@ -135,15 +141,36 @@ class Sparse:
                 return None
         return Sparse(self.mat.transpose(PETSc.Mat()))
 
+
+class _Rows(Sparse):
+    """Made from SciPy's rows. Many serve only in sums, and so never need a PETSc matrix."""
+
+    def __init__(self, comm: MPI.Comm, rows: scipy.sparse.csr_array, columns: int) -> None:
+        self.comm, self._rows, self.local_shape = comm, rows, (rows.shape[0], columns)
+        heights, widths = zip(*comm.allgather(self.local_shape), strict=True)
+        self.shape, self.first_column = (sum(heights), sum(widths)), sum(widths[: comm.rank])
+
     @cached_property
-    def _row_sums(self) -> "Sparse | None":
-        if not self._is_square:
-            return None
-        sums = self @ np.ones(self.local_shape[1])
-        mixed_signs = np.abs(sums) < (1 - 1e-10) * self.row_norms
-        if count(self.comm, mixed_signs | (4 * np.abs(self.diagonal) < self.row_norms)):
-            return None
-        return Diagonal(self.comm, sums)
+    def mat(self) -> PETSc.Mat:
+        """The PETSc matrix."""
+        return petsc_matrix(self.comm, self._rows, self.local_shape[1])
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """This rank's diagonal entries."""
+        return self._rows.diagonal(self.first_column).astype(float)
+
+    def rows(self) -> scipy.sparse.csr_array:
+        """This rank's rows, with global column numbers. They must not change. Not collective."""
+        return self._rows
+
+    def scaled(self, left: Factors = None, right: Factors = None) -> Sparse:
+        """diag(left) A diag(right)."""
+        if left is None or right is not None:
+            return super().scaled(left, right)
+        rows = self._rows
+        entries = (rows.data * np.repeat(left, np.diff(rows.indptr)), rows.indices, rows.indptr)
+        return _Rows(self.comm, scipy.sparse.csr_array(entries, rows.shape), self.local_shape[1])
 
 
 class Diagonal(Sparse):
@@ -153,8 +180,9 @@ class Diagonal(Sparse):
         self.comm = comm
         self.local_shape = (len(diagonal), len(diagonal))
         self.diagonal = diagonal
-        self._transpose = self._row_sums = None
+        self._transpose = None
         self._sizes = comm.allgather(len(diagonal))
+        self.shape = (sum(self._sizes), sum(self._sizes))
 
     @cached_property
     def row_norms(self) -> Array:
@@ -204,10 +232,21 @@ def petsc_indices(indices: Indices) -> Indices:
 
 
 def petsc_matrix(comm: MPI.Comm, rows: scipy.sparse.csr_array, columns: int) -> PETSc.Mat:
-    """As `Sparse.from_rows`, for rows whose entries are sorted. Collective."""
+    """As `Sparse.from_rows`, for sorted entries, whose arrays PETSc may share. Collective."""
     sizes = ((rows.shape[0], PETSc.DECIDE), (columns, rows.shape[1]))
-    csr = (petsc_indices(rows.indptr), petsc_indices(rows.indices), rows.data)
-    return PETSc.Mat().createAIJ(sizes, csr=csr, comm=lasting(comm))
+    pointers, indices = petsc_indices(rows.indptr), petsc_indices(rows.indices)
+    csr: tuple[object, ...] = (pointers, indices, rows.data)
+    if comm.size > 1:
+        # Split into own and other columns, the arrays are taken over instead of entry by entry.
+        first = offset(comm, columns)
+        is_own = (indices >= first) & (indices < first + columns)
+        others = np.flatnonzero(~is_own)
+        before = petsc_indices(np.searchsorted(others, pointers))
+        csr = (
+            (pointers - before, indices[is_own] - first, rows.data[is_own]),
+            (before, indices[others], rows.data[others]),
+        )
+    return PETSc.Mat().createAIJWithArrays(sizes, csr, comm=lasting(comm))
 
 
 def _detached(product: PETSc.Mat) -> Sparse:
@@ -218,5 +257,5 @@ def _detached(product: PETSc.Mat) -> Sparse:
 
 
 def _row_norms(rows: scipy.sparse.csr_array) -> Array:
-    entries = (np.abs(rows.data), np.zeros_like(rows.indices), rows.indptr)
+    entries = (np.abs(rows.data), np.zeros(rows.nnz, rows.indices.dtype), rows.indptr)
     return np.asarray(scipy.sparse.csr_array(entries, shape=(rows.shape[0], 1)) @ np.ones(1))

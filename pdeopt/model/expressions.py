@@ -20,6 +20,14 @@ from pdeopt.parallel import Array
 type Expression = Any
 """A UFL expression, or a number, array or tuple that stands for one."""
 
+_ABBREVIATIONS = (
+    classes.CompoundTensorOperator,
+    classes.Derivative,
+    classes.Conj,
+    classes.Real,
+    classes.Imag,
+    classes.ComplexValue,
+)
 _LINEAR = (
     classes.Sum,
     classes.Indexed,
@@ -78,7 +86,29 @@ def uniform_value(expression: Any) -> Array:
 
 def expanded(form: Any) -> Any:
     """The form or expression in index notation, with its derivatives carried out."""
+    roots = [i.integrand() for i in form.integrals()] if isinstance(form, ufl.Form) else [form]
+    if all(_is_expanded(node) for root in roots for node in unique_post_traversal(root)):
+        return form
     return apply_derivatives(remove_complex_nodes(apply_algebra_lowering(form)))
+
+
+def _is_expanded(node: Any) -> bool:
+    if isinstance(node, classes.Grad):
+        return isinstance(node.ufl_operands[0], classes.FormArgument | classes.Grad)
+    return not isinstance(node, _ABBREVIATIONS)
+
+
+def derivative_of(form: ufl.Form, function: fem.Function, direction: ufl.Argument) -> ufl.Form:
+    """The derivative of an `expanded` form. UFL's passes are slow, so this makes just one."""
+    integrals = [integral for integral in form.integrals() if contains(integral, [function])]
+    if not integrals:
+        return ufl.Form([])
+    return apply_derivatives(ufl.derivative(ufl.Form(integrals), function, direction))
+
+
+def at_zero(form: Any, functions: Collection[fem.Function]) -> Any:
+    """An `expanded` form or expression in which the functions are zero."""
+    return ufl.replace(form, {function: ufl.zero(*function.ufl_shape) for function in functions})
 
 
 def contains(form: Any, functions: Collection[fem.Function]) -> bool:

@@ -74,7 +74,8 @@ class Problem:
         if self.control is None:
             raise ProblemError("An obstacle problem has no adjoint.")
         test = ufl.TestFunction(self.state.function_space)
-        lagrangian = prepared(self, self.objective) + tested_with_adjoint(self)
+        objective, equation = (prepared(self, form) for form in (self.objective, self.equation))
+        lagrangian = objective + tested_with_adjoint(self, equation)
         return expanded(ufl.derivative(lagrangian, self.state, test))
 
 
@@ -90,13 +91,13 @@ def sparsities_of(problem: Problem) -> Sequence[Expression]:
 
 
 def prepared(problem: Problem, form: ufl.Form) -> ufl.Form:
-    """One of the problem's forms, ready to be differentiated."""
-    return with_parts_resolved(with_fixed_quadrature(form), [problem.state, *controls_of(problem)])
+    """One of the problem's forms, `expanded` and ready to be differentiated."""
+    unknowns = [problem.state, *controls_of(problem)]
+    return with_fixed_quadrature(expanded(with_parts_resolved(form, unknowns)))
 
 
-def tested_with_adjoint(problem: Problem) -> ufl.Form:
-    """The equation's share of the Lagrangian."""
-    equation = prepared(problem, problem.equation)
+def tested_with_adjoint(problem: Problem, equation: ufl.Form) -> ufl.Form:
+    """The `prepared` equation's share of the Lagrangian."""
     (test,) = equation.arguments()
     return ufl.replace(equation, {test: problem.adjoint})
 

@@ -26,6 +26,15 @@ class ConstraintFields:
     number: Sequence[float] | None = None
 
 
+@dataclass(frozen=True)
+class Handover:
+    """The point of the central path from which a finer mesh goes on. It is not stored."""
+
+    functions: Mapping[str, fem.Function]
+    forces: Mapping[str, fem.Function]
+    penalties: Mapping[str, float]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Details:
     """The fields of a result, and what a solve needs to go on from it.
@@ -33,7 +42,7 @@ class Details:
     Attributes:
         unknowns: By block name.
         forces: The densities of the constraints' forces by name, for a warm start.
-        penalties: The γ of each constraint that was penalized.
+        penalties: The γ of each constraint that was penalized, or the central path's μ.
         seconds: By phase.
         has_control_list: Whether the user gave the controls as a list.
     """
@@ -42,6 +51,7 @@ class Details:
     constraints: Sequence[ConstraintFields] = ()
     forces: Mapping[str, fem.Function] = field(default_factory=dict)
     penalties: Mapping[str, float] = field(default_factory=dict)
+    handover: Handover | None = None
     seconds: Mapping[str, float]
     has_control_list: bool = False
 

@@ -36,7 +36,7 @@ class AlgebraicModel:
     """The solvers' `Model` of lower ≤ x ≤ upper ⊥ F(x), and its `Scales`. All is collective."""
 
     is_affine = is_variational = False
-    controls = (STATE,)
+    controls, discretization_error = (STATE,), 0.0
 
     def __init__(
         self,

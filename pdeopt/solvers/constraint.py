@@ -36,8 +36,8 @@ class ConvexSet(Protocol):
     def sides(self, values: Array) -> Sides:
         """For each point: -1 below the set, +1 above or outside it, else 0."""
 
-    def as_cones(self) -> tuple[scipy.sparse.sparray, Array]:
-        """E and h such that the values are admissible if each row of E v + h is in its cone."""
+    def support(self, force: Array) -> Array:
+        """For each point, the largest product of the force with admissible values."""
 
     def only_at(self, points: Mask) -> "ConvexSet":
         """The sets at these points, and the whole space at the others."""
@@ -69,14 +69,9 @@ class Interval:
         """-1 below the interval, +1 above it, else 0."""
         return (values > self.upper).astype(np.int8) - (values < self.lower)
 
-    def as_cones(self) -> tuple[scipy.sparse.sparray, Array]:
-        """A half-line for each finite bound."""
-        identity = scipy.sparse.eye_array(len(self.lower), format="csr")
-        shifts = np.concatenate([-self.lower, self.upper])
-        finite = np.flatnonzero(np.isfinite(shifts))
-        return scipy.sparse.vstack([identity, -identity], format="csr")[finite], shifts[
-            finite, None
-        ]
+    def support(self, force: Array) -> Array:
+        """The force times the bound that it pushes against."""
+        return force * np.where(force > 0, self.upper, np.where(force < 0, self.lower, 0.0))
 
     def only_at(self, points: Mask) -> "Interval":
         """The bounds at these points, and none at the others."""
@@ -120,13 +115,10 @@ class Ball:
         """1 outside the ball, else 0."""
         return (self._shrinkage(values.reshape(-1, self.width)) < 1.0).astype(np.int8)
 
-    def as_cones(self) -> tuple[scipy.sparse.sparray, Array]:
-        """The cone (radius, value) for each finite radius."""
-        finite = np.flatnonzero(np.isfinite(self.radius))
-        points = scipy.sparse.eye_array(len(self.radius), format="csr")[finite]
-        embedding = scipy.sparse.csr_array(np.eye(self.width + 1)[:, 1:])
-        shifts = np.outer(self.radius[finite], np.eye(self.width + 1)[0])
-        return scipy.sparse.kron(points, embedding, format="csr"), shifts
+    def support(self, force: Array) -> Array:
+        """The force's norm times the radius."""
+        norms = _norms(force.reshape(-1, self.width))
+        return norms * np.where(norms > 0, self.radius, 0.0)
 
     def only_at(self, points: Mask) -> "Ball":
         """The balls at these points, and no bound at the others."""

@@ -5,15 +5,15 @@ makes each quadratic problem convex on its solution's face, and a line search lo
 plus an exact penalty. Near a strict minimum both drop out, which leaves Newton's method.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.linalg.solver import LinearSolveError, LinearSolver
-from pdeopt.parallel import Array, largest, total
-from pdeopt.solvers.constraint import Constraint, Enforcement
+from pdeopt.parallel import largest, total
+from pdeopt.solvers.constraint import Enforcement
 from pdeopt.solvers.convex import solve_convex
 from pdeopt.solvers.curvature import looks_convex, negative_curvature
 from pdeopt.solvers.model import ADJOINT, Iterate, Model
@@ -23,22 +23,12 @@ from pdeopt.solvers.progress import Infeasible, Progress, miss_error, natural_ma
 from pdeopt.solvers.quadratic import Quadratic
 from pdeopt.solvers.starts import clipped, with_state_and_adjoint
 from pdeopt.solvers.system import System, Term
-from pdeopt.solvers.terms import exact_term
+from pdeopt.solvers.terms import GivenForces, exact_term
 
 # The proximal weight, as a multiple of the reduced Hessian's largest eigenvalue.
 _FIRST_WEIGHT, _LEAST_WEIGHT, _GREATEST_WEIGHT = 1e-3, 1e-9, 1e12
 _STEP_LENGTHS = 0.5 ** np.arange(6)
 _MAX_INNER_STEPS = 200
-
-
-class _Forces(Term):
-    """Constraints as given forces."""
-
-    def __init__(self, constraints: Sequence[Constraint], forces: Mapping[str, Array]) -> None:
-        self._load = sum((c.pull_back(forces[c.name]) for c in constraints), BlockVector())
-
-    def residual(self, x: BlockVector) -> BlockVector:
-        return self._load
 
 
 class Descent:
@@ -84,7 +74,8 @@ class Descent:
     def _propose(self, iterate: Iterate, weight: float) -> tuple[Progress | None, bool]:
         """The quadratic problem's minimum, or its best compromise if it is not feasible."""
         quadratic = Quadratic(self._model, iterate.x, weight)
-        reports = solve_convex(quadratic, iterate, self._linear, Settings(0.3 * self._tolerance))
+        settings = Settings(0.3 * self._tolerance, is_patient=True)
+        reports = solve_convex(quadratic, iterate, self._linear, settings)
         is_suspect = not looks_convex(quadratic, iterate.x)
         try:
             for count, proposal in enumerate(reports):
@@ -120,7 +111,7 @@ class Descent:
             expected = 10 * merit  # Demands a fall of the violation by a thousandth of the step.
         elif expected < -self._slack(merit):
             return None
-        terms = [_Forces(self._loose, forces)] if is_feasible else []
+        terms = [GivenForces(self._loose, forces)] if is_feasible else []
         for length in _STEP_LENGTHS:
             trial = self._try(x + length * (proposal.iterate.x - x), terms)
             if trial is not None:

@@ -10,6 +10,7 @@ from pdeopt.solvers.least_squares import LeastSquares
 from pdeopt.solvers.model import ADJOINT
 from pdeopt.solvers.newton import Globalization, Move, Newton, Stalled
 from pdeopt.solvers.penalty import PenaltyTerm
+from pdeopt.solvers.prediction import with_controls_projected
 from pdeopt.solvers.system import Point, System
 
 
@@ -66,6 +67,7 @@ class Watchdog:
         if self._idle >= self._patience:
             raise Stalled("the active set cycles")
         system = newton.system
+        point = with_controls_projected(system, point)
         if self._idle > 0 or self._is_wary:
             # Most cycles are points that jump from one bound to the other. Stop them in between.
             calmer = system.revise(point, self._previous, lambda old, new: new * (old * new >= 0))

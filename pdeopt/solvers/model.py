@@ -12,6 +12,7 @@ from pdeopt.solvers.conditions import Gauge
 from pdeopt.solvers.constraint import Constraint, Enforcement
 
 STATE, ADJOINT = "state", "adjoint"
+BARRIER = "barrier"
 
 
 def is_state_bound(constraint: Constraint) -> bool:
@@ -21,6 +22,10 @@ def is_state_bound(constraint: Constraint) -> bool:
 
 class Scales(Protocol):
     """Estimates that free the solvers from units and from the mesh. All are collective."""
+
+    @property
+    def discretization_error(self) -> float:
+        """The relative error that a mesh of this size leaves, about h²."""
 
     def of(self, jacobian: BlockMatrix) -> "Scales":
         """The estimates for a Jacobian with other control costs."""
@@ -87,8 +92,17 @@ class Model(Protocol):
 
 @dataclass(frozen=True)
 class Iterate:
-    """Values of the model's unknowns, with the constraints' forces and γ by name where known."""
+    """Values of the model's unknowns, and what else is known of them.
+
+    Attributes:
+        forces: By the constraint's name.
+        penalties: Each penalty's γ by that name; or, on the central path, its μ as `BARRIER`.
+        is_warm: Whether it solves a nearby problem, such as that on a coarser mesh.
+        handover: The point of that problem's central path from which this one's is best joined.
+    """
 
     x: BlockVector
     forces: Mapping[str, Array] = field(default_factory=dict)
     penalties: Mapping[str, float] = field(default_factory=dict)
+    is_warm: bool = False
+    handover: "Iterate | None" = None

@@ -25,6 +25,7 @@ class ObstacleScales:
         self._operator = jacobian[STATE, STATE]
         self._nodes = max(count(comm, ~fixed), 1)
         self._softening = softening_of(self._nodes, dimension)
+        self.discretization_error = self._nodes ** (-2 / dimension)
         self._weights = row_weights(comm, self._operator)
         self._typical = mean(comm, (self._weights * self._operator.row_norms)[~fixed]) / 2 or 1.0
 

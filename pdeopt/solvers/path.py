@@ -14,6 +14,7 @@ from pdeopt.linalg.sparse import Diagonal
 from pdeopt.parallel import total
 from pdeopt.solvers.conditions import ratio
 from pdeopt.solvers.constraint import Constraint, Enforcement, Interval
+from pdeopt.solvers.duality import duality_error, objective_range
 from pdeopt.solvers.globalization import GLOBALIZATIONS
 from pdeopt.solvers.model import Iterate, Model
 from pdeopt.solvers.newton import Move, Newton
@@ -44,6 +45,15 @@ class Settings:
     continuation: Sequence[float] = ()
     penalties: Sequence[float] | None = None
     lifting: bool = False
+    is_patient: bool = False
+
+    @property
+    def chooses_method(self) -> bool:
+        """Whether nothing asks for active sets to go on for as long as they can."""
+        papers = (self.complementarity_weight, self.penalties)
+        return all(p is None for p in papers) and not (
+            len(self.continuation) or self.lifting or self.is_patient
+        )
 
     @property
     def is_least_squares(self) -> bool:
@@ -82,7 +92,10 @@ def optimality_error(
     # A stiff penalty would magnify a violation that is within the tolerance into a large force.
     softest = {c.name: min(model.scales.penalty_range(c)) for c in model.constraints}
     settings = Settings(0.0, penalties=None if penalty is None else [penalty])
-    return next(follow_path(model, replace(iterate, penalties=softest), linear, settings)).error
+    error = next(follow_path(model, replace(iterate, penalties=softest), linear, settings)).error
+    if penalty is None:  # The end of the central path shows its optimality by its duality gap.
+        error = min(error, duality_error(model, iterate, objective_range(model, iterate.x))[0])
+    return error
 
 
 class _StageSolver:

@@ -14,8 +14,8 @@ from pdeopt.solvers.newton import Newton
 from pdeopt.solvers.system import Point
 
 _INFEASIBLE = 1e7
-# The tolerance has a margin for the objective's sake, which a measured violation does not need.
-_VIOLATION_WEIGHT = 0.2
+# The tolerance has a margin for the objective's sake, which a violation or a gap does not need.
+MEASURED_ERROR_WEIGHT = 0.2
 
 
 class Infeasible(Exception):  # noqa: N818
@@ -35,6 +35,7 @@ class Progress:
         own_iterations: Krylov iterations that the linear solver does not know of.
         tangent: What gives the Newton matrix at the iterate.
         restart: The start with which an unfinished solve goes on, if it is not the iterate.
+        handover: The point of the central path from which a finer mesh should go on.
     """
 
     iterate: Iterate
@@ -49,6 +50,7 @@ class Progress:
     phase: str = "active-set"
     tangent: tuple[Newton, Point] | None = None
     restart: Iterate | None = None
+    handover: Iterate | None = None
 
     @classmethod
     def unsolved(cls, model: Model, start: Iterate) -> "Progress":
@@ -85,7 +87,7 @@ def miss_error(
     if constraint.enforcement is Enforcement.BORDER:  # The terms of an integral may cancel.
         scale = max(scale, 1e-3 * largest(comm, constraint.terms(x)))
     stake = abs(objective) + 1e-6 * scale * total(comm, forces)
-    violation = ratio(_VIOLATION_WEIGHT * largest(comm, misses), scale)
+    violation = ratio(MEASURED_ERROR_WEIGHT * largest(comm, misses), scale)
     return max(violation, ratio(total(comm, forces * misses), stake))
 
 

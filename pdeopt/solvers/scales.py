@@ -99,6 +99,7 @@ class ControlScales:
         self._free = {name: ~mask for name, mask in anatomy.fixed.items()}
         self._nodes = max(count(self._comm, self._free[STATE]), 1)
         self._softening = softening_of(self._nodes, anatomy.dimension)
+        self.discretization_error = self._nodes ** (-2 / anatomy.dimension)
         self._weights = dict.fromkeys((STATE, ADJOINT), row_weights(self._comm, operator))
         self._operator = self._state_mean(self._weights[STATE] * operator.row_norms) / 2 or 1.0
         self._observation = self._state_mean(self._row_norms(STATE, STATE))

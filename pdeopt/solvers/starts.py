@@ -1,15 +1,14 @@
 """Iterates made from a control: within its bounds, and with the state and adjoint that it gives."""
 
 from collections.abc import Sequence
-from itertools import islice, product
+from itertools import islice
 
 import numpy as np
 
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.linalg.solver import LinearSolver
-from pdeopt.parallel import largest
-from pdeopt.solvers.constraint import Constraint, Enforcement, Interval, absolute_cost
+from pdeopt.solvers.constraint import Constraint, Enforcement, Interval
 from pdeopt.solvers.globalization import Backtracking
 from pdeopt.solvers.model import ADJOINT, STATE, Model
 from pdeopt.solvers.newton import Globalization, Move, Newton, Stalled
@@ -17,26 +16,11 @@ from pdeopt.solvers.system import Point, System, Term
 from pdeopt.solvers.terms import damping
 
 _MAX_STEPS = 50
-_SMALL, _NEGLIGIBLE = (1e-11, 1e-9, 1e-7), 1e-9
 
 
 def clipped(constraints: Sequence[Constraint], x: BlockVector) -> BlockVector:
     """x within its boxes."""
     return x.replacing({name: box.project(x[name]) for name, box in _boxes(constraints).items()})
-
-
-def with_true_zeros(model: Model, x: BlockVector) -> BlockVector:
-    """A point of the central path, with the zeros of an L1 cost that it never quite reaches.
-
-    Only so many small values are dropped that their cost does not matter. Collective.
-    """
-    negligible = _NEGLIGIBLE * abs(model.objective(x))
-    for box in model.constraints:
-        for name, fraction in product(box.gradient, _SMALL if box.prices is not None else ()):
-            small = x[name] * (np.abs(x[name]) <= fraction * largest(box.comm, x[name]))
-            if absolute_cost([box], BlockVector({name: small})) <= negligible:
-                x = x.replacing({name: x[name] - small})
-    return x
 
 
 def at_bounds(constraints: Sequence[Constraint], x: BlockVector) -> BlockVector:

@@ -13,8 +13,8 @@ import scipy.sparse
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.solver import LinearSolver
 from pdeopt.parallel import Array, count, largest
-from pdeopt.solvers import cones
 from pdeopt.solvers.constraint import Constraint, Enforcement
+from pdeopt.solvers.interior_point.cones import cones_of
 from pdeopt.solvers.model import Iterate, Model
 from pdeopt.solvers.newton import Newton, linearized
 from pdeopt.solvers.system import Point, System, Term
@@ -192,8 +192,8 @@ def _switches(
     else:
         force = term.shift if isinstance(term, _HeldTerm) else term.force(point)
         trial = constraint.value(point.x) + force / stiffness
-    embedding, shift = constraint.admissible.as_cones()
-    yield cones.depth((embedding @ trial).reshape(shift.shape) + shift)
+    cones = cones_of(constraint.admissible)
+    yield cones.depth(cones.slack(trial))
 
 
 def _block_diagonal(blocks: Array) -> scipy.sparse.bsr_array:

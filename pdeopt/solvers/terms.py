@@ -1,7 +1,7 @@
 """The terms that enforce a constraint exactly, as a box or by a multiplier, and proximal terms."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -184,6 +184,17 @@ class BorderTerm(MultiplierTerm):
         gauge = super().gauges(x, others)[self.name]
         terms = total(self.constraint.comm, gauge.noise) / np.finfo(float).eps
         return {self.name: replace(gauge, equations=gauge.equations + 1e-3 * terms)}
+
+
+class GivenForces(Term):
+    """Constraints whose forces are known."""
+
+    def __init__(self, constraints: Iterable[Constraint], forces: Mapping[str, Array]) -> None:
+        self._load = sum((c.pull_back(forces[c.name]) for c in constraints), BlockVector())
+
+    def residual(self, x: BlockVector) -> BlockVector:
+        """Gᵀμ."""
+        return self._load
 
 
 class ProximalTerm(Term):

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
+import numpy as np
 from dolfinx import fem
 
 from pdeopt.discretization import spaces
@@ -10,12 +11,14 @@ from pdeopt.discretization.discrete import DiscreteModel, DiscreteProblem
 from pdeopt.discretization.pointwise import Sampled
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.linalg.blocks import BlockVector
-from pdeopt.output.details import ConstraintFields, Details
+from pdeopt.output.details import ConstraintFields, Details, Handover
 from pdeopt.output.field import Field
 from pdeopt.output.result import Result, details_of, figures_of, result_from
+from pdeopt.parallel import Array
 from pdeopt.solvers.constraint import Ball, Enforcement
+from pdeopt.solvers.model import Iterate
 from pdeopt.solvers.progress import Progress
-from pdeopt.solvers.starts import clipped, with_true_zeros
+from pdeopt.solvers.starts import clipped
 from pdeopt.workflows.iteration import Outcome
 
 
@@ -27,7 +30,6 @@ def make_result(
     x, restart = progress.iterate.x, progress.restart or progress.iterate
     if converged:
         # Within the tolerance a control may lie just beyond its bounds, which users expect to hold.
-        x = with_true_zeros(model, x) if progress.phase == "interior-point" else x
         x = clipped(model.constraints, x)
     forces = (progress.iterate if converged else restart).forces
     figures = {
@@ -43,11 +45,8 @@ def make_result(
     details = Details(
         unknowns=_unknown_fields(discrete.unknowns, x),
         constraints=[_constraint_fields(discrete, k, s, progress) for k, s in enumerate(sampled)],
-        forces={
-            s.rows.name: spaces.write(fem.Function(s.space), forces[s.rows.name] / s.rows.weights)
-            for s in sampled
-            if s.rows.name in forces
-        },
+        forces=_densities(discrete, forces),
+        handover=progress.handover and _handover(discrete, progress.handover),
         penalties={name: float(penalty) for name, penalty in restart.penalties.items()},
         seconds=seconds,
         has_control_list=not isinstance(discrete.problem.control, fem.Function),
@@ -67,13 +66,24 @@ def adopt_result(discrete: DiscreteProblem, stored: Result, x: BlockVector) -> R
     return result_from(figures_of(stored), details, problem)
 
 
+def _densities(discrete: DiscreteProblem, forces: Mapping[str, Array]) -> dict[str, fem.Function]:
+    return {
+        s.rows.name: spaces.write(fem.Function(s.space), forces[s.rows.name] / s.rows.weights)
+        for s in discrete.constraints.sampled
+        if s.rows.name in forces
+    }
+
+
+def _handover(discrete: DiscreteProblem, iterate: Iterate) -> Handover:
+    functions = discrete.unknowns.copies(iterate.x)
+    return Handover(functions, _densities(discrete, iterate.forces), iterate.penalties)
+
+
 def _unknown_fields(unknowns: Unknowns, x: BlockVector) -> dict[str, Field]:
     unknowns.write(x)
     fields = {}
-    for name, function in unknowns.functions.items():
+    for name, copy in unknowns.copies(x).items():
         support = ~unknowns.fixed[name] if name in unknowns.controls else None
-        copy = function.copy()
-        copy.name = function.name
         fields[name] = Field(
             name.replace(" ", "_"), name, copy, support, unknowns.is_on_facets(name)
         )
@@ -86,6 +96,8 @@ def _constraint_fields(
     rows, constraints = sampled.rows, discrete.constraints
     density = constraints.share(sampled, progress.iterate.forces) / rows.weights
     active = constraints.share(sampled, progress.sides) != 0
+    if progress.phase == "interior-point":  # A barrier's force vanishes nowhere.
+        density = density * np.repeat(active, rows.admissible.width)
     is_norm = isinstance(rows.admissible, Ball)
     is_integral = rows.enforcement is Enforcement.BORDER
     subject = "mixed" if len(rows.gradient) > 1 else next(iter(rows.gradient))

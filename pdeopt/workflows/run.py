@@ -119,7 +119,11 @@ def first_iterate(
                 "The start lives on another mesh. It must come from the same Domain, from one "
                 "that was refined into it, or from load_result."
             )
-        return discrete.carry_over(details.functions, details.forces, transfers)
+        iterate, handover = discrete.carry_over(details.functions, details.forces, transfers), None
+        if (known := details.handover) and details.mesh is not domain.mesh:
+            handover = discrete.carry_over(known.functions, known.forces, transfers)
+            handover = replace(handover, penalties=known.penalties)
+        return replace(iterate, is_warm=start.converged, handover=handover)
     start = start or ("zero" if is_linear_quadratic(discrete.problem) else "current")
     given = discrete.unknowns.primal if start == "current" else {}
     place = starts.at_bounds if start == "bounds" else starts.clipped
@@ -133,7 +137,8 @@ def _prepared(
 ) -> Iterate:
     """The start with the state and the adjoint that belong to it."""
     if isinstance(options.start, Result):
-        return replace(start, x=model.with_boundary_multipliers(start.x))
+        handover = start.handover and _prepared(model, linear, options, start.handover)
+        return replace(start, x=model.with_boundary_multipliers(start.x), handover=handover)
     if options.start == "unconstrained":
         return Iterate(starts.unconstrained(model, start.x, linear))
     return Iterate(starts.with_state_and_adjoint(model, start.x, linear, _START_ACCURACY))

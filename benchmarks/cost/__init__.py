@@ -1,0 +1,1 @@
+"""The cost of convex problems, in forward solves of their own state equations."""
