@@ -92,7 +92,9 @@ def test_other_ranks_go_on_and_further(shared_path):
 
 def test_a_tighter_tolerance_solves_finished_levels_again(shared_path):
     rough = nested(checkpoint=shared_path, tolerance=1e-2)
-    assert nested(checkpoint=shared_path, tolerance=1e-9).violation < 1e-11 < rough.violation
+    tight = nested(checkpoint=shared_path, tolerance=1e-9)
+    assert tight.residual <= 1e-10 < 1e-6 < rough.residual
+    assert tight.violation < 1e-11
 
 
 @pytest.mark.parametrize(

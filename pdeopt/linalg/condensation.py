@@ -87,23 +87,23 @@ class Condensation:
 
 def _pivot_solver(pivot: Sparse, free: Mask) -> PETSc.KSP:
     """Solves to about one per cent."""
-    comm = pivot.comm
-    ksp = PETSc.KSP().create(pivot.mat.comm)
-    is_unknown = free & (pivot.diagonal != 0)
-    filler = ~is_unknown * largest(comm, pivot.diagonal)
-    # The rows of a stiffness matrix, as from an H¹ cost, sum to nearly zero.
-    sums = total(comm, np.abs(pivot @ np.ones(len(free))))
-    if sums > 0.5 * total(comm, pivot.row_norms):
-        matrix = pivot.only_rows(is_unknown) + Diagonal(comm, filler)
+    comm, ksp = pivot.comm, PETSc.KSP().create(pivot.mat.comm)
+    norms, diagonal, sums = pivot.row_norms, pivot.diagonal, pivot @ np.ones(len(free))
+    is_unknown = free & (norms != 0)
+    filler = ~is_unknown * largest(comm, diagonal)
+    if not count(comm, is_unknown & ((sums < 0.99 * norms) | (diagonal < norms / 4))):
+        # It is like a first-order mass matrix, for which two Gauss-Seidel sweeps will do.
+        ksp.setOperators((pivot.only_rows(is_unknown) + Diagonal(comm, filler)).mat)
         ksp.setType("richardson")
         ksp.pc.setType("sor")
         ksp.setNormType(PETSc.KSP.NormType.NONE)
         ksp.setTolerances(max_it=2)
-    else:
-        matrix = pivot.scaled(free, free) + Diagonal(comm, filler + 1e-8 * pivot.diagonal)
-        ksp.setType("cg")
-        ksp.pc.setType("gamg" if count(comm, free) > 1000 else "jacobi")
-        ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-        ksp.setTolerances(rtol=2e-2, atol=0.0, max_it=50)
-    ksp.setOperators(matrix.mat)
+        return ksp
+    ksp.setOperators((pivot.scaled(free, free) + Diagonal(comm, filler + 1e-8 * diagonal)).mat)
+    ksp.setType("cg")
+    # The rows of a stiffness matrix, as from an H¹ cost, sum to nearly zero.
+    is_stiffness = total(comm, np.abs(sums)) < 0.05 * total(comm, norms)
+    ksp.pc.setType("gamg" if is_stiffness and count(comm, free) > 1000 else "jacobi")
+    ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+    ksp.setTolerances(rtol=2e-2, atol=0.0, max_it=50)
     return ksp

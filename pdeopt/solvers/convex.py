@@ -21,6 +21,7 @@ _FAILURES = (Stalled, LinearSolveError, Infeasible)
 # From a good start, the central path costs about as much as this many active-set steps.
 _STEP_BUDGET = 11
 _FINISHING_STEPS = 3
+_TIGHT, _STIFF = 1e-10, 1e3
 _COLD_BUDGET, _COARSE = 30, 1 / 2000
 
 
@@ -79,7 +80,7 @@ def _quick_active_sets(
         if penalized := [c for c in _active(model, progress) if _is_penalized(c)]:
             is_slow = steps >= _penalty_budget(model, start, penalized)
         else:
-            is_slow = start.is_warm and steps + trend.steps_left(progress) > _STEP_BUDGET
+            is_slow = start.is_prolonged and steps + trend.steps_left(progress) > _STEP_BUDGET
         if is_slow:
             raise Stalled("the active set settles too slowly")
 
@@ -111,11 +112,14 @@ def _central_path(
     """And from its end active sets again, if they enforce all constraints that are active."""
     for solution in follow_central_path(model, start.handover or start, linear, settings.tolerance):
         yield solution
-    if any(map(_is_penalized, _active(model, solution))):
+    penalized = list(filter(_is_penalized, _active(model, solution)))
+    if penalized and settings.tolerance > _TIGHT:
         return
-    steps = follow_path(model, solution.iterate, linear, Settings(settings.tolerance))
+    stiff = {c.name: _STIFF * max(model.scales.penalty_range(c)) for c in penalized}
+    near = replace(solution.iterate, penalties=stiff)
+    steps = follow_path(model, near, linear, Settings(settings.tolerance))
     with suppress(*_FAILURES):
-        for progress in islice(steps, 1 + _FINISHING_STEPS):
+        for progress in islice(steps, 1 + (2 * _STEP_BUDGET if penalized else _FINISHING_STEPS)):
             yield replace(progress, handover=solution.handover)
         if progress.error <= settings.tolerance:
             return
@@ -124,7 +128,7 @@ def _central_path(
 
 def _as_solution(model: Model, start: Iterate, tolerance: float) -> Progress | None:
     """The report on a start that the central path has left with a closed duality gap."""
-    if not (start.is_warm and start.handover is None and (start.forces or damping(model))):
+    if not start.is_warm or start.is_prolonged:
         return None
     error, iterate = duality_error(model, start, objective_range(model, start.x))
     if error > tolerance:

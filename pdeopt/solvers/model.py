@@ -97,7 +97,8 @@ class Iterate:
     Attributes:
         forces: By the constraint's name.
         penalties: Each penalty's γ by that name; or, on the central path, its μ as `BARRIER`.
-        is_warm: Whether it solves a nearby problem, such as that on a coarser mesh.
+        is_warm: Whether it solves a nearby problem.
+        is_prolonged: Whether that is the problem on a coarser mesh.
         handover: The point of that problem's central path from which this one's is best joined.
     """
 
@@ -105,4 +106,5 @@ class Iterate:
     forces: Mapping[str, Array] = field(default_factory=dict)
     penalties: Mapping[str, float] = field(default_factory=dict)
     is_warm: bool = False
+    is_prolonged: bool = False
     handover: "Iterate | None" = None

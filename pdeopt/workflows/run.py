@@ -6,7 +6,7 @@ from functools import partial
 
 from pdeopt.discretization.discrete import DiscreteModel, DiscreteProblem
 from pdeopt.discretization.transfer import Transfers
-from pdeopt.domain.domain import refinements_of
+from pdeopt.domain.domain import cell_count, refinements_of
 from pdeopt.errors import ConvergenceError, ProblemError
 from pdeopt.linalg.solver import LinearSolver
 from pdeopt.model.problem import Problem, is_linear_quadratic
@@ -120,10 +120,11 @@ def first_iterate(
                 "that was refined into it, or from load_result."
             )
         iterate, handover = discrete.carry_over(details.functions, details.forces, transfers), None
-        if (known := details.handover) and details.mesh is not domain.mesh:
+        is_prolonged = start.converged and cell_count(details.mesh) < cell_count(domain.mesh)
+        if is_prolonged and (known := details.handover):
             handover = discrete.carry_over(known.functions, known.forces, transfers)
             handover = replace(handover, penalties=known.penalties)
-        return replace(iterate, is_warm=start.converged, handover=handover)
+        return replace(iterate, is_warm=start.converged, is_prolonged=is_prolonged, handover=handover)
     start = start or ("zero" if is_linear_quadratic(discrete.problem) else "current")
     given = discrete.unknowns.primal if start == "current" else {}
     place = starts.at_bounds if start == "bounds" else starts.clipped

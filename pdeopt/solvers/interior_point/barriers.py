@@ -75,8 +75,12 @@ class Barrier(Term):
         return self._completed(Direction(self._infeasibility, dual))
 
     def holding(self) -> Direction:
-        """The direction that makes the slacks agree with x and keeps s ∘ z, while x stays."""
-        dual = -self._linearization.stiffness_times(self._infeasibility)
+        """The direction that makes the slacks agree with x and keeps each s · z, while x stays.
+
+        It also aligns the force on a ball with its values, which it may miss by as much as √μ.
+        """
+        dual = self._linearization.centering((self.slack * self.dual).sum(axis=0), None)
+        dual = dual - self._linearization.stiffness_times(self._infeasibility)
         return self._completed(Direction(self._infeasibility, dual))
 
     def force_after(self, direction: Direction) -> Array:
