@@ -110,9 +110,10 @@ class Assembler:
         for part in parts:
             fem.assemble_matrix(storage, part)
         storage.scatter_reverse()
-        local = storage.to_scipy()
-        columns = petsc_indices(global_numbers(storage.index_map(1), 1))[local.indices]
-        entries = (local.data.copy(), columns, np.array(local.indptr, columns.dtype))
+        pointers = petsc_indices(storage.indptr[: owned_size(test) + 1].copy())
+        numbers = petsc_indices(global_numbers(storage.index_map(1), 1))
+        end = pointers[-1]
+        entries = (storage.data[:end].copy(), numbers.take(storage.indices[:end]), pointers)
         return scipy.sparse.csr_array(entries, shape=(owned_size(test), global_size(trial)))
 
     def release_storage(self) -> None:

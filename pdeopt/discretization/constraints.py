@@ -86,23 +86,14 @@ class Constraints:
     def _add_to_box(self, sampled: Sampled, handles: _Handles) -> None:
         interval = sampled.rows.admissible
         assert isinstance(interval, Interval)
-        ends = np.array([interval.lower, interval.upper])[:, handles.rows] / handles.factors
+        ends = [end[handles.rows] / handles.factors for end in (interval.lower, interval.upper)]
         box = self._boxes.get(handles.block) or self._unbounded(handles.block)
         lower, upper = box.lower.copy(), box.upper.copy()
-        np.maximum.at(lower, handles.dofs, ends.min(axis=0))
-        np.minimum.at(upper, handles.dofs, ends.max(axis=0))
-
-        crossing = np.zeros(len(interval.lower))
-        crossing[handles.rows] = (lower - upper - 1e-12 * np.minimum(abs(lower), abs(upper)))[
-            handles.dofs
-        ]
-        if count(sampled.rows.comm, crossing > 0):
-            amount, place = sampled.worst(crossing)
-            raise ProblemError(
-                f"The bounds on the {handles.block} are crossed: with {sampled.rows.name}, the "
-                f"lower bound exceeds the upper bound by {amount:.3g} at {place}."
-            )
-        lower = np.minimum(lower, upper)
+        lower[handles.dofs] = np.maximum(lower[handles.dofs], np.minimum(*ends))
+        upper[handles.dofs] = np.minimum(upper[handles.dofs], np.maximum(*ends))
+        if count(sampled.rows.comm, lower > upper):
+            _check_crossing(sampled, handles, lower, upper)
+            lower = np.minimum(lower, upper)
         tighter = (lower > box.lower, upper < box.upper)
         for other, *masks in self._boxed.values():
             for mask, taken in (
@@ -133,6 +124,19 @@ class Constraints:
         )
 
 
+def _check_crossing(sampled: Sampled, handles: _Handles, lower: Array, upper: Array) -> None:
+    """Raise if a box's bounds cross by more than rounding. Collective."""
+    excess = lower - upper - 1e-12 * np.minimum(abs(lower), abs(upper))
+    crossing = np.zeros(len(sampled.rows.weights))
+    crossing[handles.rows] = excess[handles.dofs]
+    if count(sampled.rows.comm, crossing > 0):
+        amount, place = sampled.worst(crossing)
+        raise ProblemError(
+            f"The bounds on the {handles.block} are crossed: with {sampled.rows.name}, the "
+            f"lower bound exceeds the upper bound by {amount:.3g} at {place}."
+        )
+
+
 def _sample(problem: Problem, position: int, unknowns: Unknowns) -> Sampled:
     source = problem.constraints[position]
     name = f"constraints[{position}] ({type(source).__name__})"
@@ -153,7 +157,8 @@ def _prices(problem: Problem, unknowns: Unknowns) -> dict[str, Array]:
         value = uniform_value(weight).item()
         if not 0 <= value < np.inf:
             raise ProblemError(f"sparsity must be zero or a positive number, not {value}.")
-        weights = basis_integrals(unknowns.assembler, control, unknowns.forms)
+        forms = [unknowns.objective, unknowns.equation]
+        weights = basis_integrals(unknowns.assembler, control, forms)
         mass = unknowns.masses[name]
         if name in unknowns.dirichlet_controls:
             steered = [condition.form for condition in unknowns.steered]
@@ -181,7 +186,14 @@ def _handles(constraint: Constraint, unknowns: Unknowns) -> _Handles | None:
     if is_dense or len(blocks) != 1 or not isinstance(constraint.admissible, Interval):
         return None
     gradient = constraint.gradient[blocks[0]]
-    rows = np.flatnonzero(constraint.admissible.is_bounded)
+    rows = np.flatnonzero(constraint.admissible.is_bounded).astype(np.int32)
+    if isinstance(gradient, Diagonal):
+        factors = gradient.diagonal[rows]
+        return (
+            None
+            if count(constraint.comm, factors == 0)
+            else _Handles(blocks[0], rows, rows, factors)
+        )
     entries = gradient.rows()[rows]
     first, end = gradient.mat.getOwnershipRangeColumn()
     dofs = entries.indices - first
@@ -193,5 +205,5 @@ def _handles(constraint: Constraint, unknowns: Unknowns) -> _Handles | None:
     return (
         None
         if count(constraint.comm, not is_own)
-        else _Handles(blocks[0], rows.astype(np.int32), dofs, entries.data)
+        else _Handles(blocks[0], rows, dofs, entries.data)
     )

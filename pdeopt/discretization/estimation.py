@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem
 
 from pdeopt.discretization import elements, spaces
-from pdeopt.discretization.discrete import DiscreteProblem
+from pdeopt.discretization.discrete import DiscreteModel, DiscreteProblem
 from pdeopt.discretization.regions import select_boundary
 from pdeopt.discretization.transfer import Transfers
 from pdeopt.domain.dirac import Probes
@@ -23,6 +23,7 @@ from pdeopt.model.conditions import Dirichlet, IntegralBounds
 from pdeopt.model.expressions import (
     as_expression,
     contains,
+    derivative_of,
     expanded,
     scalars_of,
     uniform_value,
@@ -37,7 +38,9 @@ from pdeopt.solvers.model import ADJOINT, STATE, is_state_bound
 _SOLVED = 1e-7
 
 
-def indicators(discrete: DiscreteProblem, multipliers: Sequence[fem.Function]) -> Array:
+def indicators(
+    discrete: DiscreteProblem, model: DiscreteModel, multipliers: Sequence[fem.Function]
+) -> Array:
     """The squared relative error in each owned cell, of the solution in the Functions. Collective.
 
     Args:
@@ -45,24 +48,25 @@ def indicators(discrete: DiscreteProblem, multipliers: Sequence[fem.Function]) -
     """
     problem, unknowns = discrete.problem, discrete.unknowns
     x = discrete.carry_over(unknowns.functions, {}, Transfers()).x
-    gauges = discrete.model_at(x).scales.gauges(x, BlockVector())
+    model.jacobian(x)  # This renews a nonlinear model's scales.
+    gauges = model.scales.gauges(x, BlockVector())
     unknowns.write(x)
     y, rich = problem.state, _richer(problem.state.function_space)
     if rich is None:
         raise ProblemError("Adaptive refinement needs a state with Lagrange elements.")
     test, free = ufl.TestFunction(rich), ~_dirichlet_dofs(discrete, rich)
-    lagrangian = _exactly_integrated(sum(_lagrangian_terms(discrete, multipliers)), rich)
+    lagrangian = _exactly_integrated(expanded(sum(_lagrangian_terms(discrete, multipliers))), rich)
     if problem.equation is not None:
-        residual = ufl.derivative(lagrangian, problem.adjoint, test)
+        residual = derivative_of(lagrangian, problem.adjoint, test)
     else:
-        residual = ufl.derivative(lagrangian, y, test)
-    operator = expanded(ufl.derivative(residual, y, ufl.TrialFunction(rich)))
+        residual = derivative_of(lagrangian, y, test)
+    operator = derivative_of(residual, y, ufl.TrialFunction(rich))
     diagonal = np.abs(unknowns.assembler.matrix(operator).diagonal) * free
     state = _relative(discrete, residual, operator, diagonal, y, gauges.get(ADJOINT, gauges[STATE]))
     if not unknowns.controls:
         return state
 
-    residual = ufl.derivative(lagrangian, y, test)
+    residual = derivative_of(lagrangian, y, test)
     adjoint = _relative(discrete, residual, operator, diagonal, problem.adjoint, gauges[STATE])
     has_points = any(isinstance(i.subdomain_data(), Probes) for i in lagrangian.integrals())
     if has_points or any(map(is_state_bound, discrete.constraints.enforced)):
@@ -77,10 +81,10 @@ def _lagrangian_terms(
 ) -> Iterator[ufl.Form]:
     """All but the bounds on a control, whose multiplier would cancel its residual."""
     problem, unknowns = discrete.problem, discrete.unknowns
-    if problem.objective is not None:
-        yield prepared(problem, problem.objective)
-    if problem.equation is not None:
-        yield tested_with_adjoint(problem, prepared(problem, problem.equation))
+    if unknowns.objective is not None:
+        yield unknowns.objective
+    if unknowns.equation is not None:
+        yield tested_with_adjoint(problem, unknowns.equation)
     for control, weight, measures in _priced(discrete):
         yield sum(weight * abs(u) * m for u in scalars_of(control) for m in measures)
     constraints = zip(problem.constraints, discrete.constraints.sampled, multipliers, strict=True)
@@ -120,8 +124,8 @@ def _of_control(
     rich = _richer(control.function_space)
     if rich is None or name in unknowns.dirichlet_controls:
         return 0.0
-    residual = ufl.derivative(lagrangian, control, ufl.TestFunction(rich))
-    operator = expanded(ufl.derivative(residual, control, ufl.TrialFunction(rich)))
+    residual = derivative_of(lagrangian, control, ufl.TestFunction(rich))
+    operator = derivative_of(residual, control, ufl.TrialFunction(rich))
     if operator.empty():
         return 0.0
     diagonal, values = np.abs(unknowns.assembler.matrix(operator).diagonal), spaces.read(control)
@@ -146,7 +150,7 @@ def _relative(
     assembler, comm = discrete.unknowns.assembler, discrete.comm
     rich = operator.arguments()[0].ufl_function_space()
     counts = diagonal > 1e-24 * largest(comm, diagonal)
-    residuals = assembler.vector(expanded(residual), rich) * counts
+    residuals = assembler.vector(residual, rich) * counts
     # What the solver itself leaves, as where the solution is zero, is no reason to refine.
     counts &= total(comm, np.abs(residuals)) > _SOLVED * gauge.equations
     errors = residuals**2 * counts / (diagonal + ~counts)

@@ -9,8 +9,8 @@ from pdeopt.discretization import spaces
 from pdeopt.discretization.diagnosis import check_finite
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
-from pdeopt.model.expressions import degree_in, expanded
-from pdeopt.model.problem import Problem, prepared
+from pdeopt.model.expressions import degree_in, derivative_of
+from pdeopt.model.problem import Problem
 from pdeopt.parallel import total
 from pdeopt.solvers.constraint import Constraint
 from pdeopt.solvers.model import STATE
@@ -38,11 +38,11 @@ class ObstacleSystem:
         y, space = problem.state, problem.state.function_space
         self.is_variational = problem.objective is not None
         if self.is_variational:
-            self._energy = prepared(problem, problem.objective)
-            self._form = expanded(ufl.derivative(self._energy, y, ufl.TestFunction(space)))
+            self._energy = unknowns.objective
+            self._form = derivative_of(self._energy, y, ufl.TestFunction(space))
         else:
-            self._form = prepared(problem, problem.equation)
-        self._derivative = expanded(ufl.derivative(self._form, y, ufl.TrialFunction(space)))
+            self._form = unknowns.equation
+        self._derivative = derivative_of(self._form, y, ufl.TrialFunction(space))
         self.is_affine = degree_in(self._form, [y]) <= 1
 
         self._assemble_jacobian(x)

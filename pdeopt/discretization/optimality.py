@@ -40,11 +40,10 @@ class OptimalitySystem:
         self._unknowns = unknowns
         assembler, functions, steered = unknowns.assembler, unknowns.functions, unknowns.steered
 
-        objective, equation = unknowns.forms
-        self._objective = Derivatives(objective, functions, assembler)
+        self._objective = Derivatives(unknowns.objective, functions, assembler)
         weights = 1.0 - unknowns.steered_dofs if steered else None
         self._equation = Derivatives(
-            tested_with_adjoint(problem, equation), functions, assembler, weights
+            tested_with_adjoint(problem, unknowns.equation), functions, assembler, weights
         )
         operator = self._operator(x)
         self._kappa = mean(self.comm, operator.row_norms) / 2 or 1.0

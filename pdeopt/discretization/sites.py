@@ -12,7 +12,7 @@ from pdeopt.discretization import spaces
 from pdeopt.discretization.assembly import Assembler
 from pdeopt.discretization.regions import Selection
 from pdeopt.domain.domain import owned_cell_count
-from pdeopt.linalg.sparse import Sparse
+from pdeopt.linalg.sparse import Diagonal, Sparse
 from pdeopt.model.expressions import at_zero, components_of, expanded, is_uniform
 from pdeopt.parallel import Array, Indices, Mask
 
@@ -60,6 +60,10 @@ class Sites:
         The expression must have one value at each site, whichever cell it is taken from.
         """
         mesh = self.space.mesh
+        for name, function in unknowns.items():
+            if expression is function and function.function_space is self.space:
+                ones = self.selected.astype(float)
+                return {name: Diagonal(mesh.comm, ones)}, 0 * ones
         owned_cells = owned_cell_count(mesh)
         rows, cells, nodes = spaces.one_cell_each(self._parts[0], owned_cells, len(self.selected))
         rows, cells, nodes = (array[self.selected[rows]] for array in (rows, cells, nodes))

@@ -25,7 +25,7 @@ class Unknowns:
     Attributes:
         primal: The state and the controls.
         functions: These and the adjoint.
-        forms: The objective and the equation of a control problem, `prepared`.
+        objective, equation: The problem's forms, `prepared`.
         measures: Where each primal block lives. A control lives where the forms contain it.
         masses: The lumped masses of the controls, or of the state if there are none.
         fixed: The dofs that are no unknowns: Dirichlet dofs, and controls where they do not live.
@@ -44,15 +44,16 @@ class Unknowns:
         self.functions = self.primal | ({ADJOINT: problem.adjoint} if controls else {})
         self._masses: dict[tuple[object, ...], Array] = {}
 
-        self.forms = [
-            prepared(problem, form) for form in (problem.objective, problem.equation) if controls
-        ]
+        self.objective, self.equation = (
+            None if form is None else prepared(problem, form)
+            for form in (problem.objective, problem.equation)
+        )
         dirichlet, values, self.steered = dirichlet_conditions(problem, assembler)
         self.steered_dofs = sum((c.row_weights for c in self.steered), np.zeros(len(values))) > 0
         self.dirichlet_controls = {
             n for n, u in self.controls.items() if any(contains(c.form, [u]) for c in self.steered)
         }
-        forms = [*self.forms, *(condition.form for condition in self.steered)]
+        forms = [self.objective, self.equation, *(condition.form for condition in self.steered)]
         self.measures = {STATE: [problem.domain.dx]}
         self.masses = {}
         for name, control in self.controls.items():

@@ -99,11 +99,39 @@ def _is_expanded(node: Any) -> bool:
 
 
 def derivative_of(form: ufl.Form, function: fem.Function, direction: ufl.Argument) -> ufl.Form:
-    """The derivative of an `expanded` form. UFL's passes are slow, so this makes just one."""
-    integrals = [integral for integral in form.integrals() if contains(integral, [function])]
-    if not integrals:
-        return ufl.Form([])
-    return apply_derivatives(ufl.derivative(ufl.Form(integrals), function, direction))
+    """The derivative of an `expanded` form, which is expanded too.
+
+    UFL is slow, and would differentiate all the data only to find zero. So symbols stand in for
+    the parts that do not contain the function.
+    """
+    integrals = []
+    for integral in form.integrals():
+        if contains(integral, [function]):
+            integrand, data = _with_data_hidden(integral, function)
+            change = ufl.derivative(integrand, function, direction)
+            integrand = ufl.replace(apply_derivatives(change), data)
+            if not isinstance(integrand, classes.Zero):
+                integrals.append(integral.reconstruct(integrand))
+    return ufl.Form(integrals)
+
+
+def _with_data_hidden(integral: ufl.Integral, function: fem.Function) -> tuple[Any, dict[Any, Any]]:
+    """The integrand with symbols for its scalar data, and what each symbol stands for."""
+    varies: dict[Any, bool] = {}
+    symbols: dict[Any, Any] = {}
+    for node in unique_post_traversal(integral.integrand()):
+        parts = node.ufl_operands
+        varies[node] = (
+            node is function or isinstance(node, ufl.Argument) or any(map(varies.get, parts))
+        )
+        for part in parts if varies[node] else ():
+            is_scalar = isinstance(part, classes.Operator) and not isinstance(
+                part, classes.Condition
+            )
+            if is_scalar and not (varies[part] or part.ufl_shape or part.ufl_free_indices):
+                symbols.setdefault(part, ufl.Constant(integral.ufl_domain()))
+    hidden = ufl.replace(integral.integrand(), symbols)
+    return hidden, {symbol: part for part, symbol in symbols.items()}
 
 
 def at_zero(form: Any, functions: Collection[fem.Function]) -> Any:

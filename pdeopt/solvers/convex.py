@@ -69,8 +69,11 @@ def _quick_active_sets(
     model: Model, start: Iterate, linear: LinearSolver, settings: Settings
 ) -> Iterator[Progress]:
     """For as long as they promise to be faster than the central path."""
-    if BARRIER in start.penalties or damping(model):
-        raise Stalled("the control has no cost")
+    # These needed the central path before, or have a control without a cost.
+    forces = (start.forces.get(c.name, 0) for c in filter(_is_penalized, model.constraints))
+    was_held = start.handover is not None and any(count(model.comm, force) for force in forces)
+    if was_held or BARRIER in start.penalties or damping(model):
+        raise Stalled("the active set cannot be predicted")
     trend, steps = _Trend(model, settings.tolerance), 0
     for progress in follow_path(model, start, linear, settings):
         yield progress
@@ -113,7 +116,7 @@ def _central_path(
     for solution in follow_central_path(model, start.handover or start, linear, settings.tolerance):
         yield solution
     penalized = list(filter(_is_penalized, _active(model, solution)))
-    if penalized and settings.tolerance > _TIGHT:
+    if (penalized or damping(model)) and settings.tolerance > _TIGHT:
         return
     stiff = {c.name: _STIFF * max(model.scales.penalty_range(c)) for c in penalized}
     near = replace(solution.iterate, penalties=stiff)

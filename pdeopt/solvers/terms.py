@@ -43,9 +43,10 @@ class ConstraintTerm(Term, ABC):
 
     def merit(self, point: Point) -> float:
         """Its share of the augmented Lagrangian, (k/2) dist²(Gx + μ/k) - |μ|²/(2k)."""
-        x, shift = point.x, self.force(point) / self.stiffness
-        excess = self.constraint.excess(self.constraint.value(x) + shift)
-        return total(self.constraint.comm, self.stiffness * (excess**2 - shift**2)) / 2
+        force = self.force(point)
+        shift = force / self.stiffness
+        excess = self.constraint.excess(self.constraint.value(point.x) + shift)
+        return total(self.constraint.comm, (self.stiffness * excess) @ excess - force @ shift) / 2
 
     def _rounding(self, gauges: Mapping[str, Gauge]) -> Array:
         """The rounding error of Gx."""

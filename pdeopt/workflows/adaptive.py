@@ -8,7 +8,6 @@ import numpy as np
 from dolfinx import fem
 from mpi4py import MPI
 
-from pdeopt.discretization.discrete import DiscreteProblem
 from pdeopt.discretization.estimation import indicators
 from pdeopt.discretization.spaces import global_size
 from pdeopt.domain.bisection import bisect, check_bisectable
@@ -20,6 +19,7 @@ from pdeopt.workflows.job import working
 from pdeopt.workflows.keeper import Place
 from pdeopt.workflows.levels import Build, Levels, check_arguments
 from pdeopt.workflows.options import Options
+from pdeopt.workflows.run import Solved
 
 _DEFAULT_DOFS = 20_000
 # Cells that were bisected more often may be too small for their coordinates' digits.
@@ -68,8 +68,8 @@ def solve_adaptive(
     with working(comm, settings) as job:
         levels = Levels(job, build, settings, Place(series="adaptive", is_mesh_given=False))
         for level in count():
-            result = levels.solve(domain)
-            squares = _indicators(result, settings)
+            solved = levels.solve_and_keep(domain)
+            result, squares = solved.result, _indicators(solved)
             result.estimate = float(np.sqrt(total(comm, squares)))
             if result.estimate <= (target_error or _ROUNDING):
                 return result
@@ -87,15 +87,13 @@ def solve_adaptive(
     return result
 
 
-def _indicators(result: Result, options: Options) -> Array:
-    assert result.problem is not None
-    discrete = DiscreteProblem(result.problem, options.jit_options, options.form_compiler_options)
-    details, sampled = details_of(result), discrete.constraints.sampled
+def _indicators(solved: Solved) -> Array:
+    details, sampled = details_of(solved.result), solved.discrete.constraints.sampled
     multipliers = [
         details.forces.get(rows.rows.name, fields.multiplier.function)
         for rows, fields in zip(sampled, details.constraints, strict=True)
     ]
-    return indicators(discrete, multipliers)
+    return indicators(solved.discrete, solved.model, multipliers)
 
 
 def _marked(comm: MPI.Comm, squares: Array, fraction: float) -> Indices:

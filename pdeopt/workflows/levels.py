@@ -14,7 +14,7 @@ from pdeopt.output.result import Result
 from pdeopt.workflows.job import Job, parameters_of
 from pdeopt.workflows.keeper import Place
 from pdeopt.workflows.options import Options
-from pdeopt.workflows.run import run
+from pdeopt.workflows.run import Solved, run
 from pdeopt.workflows.size import check_size
 
 type Build = Callable[[Domain], Problem]
@@ -48,6 +48,10 @@ class Levels:
 
         A `neighbour` is the start if its problem has the same kinds of unknowns.
         """
+        return self.solve_and_keep(domain, neighbour).result
+
+    def solve_and_keep(self, domain: Domain, neighbour: Result | None = None) -> Solved:
+        """As `solve`, with the matrices that the result was found with."""
         options, level = self._options, len(self._results)
         previous = self._results[-1] if level else neighbour
         if previous is not None and (reason := self._job.reason_to_stop()):
@@ -62,13 +66,13 @@ class Levels:
         is_mesh_given = self._first.is_mesh_given or not level
         place = replace(self._first, level=level, is_mesh_given=is_mesh_given)
         try:
-            result = run(problem, options, self._job, place)
+            solved = run(problem, options, self._job, place)
         except (ConvergenceError, Interrupted) as error:
             error.result.levels = tuple(self._results)
             raise
-        result.levels = tuple(self._results)
-        self._results.append(result)
-        return result
+        solved.result.levels = tuple(self._results)
+        self._results.append(solved.result)
+        return solved
 
     def _built(self, domain: Domain, _: object) -> Problem:
         with failing_together(domain.mesh.comm):

@@ -1,7 +1,7 @@
 """One solve on one mesh: discretize, start, iterate, and report."""
 
 import time
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 from pdeopt.discretization.discrete import DiscreteModel, DiscreteProblem
@@ -29,13 +29,22 @@ _SAFETY, _NEAR_ROUNDING = 0.1, 1e-10
 _START_ACCURACY = 1e-2
 
 
-def run(problem: Problem, options: Options, job: Job, place: Place) -> Result:
+@dataclass(frozen=True)
+class Solved:
+    """A result, and the discrete problem that it solves."""
+
+    result: Result
+    discrete: DiscreteProblem
+    model: DiscreteModel
+
+
+def run(problem: Problem, options: Options, job: Job, place: Place) -> Solved:
     """The result, or a `ConvergenceError` or `Interrupted` that carries it. Collective."""
     with solving(problem.domain.mesh.comm, options):
         return _run(problem, options, job, place)
 
 
-def _run(problem: Problem, options: Options, job: Job, place: Place) -> Result:
+def _run(problem: Problem, options: Options, job: Job, place: Place) -> Solved:
     began = time.perf_counter()
     discrete = DiscreteProblem(problem, options.jit_options, options.form_compiler_options)
     keeper = Keeper(job, place, discrete, options)
@@ -48,7 +57,7 @@ def _run(problem: Problem, options: Options, job: Job, place: Place) -> Result:
     tolerance, assembled = _tolerance(model, options), time.perf_counter()
     if past is not None:
         if _is_still_solved(past, model, start, linear, options):
-            return adopt_result(discrete, past, start.x)
+            return Solved(adopt_result(discrete, past, start.x), discrete, model)
         start = replace(start, penalties=details_of(past).penalties)
 
     def result_of(outcome: Outcome) -> Result:
@@ -77,7 +86,7 @@ def _run(problem: Problem, options: Options, job: Job, place: Place) -> Result:
         raise ConvergenceError(message, result)
     if outcome.failure:
         raise ConvergenceError(outcome.explanation(), result)
-    return keeper.keep(result)
+    return Solved(keeper.keep(result), discrete, model)
 
 
 def _resuming(options: Options, past: Result) -> Options:
@@ -124,7 +133,9 @@ def first_iterate(
         if is_prolonged and (known := details.handover):
             handover = discrete.carry_over(known.functions, known.forces, transfers)
             handover = replace(handover, penalties=known.penalties)
-        return replace(iterate, is_warm=start.converged, is_prolonged=is_prolonged, handover=handover)
+        return replace(
+            iterate, is_warm=start.converged, is_prolonged=is_prolonged, handover=handover
+        )
     start = start or ("zero" if is_linear_quadratic(discrete.problem) else "current")
     given = discrete.unknowns.primal if start == "current" else {}
     place = starts.at_bounds if start == "bounds" else starts.clipped

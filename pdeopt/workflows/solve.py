@@ -53,7 +53,7 @@ def solve(problem: Problem, **options: Any) -> Result:
     settings, comm = Options.parse(options), communicator_of(problem)
     check_size(problem, 0)
     with working(comm, settings) as job:
-        return run(problem, settings, job, Place())
+        return run(problem, settings, job, Place()).result
 
 
 def solve_nested(build: Build, domain: Domain, refinements: int, **options: Any) -> Result:

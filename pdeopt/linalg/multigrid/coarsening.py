@@ -12,7 +12,7 @@ from pdeopt.parallel import Array, count, mean
 
 COARSEST_SIZE = 1500
 # A level that keeps more than this share of the unknowns, as in adaptive refinement, is passed over.
-_LEAST_COARSENING = 0.55
+_LEAST_COARSENING = 0.35
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,9 @@ from pdeopt.solvers.progress import Progress, check_feasible
 from pdeopt.solvers.system import Point, System
 from pdeopt.solvers.terms import damping, exact_term
 
-_TO_BOUNDARY, _LONG_ENOUGH, _BLOCKED = 0.99, 0.7, 0.15
+_TO_BOUNDARY, _BLOCKED = 0.99, 0.15
+# A further solve pays for a step that is shorter than this. With a factorization it costs little.
+_SHORT = {"direct": 0.9, "multigrid": 0.5}
 _CENTRALITY_CORRECTORS = 2
 # From this relative gap on, the active set is usually right, and the rounding step is tried.
 _ROUNDING_GAP = 1e-7
@@ -97,7 +99,8 @@ class _CentralPath:
             min(handover_gap, gap) / 2,
             self._final_gap * scale / 5,  # Any less would only spoil the linear systems.
         )
-        step, length = _corrected(step, target / self._degree, 0.1 * relative_gap**0.75)
+        accuracy, short = 0.3 * relative_gap**0.75, _SHORT[self._linear.name]
+        step, length = _corrected(step, target / self._degree, accuracy, short)
         for barrier, direction in step.pairs():
             barrier.advance(direction, length)
         self._point = self._newton.system.at(self._point.x + length * step.change)
@@ -189,7 +192,9 @@ class _CentralPath:
         )
 
 
-def _corrected(step: BarrierStep, mu: float, accuracy: float) -> tuple[BarrierStep, float]:
+def _corrected(
+    step: BarrierStep, mu: float, accuracy: float, short: float
+) -> tuple[BarrierStep, float]:
     """The step towards the path for μ, and its length.
 
     Mehrotra's corrector comes first. While the step is short, those of Gondzio follow.
@@ -198,7 +203,7 @@ def _corrected(step: BarrierStep, mu: float, accuracy: float) -> tuple[BarrierSt
     step.solve(_REDUCTION, accuracy)
     length = step.length(_TO_BOUNDARY)
     for _ in range(_CENTRALITY_CORRECTORS):
-        if length > _LONG_ENOUGH:
+        if length > short:
             break
         trial = copy(step)
         trial.correct(mu, min(1.5 * length + 0.2, 1.0))

@@ -54,7 +54,7 @@ def rounded(newton: Newton, x: BlockVector, sides: Mapping[str, Sides]) -> Itera
     step.move(target - x)
     # Stiff barriers magnify a solve's rounding errors, which a second pass removes if need be.
     for _ in range(2):
-        step.solve(1.0, newton.tolerance / 3)
+        step.solve(1.0, newton.tolerance / 2)
     x = BlockVector({n: np.where(fixed.get(n, False), target[n], x[n] + step.change[n]) for n in x})
     forces = {b.constraint.name: b.force_after(direction) for b, direction in step.pairs()}
     forces |= {t.name: x[t.name] for t in terms if isinstance(t, ConstraintTerm)}
