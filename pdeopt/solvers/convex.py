@@ -97,7 +97,7 @@ def _penalty_budget(model: Model, start: Iterate, active: Sequence[Constraint]) 
     if start.handover is not None or any(c.admissible.width > 1 for c in active):
         return 0
     if start.is_warm:
-        return _STEP_BUDGET - 1
+        return _STEP_BUDGET - 2
     return _COLD_BUDGET if model.scales.discretization_error > _COARSE else 0
 
 

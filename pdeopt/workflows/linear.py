@@ -51,7 +51,7 @@ def choose_linear_solver(
     elimination = Elimination(multigrid, dense, border)
     if choice == "auto" and size <= _MODERATE[dimension]:
         cycle = Iterative("multigrid", elimination, _CYCLE_ITERATIONS[dimension], prefix)
-        return Escalation([cycle, direct], lambda: _FACTORIZATION[2])
+        return Escalation([cycle, direct], lambda: max(8.0, 0.16 * size**0.4))
     return _with_patches(elimination, dimension, prefix, [direct] if choice == "auto" else [])
 
 

@@ -7,7 +7,6 @@ level on which the coupling matters, the unknowns of a node are smoothed collect
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
 from itertools import product
 from weakref import WeakKeyDictionary
 
@@ -18,7 +17,13 @@ from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
 from pdeopt.linalg.direct import use_mumps
 from pdeopt.linalg.multigrid.coarsening import Hierarchy, prolongations_for, regularized
 from pdeopt.linalg.multigrid.interleaved import interleaved, interleaved_copies
-from pdeopt.linalg.multigrid.smoothers import use_incomplete_factorization, use_patches
+from pdeopt.linalg.multigrid.smoothers import (
+    Smoother,
+    fill_options,
+    use_incomplete_factorization,
+    use_patches,
+)
+from pdeopt.linalg.options import petsc_options
 from pdeopt.linalg.solver import Preconditioner
 from pdeopt.linalg.sparse import Diagonal, Sparse
 from pdeopt.parallel import Array, Mask, count, largest
@@ -48,10 +53,12 @@ class Multigrid:
         self.hierarchy, self._prefix = hierarchy, prefix
         self._prolongations: list[Sparse] | None = None
         self._free: Mask | None = None
+        # Without fill, the factors of an elasticity matrix amplify some errors.
+        self._fill = int(hierarchy.components > 1)
         # What depends on one matrix alone is kept for as long as that matrix lives.
         self._masked: WeakKeyDictionary[Sparse, Sparse] = WeakKeyDictionary()
         self._coarsened: WeakKeyDictionary[Sparse, Sparse] = WeakKeyDictionary()
-        self._smoothers: WeakKeyDictionary[Sparse, _Smoother] = WeakKeyDictionary()
+        self._smoothers: WeakKeyDictionary[Sparse, Smoother] = WeakKeyDictionary()
         self._transfers: WeakKeyDictionary[Sparse, PETSc.Mat] = WeakKeyDictionary()
 
     def coupling(self, matrix: BlockMatrix, free: Masks) -> tuple[Array, Array]:
@@ -111,9 +118,9 @@ class Multigrid:
         adjoint = self._smoother(blocks[1, 1])(blocks[1, 0].row_norms)
         return np.abs(self._smoother(blocks[0, 0])(blocks[0, 1] @ adjoint))
 
-    def _smoother(self, operator: Sparse) -> "_Smoother":
+    def _smoother(self, operator: Sparse) -> Smoother:
         if operator not in self._smoothers:
-            self._smoothers[operator] = _Smoother(operator, f"{self._prefix}mg_levels_")
+            self._smoothers[operator] = Smoother(regularized(operator), self._fill, f"{self._prefix}mg_levels_")
         return self._smoothers[operator]
 
     def _galerkin(self, blocks: Blocks, prolongation: Sparse, *, lump: bool = False) -> Blocks:
@@ -162,8 +169,9 @@ class Multigrid:
                 use_patches(ksp.pc, stiff, self.hierarchy.dimension)
                 stiff = prolongation.transposed_times(stiff.astype(float)) != 0
             blocks = self._galerkin(blocks, prolongation)
-        pc.setFromOptions()
-        pc.setUp()
+        with petsc_options(f"{self._prefix}mg_levels_", fill_options(self._fill), override=False):
+            pc.setFromOptions()
+            pc.setUp()
         x, b = pc.getOperators()[0].createVecs()
 
         def cycle(rhs: Sequence[Array]) -> list[Array]:
@@ -175,35 +183,11 @@ class Multigrid:
         return cycle
 
 
-class _Smoother:
-    """An approximate inverse of one field's operator."""
-
-    def __init__(self, operator: Sparse, prefix: str) -> None:
-        matrix = regularized(operator).mat
-        self._pc = PETSc.PC().create(matrix.comm)
-        self._pc.setOptionsPrefix(prefix)
-        self._pc.setOperators(matrix)
-        use_incomplete_factorization(self._pc)
-        self._pc.setFromOptions()
-        self._pc.setUp()
-        self._x, self._b = matrix.createVecs()
-
-    @cached_property
-    def response(self) -> Array:
-        """To a unit load. Along a strong direction it is far larger than one over the diagonal."""
-        return self(np.ones(self._b.getLocalSize()))
-
-    def __call__(self, rhs: Array) -> Array:
-        self._b.array_w[:] = rhs
-        self._pc.apply(self._b, self._x)
-        return np.array(self._x.array_r)
-
-
 class _FieldByField:
     """A level whose smoother is a block Gauss-Seidel sweep over the fields."""
 
     def __init__(
-        self, blocks: Blocks, smoothers: Sequence[_Smoother], prolongation: Sparse, below: Cycle
+        self, blocks: Blocks, smoothers: Sequence[Smoother], prolongation: Sparse, below: Cycle
     ) -> None:
         self._blocks, self._smoothers = blocks, smoothers
         self._prolongation, self._below = prolongation, below

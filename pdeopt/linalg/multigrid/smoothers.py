@@ -1,11 +1,14 @@
 """Smoothers for the multigrid cycle."""
 
+from functools import cached_property
+
 import numpy as np
 from petsc4py import PETSc
 
 from pdeopt.linalg.direct import use_mumps
-from pdeopt.linalg.sparse import petsc_indices
-from pdeopt.parallel import Mask, count
+from pdeopt.linalg.options import petsc_options
+from pdeopt.linalg.sparse import Sparse, petsc_indices
+from pdeopt.parallel import Array, Mask, count
 
 # Bounds each factorization, so that the cost stays proportional to the number of nodes. The
 # factors of a plane mesh fill in far less.
@@ -13,8 +16,38 @@ _PATCH_NODES, _PLANE_PATCH_NODES = 10_000, 200_000
 _OVERLAP, _PATCH_OVERLAP = 2, 3
 
 
+class Smoother:
+    """An approximate inverse of one field's operator, by ILU(fill). All methods are collective."""
+
+    def __init__(self, operator: Sparse, fill: int, prefix: str) -> None:
+        self._x, self._b = operator.mat.createVecs()
+        self._pc = PETSc.PC().create(operator.mat.comm)
+        self._pc.setOptionsPrefix(prefix)
+        self._pc.setOperators(operator.mat)
+        use_incomplete_factorization(self._pc)
+        with petsc_options(prefix, fill_options(fill), override=False):
+            self._pc.setFromOptions()
+            self._pc.setUp()
+
+    def __call__(self, rhs: Array) -> Array:
+        """Apply it."""
+        self._b.array_w[:] = rhs
+        self._pc.apply(self._b, self._x)
+        return np.array(self._x.array_r)
+
+    @cached_property
+    def response(self) -> Array:
+        """To a unit load. Along a strong direction it is far larger than one over the diagonal."""
+        return self(np.ones(self._b.getLocalSize()))
+
+
+def fill_options(fill: int) -> dict[str, int]:
+    """PETSc's options for ILU(fill), on one rank and on several."""
+    return {"pc_factor_levels": fill, "sub_pc_factor_levels": fill} if fill else {}
+
+
 def use_incomplete_factorization(pc: PETSc.PC) -> None:
-    """ILU(0) on each rank's unknowns and their neighbours.
+    """ILU on each rank's unknowns and their neighbours.
 
     It costs as much as a symmetric Gauss-Seidel sweep, but nearly solves along a strong direction
     or a wind, and so smooths anisotropic and convective operators too.

@@ -113,7 +113,7 @@ class _CentralPath:
     def is_near_the_end(self, progress: Progress) -> bool:
         """Whether the gap is closed, and one more solve may close the equations."""
         is_closed = self._gap <= self._final_gap * gap_scale(self._objective, self.span)
-        return is_closed and progress.error <= 1e2 * self._final_gap
+        return is_closed and progress.error <= self._final_gap**0.5
 
     def finish(self, progress: Progress) -> Progress:
         """The solution on the active sets. If its error is too large, the path leads on."""
