@@ -1,37 +1,47 @@
-"""Random feasible problems with default settings, against Clarabel. On one rank.
+"""Random feasible problems against Clarabel, on any number of ranks."""
 
-python -m benchmarks.random_sweep [PROBLEMS [CELLS]]
-"""
-
+import argparse
 import sys
 from collections import defaultdict
 
 import numpy as np
 
 import pdeopt
-from tests.oracle import conic_optimum
-from tests.random_problems import KINDS, random_problem
+from benchmarks.timing import say
+from pdeopt.linalg.multigrid import coarsening
+from tests.random_problems import KINDS, optimum_of, random_problem
 
 
-def main(problems=200, cells=16):
-    domain, rows = pdeopt.unit_square(cells), defaultdict(list)
-    for seed in range(problems):
-        problem = random_problem(domain, seed)
-        result = pdeopt.solve(problem)
-        error = abs(result.objective / conic_optimum(problem).objective - 1)
-        fell_back = any(step.phase != "active-set" for step in result.history)
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.random_sweep", description=__doc__)
+    parser.add_argument("problems", nargs="?", type=int, default=200, help="default: 200")
+    parser.add_argument("cells", nargs="?", type=int, default=16, help="default: 16")
+    parser.add_argument("--linear-solver", default="auto", help="default: auto")
+    arguments = parser.parse_args()
+    coarsening.COARSEST_SIZE = 40  # So that these small problems get a real cycle.
+
+    domain, rows = pdeopt.unit_square(arguments.cells), defaultdict(list)
+    for seed in range(arguments.problems):
+        try:
+            problem = random_problem(domain, seed)
+            result = pdeopt.solve(problem, linear_solver=arguments.linear_solver)
+            error = abs(result.objective / optimum_of(arguments.cells, seed) - 1)
+        except pdeopt.ConvergenceError as failure:
+            say(f"Seed {seed}: {failure}")
+            result, error = failure.result, np.inf
+        on_path = any(step.phase == "interior-point" for step in result.history)
         for name in (" + ".join(KINDS[seed % len(KINDS)]), "all"):
-            rows[name].append((result.iterations, fell_back, error))
+            rows[name].append((result.iterations, on_path, error))
     rows["all"] = rows.pop("all")
-    print(f"{'bounds':36} problems  mean steps  most  central path     error")
+    say(f"{'bounds':36} problems  mean steps  most  central path     error")
     for name, found in rows.items():
-        steps, fallbacks, errors = np.transpose(found)
-        print(
+        steps, on_path, errors = np.transpose(found)
+        say(
             f"{name:36}{len(steps):9}{steps.mean():12.1f}{steps.max():6.0f}"
-            f"{fallbacks.sum():14.0f}{errors.max():10.1e}"
+            f"{on_path.sum():14.0f}{errors.max():10.1e}"
         )
     return errors.max() < 1e-6
 
 
 if __name__ == "__main__":
-    sys.exit(not main(*map(int, sys.argv[1:])))
+    sys.exit(not main())

@@ -173,6 +173,15 @@ def dirichlet_control_of_a_quadratic_state(comm):
 
 
 @case
+def free_dirichlet_control(comm):
+    domain = pdeopt.unit_square(6, comm=comm).refine()
+    y, u, v, x = unknowns(domain)
+    objective, source = (y - 1 - x[0] * x[1]) ** 2 * domain.dx, 9 * v * domain.dx
+    parts = {"bcs": [Dirichlet(y, u)], "constraints": [Bounds(u, 0.5, 1.2)]}
+    return tracking(domain, y, u, v, source=source, objective=objective, **parts)
+
+
+@case
 def bang_bang(comm):
     return poisson(
         pdeopt.unit_square(12, comm=comm), lambda y, u, x: [Bounds(u, -3.0, 4.0)], alpha=0.0

@@ -1,4 +1,4 @@
-"""Seeded random problems that are feasible by construction.
+"""Seeded random problems that are feasible by construction, and the same on any ranks.
 
 Their data are Functions and Constants, so that a whole sweep compiles only a few forms.
 """
@@ -6,10 +6,13 @@ Their data are Functions and Constants, so that a whole sweep compiles only a fe
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.fem.petsc import LinearProblem
 from dolfinx.mesh import exterior_facet_indices
-from scipy.sparse.linalg import spsolve
+from mpi4py import MPI
 
 import pdeopt
+from tests.helpers import on_one_rank
+from tests.oracle import conic_optimum
 
 KINDS = [
     ("control",),
@@ -35,6 +38,9 @@ def random_problem(domain, seed):
     dx = domain.lumped_dx if lumped else domain.dx(degree=2)
     y, u, v = fem.Function(V), fem.Function(control_space), ufl.TestFunction(V)
 
+    def highest(values):
+        return mesh.comm.allreduce(values.max(initial=-np.inf), op=MPI.MAX)
+
     def field(space, values):
         function = fem.Function(space)
         function.x.array[:] = values
@@ -51,22 +57,23 @@ def random_problem(domain, seed):
     def at_dofs(expression, space):
         function = fem.Function(space)
         function.interpolate(fem.Expression(expression, space.element.interpolation_points))
+        function.x.scatter_forward()
         return function.x.array
 
     def around(expression, space):
         centre = at_dofs(expression, space)
-        size = np.abs(centre).max()
+        size = highest(np.abs(centre))
         if rng.random() < 0.5:
             lower, upper = centre - slack(space, size), centre + slack(space, size)
         else:
-            lower, upper = centre.min() - 0.05 * size, centre.max() + 0.05 * size
+            lower, upper = -highest(-centre) - 0.05 * size, highest(centre) + 0.05 * size
         sides = [(lower, upper), (lower, upper), (None, upper), (lower, None)][rng.integers(4)]
         return pdeopt.Bounds(expression, *(s if s is None else field(space, s) for s in sides))
 
     equation = ufl.inner(ufl.grad(y), ufl.grad(v)) * domain.dx - u * v * dx
     u.x.array[:] = 20 * wave(control_space)
     y.x.array[:] = forward_solution(equation, y)
-    target = field(V, np.abs(y.x.array).max() * 10 ** rng.uniform(-0.3, 1) * wave(V))
+    target = field(V, highest(np.abs(y.x.array)) * 10 ** rng.uniform(-0.3, 1) * wave(V))
     alpha = fem.Constant(mesh, 10 ** rng.uniform(-8, -1))
 
     constraints = []
@@ -80,7 +87,8 @@ def random_problem(domain, seed):
             constraints.append(around(field(control_space, c) * u + y, control_space))
         else:
             norm = at_dofs(ufl.sqrt(ufl.inner(ufl.grad(y), ufl.grad(y))), cells)
-            radius = norm + slack(cells, norm.max()) if rng.random() < 0.5 else 1.05 * norm.max()
+            steepest = highest(norm)
+            radius = norm + slack(cells, steepest) if rng.random() < 0.5 else 1.05 * steepest
             constraints.append(pdeopt.NormBound(ufl.grad(y), field(cells, radius)))
     return pdeopt.Problem(
         domain,
@@ -93,12 +101,28 @@ def random_problem(domain, seed):
     )
 
 
+def optimum_of(cells, seed):
+    """Clarabel's optimal value for that problem on the unit square. Collective."""
+
+    def solved(comm):
+        return conic_optimum(random_problem(pdeopt.unit_square(cells, comm=comm), seed)).objective
+
+    return on_one_rank(solved)
+
+
 def forward_solution(equation, y):
-    """On one rank, with y = 0 on the boundary."""
+    """With y = 0 on the boundary."""
     V, topology = y.function_space, y.function_space.mesh.topology
     boundary = fem.locate_dofs_topological(V, topology.dim - 1, exterior_facet_indices(topology))
-    bc = fem.dirichletbc(0.0, boundary, V)
-    A = fem.assemble_matrix(fem.form(ufl.derivative(equation, y)), [bc]).to_scipy()
-    b = -fem.assemble_vector(fem.form(equation)).array
-    b[boundary] = 0.0
-    return spsolve(A, b)
+    forward = LinearProblem(
+        ufl.derivative(equation, y),
+        -equation,
+        bcs=[fem.dirichletbc(0.0, boundary, V)],
+        petsc_options_prefix="random_",
+        petsc_options={
+            "ksp_type": "preonly",
+            "pc_type": "lu",
+            "pc_factor_mat_solver_type": "mumps",
+        },
+    )
+    return forward.solve().x.array

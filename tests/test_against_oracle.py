@@ -8,7 +8,7 @@ import pdeopt
 from tests.cases import CASES
 from tests.helpers import COMM, integrate, on_one_rank
 from tests.oracle import conic_optimum
-from tests.random_problems import random_problem
+from tests.random_problems import optimum_of, random_problem
 
 PENALIZED = ("state_bound", "gradient")
 
@@ -35,13 +35,15 @@ def test_objective(name, solver):
         assert COMM.allreduce(result.active_set(constraint).x.array.sum()) > 0
 
 
-@pytest.mark.serial
-@pytest.mark.parametrize("seed", range(20))
-def test_random_problem(seed):
-    problem = random_problem(pdeopt.unit_square(12), seed)
-    assert pdeopt.solve(problem).objective == pytest.approx(
-        conic_optimum(problem).objective, rel=1e-6
-    )
+@pytest.mark.usefixtures("deep_multigrid")
+@pytest.mark.parametrize(
+    ("seed", "solver"),
+    [pytest.param(seed, "auto", marks=pytest.mark.serial) for seed in range(20)]
+    + [(seed, "multigrid") for seed in range(20, 30)],
+)
+def test_random_problem(seed, solver):
+    result = pdeopt.solve(random_problem(pdeopt.unit_square(12), seed), linear_solver=solver)
+    assert result.objective == pytest.approx(optimum_of(12, seed), rel=1e-6)
 
 
 def test_tolerance_tightens_state_bounds():

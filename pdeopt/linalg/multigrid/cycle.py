@@ -120,7 +120,9 @@ class Multigrid:
 
     def _smoother(self, operator: Sparse) -> Smoother:
         if operator not in self._smoothers:
-            self._smoothers[operator] = Smoother(regularized(operator), self._fill, f"{self._prefix}mg_levels_")
+            self._smoothers[operator] = Smoother(
+                regularized(operator), self._fill, f"{self._prefix}mg_levels_"
+            )
         return self._smoothers[operator]
 
     def _galerkin(self, blocks: Blocks, prolongation: Sparse, *, lump: bool = False) -> Blocks:
