@@ -17,7 +17,7 @@ from petsc4py import PETSc
 
 import pdeopt
 from benchmarks.timing import Levels, forward_seconds, say, timed
-from pdeopt.discretization.transfer import Transfers
+from pdeopt.discretization.spaces.transfer import Transfers
 from problems import obstacle
 
 

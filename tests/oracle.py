@@ -228,7 +228,7 @@ def conic_optimum(problem):
     scale = n / (abs(constant) or 1.0)
     P, A = sparse.csc_matrix(sparse.triu(P)), sparse.csc_matrix(A)
     data = (scale * P, scale * q, A, np.concatenate(b), list(cones))
-    for settings.static_regularization_constant in (1e-11, 1e-9, 1e-8):
+    for settings.static_regularization_constant in (1e-11, 1e-9, 1e-8, 1e-10, 1e-12, 1e-7):
         solution = clarabel.DefaultSolver(*data, settings).solve()
         if str(solution.status) in ("Solved", "AlmostSolved"):
             break

@@ -171,7 +171,7 @@ def test_a_stiff_equation_hides_no_change_of_its_actuator(
         with pytest.raises(pdeopt.ProblemError, match="differ in the equation"):
             pdeopt.solve(build(0.5), checkpoint=shared_path)
     else:
-        monkeypatch.setattr("pdeopt.workflows.keeper.differences", lambda *_: [])
+        monkeypatch.setattr("pdeopt.workflows.checkpointing.differences", lambda *_: [])
         resumed = pdeopt.solve(build(0.5), checkpoint=shared_path)
         assert resumed.objective == pytest.approx(pdeopt.solve(build(0.5)).objective, rel=1e-8)
 

@@ -10,7 +10,7 @@ from ufl import grad, inner
 
 import pdeopt
 from pdeopt import Bounds, Dirichlet, NormBound
-from pdeopt.solvers import progress
+from pdeopt.solvers.system import optimality
 from problems import stokes_control
 from tests.helpers import COMM, poisson, unknowns
 
@@ -169,7 +169,7 @@ def test_infeasible_problem(domain, constraints, culprit, shortfall):
 
 
 def test_a_runaway_adjoint_excuses_no_wrong_state(domain, monkeypatch):
-    monkeypatch.setattr(progress, "_INFEASIBLE", np.inf)
+    monkeypatch.setattr(optimality, "_INFEASIBLE", np.inf)
     problem = poisson(
         domain, lambda y, u, x: [Bounds(u, upper=1.0), Bounds(y, lower=0.1, on=at_centre)]
     )

@@ -10,7 +10,7 @@ from ufl import grad, inner
 import pdeopt
 from benchmarks.published import owned
 from pdeopt import Bounds, Dirichlet
-from pdeopt.discretization.optimality import OptimalitySystem
+from pdeopt.discretization.systems.control import ControlSystem
 from problems import semilinear_control
 from tests.cases import CASES, numbers
 from tests.helpers import COMM, distance, highest, on_one_rank, poisson, unknowns
@@ -155,13 +155,13 @@ def test_taylor_series_of_a_quadratic_is_exact(name):
 
 def test_taylor_test_notices_a_wrong_hessian(monkeypatch):
     problem = bilinear(pdeopt.unit_square(8))
-    exact = OptimalitySystem.jacobian
+    exact = ControlSystem.jacobian
 
     def doubled_cost(self, x):
         hessian = exact(self, x)
         return hessian + {("control", "control"): hessian["control", "control"]}
 
-    monkeypatch.setattr(OptimalitySystem, "jacobian", doubled_cost)
+    monkeypatch.setattr(ControlSystem, "jacobian", doubled_cost)
     assert not pdeopt.check_derivatives(problem).passed
 
 

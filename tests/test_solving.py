@@ -13,8 +13,8 @@ from petsc4py import PETSc
 import pdeopt
 from benchmarks.published import owned, total
 from pdeopt import Bounds, NormBound
-from pdeopt.solvers.globalization import Watchdog
-from pdeopt.solvers.newton import Stalled
+from pdeopt.solvers.active_set.globalization import Watchdog
+from pdeopt.solvers.failures import Stalled
 from problems import control_constraints, plate_heating, stokes_control
 from tests.cases import CASES
 from tests.helpers import (

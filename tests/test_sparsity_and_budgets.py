@@ -10,8 +10,8 @@ from ufl import grad, inner
 import pdeopt
 from benchmarks.published import owned, total
 from pdeopt import Bounds, IntegralBounds
-from pdeopt.solvers.globalization import Watchdog
-from pdeopt.solvers.newton import Stalled
+from pdeopt.solvers.active_set.globalization import Watchdog
+from pdeopt.solvers.failures import Stalled
 from problems import budget, sparse_control
 from tests.helpers import highest, integrate, on_one_rank, poisson, unknowns
 from tests.oracle import conic_optimum

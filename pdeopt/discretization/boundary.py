@@ -7,10 +7,10 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import locate_entities_boundary, meshtags
 
-from pdeopt.discretization import spaces
-from pdeopt.discretization.assembly import Assembler
-from pdeopt.discretization.masses import nodal_rule
-from pdeopt.discretization.regions import select_boundary
+from pdeopt.discretization.forms.assembly import Assembler
+from pdeopt.discretization.forms.masses import nodal_rule
+from pdeopt.discretization.spaces import numbering
+from pdeopt.discretization.spaces.regions import select_boundary
 from pdeopt.domain.domain import Domain
 from pdeopt.errors import ProblemError
 from pdeopt.model.conditions import Dirichlet, Where
@@ -20,7 +20,7 @@ from pdeopt.parallel import Array, Mask, count
 
 
 @dataclass(frozen=True)
-class Steered:
+class DirichletControl:
     """The condition y = g(u) at some dofs.
 
     Attributes:
@@ -34,17 +34,17 @@ class Steered:
 
 def dirichlet_conditions(
     problem: Problem, assembler: Assembler
-) -> tuple[Mask, Array, list[Steered]]:
+) -> tuple[Mask, Array, list[DirichletControl]]:
     """The fixed owned dofs, a state with their values, and the other conditions. Collective."""
-    size = spaces.owned_size(problem.state.function_space)
+    size = numbering.owned_size(problem.state.function_space)
     fixed, values = np.zeros(size, dtype=bool), np.zeros(size)
-    steered: list[Steered] = []
+    controlled: list[DirichletControl] = []
     for bc in problem.bcs:
         given: Array
         if isinstance(bc, Dirichlet) and contains(
             boundary_value(problem, bc), controls_of(problem)
         ):
-            added = [_steered(problem, bc, assembler)]
+            added = [_controlled(problem, bc, assembler)]
             where, given = added[0].row_weights > 0, np.zeros(size)
         else:
             added = []
@@ -55,15 +55,17 @@ def dirichlet_conditions(
             )
         if count(assembler.mesh.comm, ~np.isfinite(given)):
             raise ProblemError("The value of a Dirichlet condition is NaN or infinite somewhere.")
-        steered = [replace(old, row_weights=old.row_weights * ~where) for old in steered] + added
+        controlled = [
+            replace(old, row_weights=old.row_weights * ~where) for old in controlled
+        ] + added
         fixed[where], values[where] = not added, given[where]
-    return fixed, values, steered
+    return fixed, values, controlled
 
 
-def _parts(problem: Problem, bc: Dirichlet) -> dict[int, spaces.Component]:
+def _parts(problem: Problem, bc: Dirichlet) -> dict[int, numbering.Component]:
     chosen = components_of(bc.function, problem.state) or []
     role = "pdeopt.Dirichlet, unlike dolfinx.fem.dirichletbc,"
-    parts = spaces.nodal_components(problem.state.function_space, role, chosen)
+    parts = numbering.nodal_components(problem.state.function_space, role, chosen)
     if any(part.element.discontinuous and not callable(bc.on) for part in parts):
         raise ProblemError("Dirichlet needs a continuous state. Impose it weakly in the forms.")
     return dict(zip(chosen, parts, strict=True))
@@ -79,13 +81,13 @@ def _evaluate(problem: Problem, bc: Dirichlet, assembler: Assembler) -> tuple[Ma
         samples.append(sampled[:, :, k if value.ufl_shape else 0, 0][selection.nodes])
     # The average over adjacent cells does not depend on the partition, even where the value jumps.
     listed = np.concatenate(dofs)
-    counts = spaces.sum_at_owners(space, listed, np.ones(len(listed)))
-    sums = spaces.sum_at_owners(space, listed, np.concatenate(samples))
+    counts = numbering.sum_at_owners(space, listed, np.ones(len(listed)))
+    sums = numbering.sum_at_owners(space, listed, np.concatenate(samples))
     return counts > 0, sums / np.maximum(counts, 1)
 
 
 def _native(problem: Problem, bc: fem.DirichletBC) -> tuple[Mask, Array]:
-    size = spaces.owned_size(problem.state.function_space)
+    size = numbering.owned_size(problem.state.function_space)
     where, values = np.zeros(size, dtype=bool), np.zeros(len(problem.state.x.array))
     dofs, owned = bc.dof_indices()
     where[dofs[:owned]] = True
@@ -93,7 +95,7 @@ def _native(problem: Problem, bc: fem.DirichletBC) -> tuple[Mask, Array]:
     return where, values[:size]
 
 
-def _steered(problem: Problem, bc: Dirichlet, assembler: Assembler) -> Steered:
+def _controlled(problem: Problem, bc: Dirichlet, assembler: Assembler) -> DirichletControl:
     space, measure = problem.state.function_space, _boundary_measure(problem.domain, bc.on)
     y, p, test = map(scalars_of, (problem.state, problem.adjoint, ufl.TestFunction(space)))
     measures = {
@@ -106,7 +108,9 @@ def _steered(problem: Problem, bc: Dirichlet, assembler: Assembler) -> Steered:
     weights = assembler.vector(sum(test[k] * ds for k, ds in measures.items()), space)
     if not count(assembler.mesh.comm, weights):
         raise ProblemError(f"Dirichlet control needs boundary facets, and on={bc.on!r} has none.")
-    return Steered(form, np.divide(1.0, weights, out=np.zeros_like(weights), where=weights > 0))
+    return DirichletControl(
+        form, np.divide(1.0, weights, out=np.zeros_like(weights), where=weights > 0)
+    )
 
 
 def _boundary_measure(domain: Domain, on: Where) -> ufl.Measure:

@@ -1,27 +1,32 @@
 """A problem in the form that the solvers take."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
-from pdeopt.discretization.assembly import Assembler
-from pdeopt.discretization.constraints import Constraints
-from pdeopt.discretization.elements import describe
-from pdeopt.discretization.obstacle import ObstacleSystem
-from pdeopt.discretization.optimality import OptimalitySystem
-from pdeopt.discretization.transfer import Transfers
+from pdeopt.discretization.blocks import ADJOINT, STATE
+from pdeopt.discretization.constraints.enforcement import Constraints
+from pdeopt.discretization.forms.assembly import Assembler
+from pdeopt.discretization.spaces.elements import describe
+from pdeopt.discretization.spaces.numbering import global_size
+from pdeopt.discretization.spaces.transfer import Transfers
+from pdeopt.discretization.systems.control import ControlSystem
+from pdeopt.discretization.systems.obstacle import ObstacleSystem
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.blocks import BlockVector
+from pdeopt.linalg.choice import Structure, choose_linear_solver
+from pdeopt.linalg.solver import LinearSolver
 from pdeopt.model.problem import Problem
 from pdeopt.parallel import count, largest
-from pdeopt.solvers.conditions import ratio
 from pdeopt.solvers.constraint import Enforcement
-from pdeopt.solvers.model import Iterate
+from pdeopt.solvers.iterate import Iterate
+from pdeopt.solvers.norm import ratio
 
-type DiscreteModel = OptimalitySystem | ObstacleSystem
+type DiscreteModel = ControlSystem | ObstacleSystem
 
 
 class DiscreteProblem:
@@ -41,8 +46,23 @@ class DiscreteProblem:
 
     def model_at(self, x: BlockVector) -> DiscreteModel:
         """The complementarity system, first assembled at x."""
-        kind = OptimalitySystem if self.unknowns.controls else ObstacleSystem
+        kind = ControlSystem if self.unknowns.controls else ObstacleSystem
         return kind(self.problem, self.unknowns, self.constraints.enforced, x)
+
+    def linear_solver(self, choice: str, prefix: str, transfers: Transfers) -> LinearSolver:
+        """The solver for the model's Newton systems, given the options of these names."""
+        unknowns, space = self.unknowns, self.problem.state.function_space
+        hierarchy = partial(transfers.hierarchy, unknowns.domain, space)
+        constraints = self.constraints.enforced
+        structure = Structure(
+            fields=[(ADJOINT, STATE), (STATE, ADJOINT)] if unknowns.controls else [(STATE, STATE)],
+            size=global_size(space),
+            dimension=space.mesh.topology.dim,
+            hierarchy=None if space.ufl_element().is_mixed else hierarchy,
+            dense=[name for name, u in unknowns.controls.items() if u.ufl_element().is_real],
+            border=[c.name for c in constraints if c.enforcement is Enforcement.BORDER],
+        )
+        return choose_linear_solver(choice, prefix, structure)
 
     def carry_over(
         self,
@@ -50,7 +70,7 @@ class DiscreteProblem:
         densities: Mapping[str, fem.Function],
         transfers: Transfers,
     ) -> Iterate:
-        """An iterate from blocks and force densities on this mesh or a coarser level of it."""
+        """An iterate from blocks and multiplier densities on this mesh or a coarser level of it."""
         domain, own = self.problem.domain, self.unknowns.functions
         if not functions.keys() <= own.keys():
             raise ProblemError("The start comes from a problem with other unknowns.")
@@ -60,13 +80,13 @@ class DiscreteProblem:
         x = self.unknowns.admit(x)
         if count(self.comm, ~np.isfinite(x.flat())):
             raise ProblemError("The start is NaN or infinite somewhere.")
-        forces = {}
+        multipliers = {}
         for sampled in self.constraints.sampled:
             rows, space = sampled.rows, sampled.space
             density = densities.get(rows.name)
             if density is not None and describe(density.function_space) == describe(space):
-                forces[rows.name] = rows.weights * transfers.carry(density, domain, space)
-        return Iterate(x, forces)
+                multipliers[rows.name] = rows.weights * transfers.carry(density, domain, space)
+        return Iterate(x, multipliers)
 
     def violation(self, x: BlockVector) -> float:
         """The largest violation of a constraint."""

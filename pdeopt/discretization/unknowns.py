@@ -7,16 +7,16 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from pdeopt.discretization import spaces
-from pdeopt.discretization.assembly import Assembler, region_of
+from pdeopt.discretization.blocks import ADJOINT, STATE
 from pdeopt.discretization.boundary import dirichlet_conditions
-from pdeopt.discretization.masses import lumped_mass, measures_with
+from pdeopt.discretization.forms.assembly import Assembler, region_of
+from pdeopt.discretization.forms.masses import lumped_mass, measures_with
+from pdeopt.discretization.spaces import numbering
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.model.expressions import contains
 from pdeopt.model.problem import Problem, controls_of, prepared
 from pdeopt.parallel import Array, count
-from pdeopt.solvers.model import ADJOINT, STATE
 
 
 class Unknowns:
@@ -29,7 +29,8 @@ class Unknowns:
         measures: Where each primal block lives. A control lives where the forms contain it.
         masses: The lumped masses of the controls, or of the state if there are none.
         fixed: The dofs that are no unknowns: Dirichlet dofs, and controls where they do not live.
-        steered: The Dirichlet conditions that contain a control, and `steered_dofs` their dofs.
+        controlled: The Dirichlet conditions that contain a control.
+        controlled_dofs: The dofs that these set.
         origin: Zero but for the Dirichlet values.
     """
 
@@ -48,12 +49,16 @@ class Unknowns:
             None if form is None else prepared(problem, form)
             for form in (problem.objective, problem.equation)
         )
-        dirichlet, values, self.steered = dirichlet_conditions(problem, assembler)
-        self.steered_dofs = sum((c.row_weights for c in self.steered), np.zeros(len(values))) > 0
+        dirichlet, values, self.controlled = dirichlet_conditions(problem, assembler)
+        self.controlled_dofs = (
+            sum((c.row_weights for c in self.controlled), np.zeros(len(values))) > 0
+        )
         self.dirichlet_controls = {
-            n for n, u in self.controls.items() if any(contains(c.form, [u]) for c in self.steered)
+            n
+            for n, u in self.controls.items()
+            if any(contains(c.form, [u]) for c in self.controlled)
         }
-        forms = [self.objective, self.equation, *(condition.form for condition in self.steered)]
+        forms = [self.objective, self.equation, *(condition.form for condition in self.controlled)]
         self.measures = {STATE: [problem.domain.dx]}
         self.masses = {}
         for name, control in self.controls.items():
@@ -101,10 +106,10 @@ class Unknowns:
         return copies
 
     def _fill(self, functions: Mapping[str, fem.Function], x: BlockVector) -> None:
-        if self.steered:
-            x = x.replacing({ADJOINT: x[ADJOINT] * ~self.steered_dofs})
+        if self.controlled:
+            x = x.replacing({ADJOINT: x[ADJOINT] * ~self.controlled_dofs})
         for name, function in functions.items():
-            spaces.write(function, x[name])
+            numbering.write(function, x[name])
 
     @contextmanager
     def preserved(self) -> Iterator[None]:

@@ -1,6 +1,6 @@
 """Vectors and matrices made of named blocks."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 from mpi4py import MPI
@@ -84,6 +84,6 @@ class BlockMatrix(dict[tuple[str, str], Sparse]):
                 result[row] = block @ x[column]
         return result
 
-    def without(self, name: str) -> "BlockMatrix":
-        """The matrix less one block row and column."""
-        return BlockMatrix({key: block for key, block in self.items() if name not in key})
+    def only(self, names: Collection[str]) -> "BlockMatrix":
+        """The blocks whose row and column both have one of these names."""
+        return BlockMatrix({(i, j): b for (i, j), b in self.items() if i in names and j in names})

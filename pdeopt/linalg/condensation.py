@@ -50,10 +50,11 @@ class Condensation:
             for j, right in self._row.items():
                 if i == j and i in exact_at:
                     fill[i, j] = self._partly_lumped(left, right, exact_at[i])
-                elif (i, j) not in self._fill:
+                    continue
+                if (i, j) not in self._fill:
                     self._fill[i, j] = left @ right.scaled(-self._inverse)
-                fill.setdefault((i, j), self._fill.get((i, j)))
-        return matrix.without(self._name) + fill
+                fill[i, j] = self._fill[i, j]
+        return matrix.only({name for key in matrix for name in key} - {self._name}) + fill
 
     def around(self, inner: Preconditioner) -> Preconditioner:
         """A preconditioner for the whole matrix from one for the remainder."""

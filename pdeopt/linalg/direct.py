@@ -30,7 +30,7 @@ class Direct:
         dimension: Of the mesh, if there is one.
     """
 
-    name = "direct"
+    name, is_direct = "direct", True
     iterations = 0
 
     def __init__(

@@ -1,7 +1,6 @@
 """The preconditioner of the Newton systems: block elimination around a multigrid cycle."""
 
 from collections.abc import Sequence
-from functools import reduce
 
 import numpy as np
 
@@ -37,11 +36,8 @@ class Elimination:
             patches: Whether to factor the stiff part of the system, for one that resists.
         """
         border = [name for name in self._border if name in reduced.free]
-        inner = self._without_border(
-            reduce(BlockMatrix.without, border, reduced.matrix),
-            {name: free for name, free in reduced.free.items() if name not in border},
-            patches,
-        )
+        others = {name: free for name, free in reduced.free.items() if name not in border}
+        inner = self._without_border(reduced.matrix.only(others), others, patches)
         return bordered(reduced.matrix, reduced.free, border, inner) if border else inner
 
     def _without_border(self, matrix: BlockMatrix, free: Masks, patches: bool) -> Preconditioner:
@@ -49,8 +45,8 @@ class Elimination:
         kept = {name: free[name] for name in (*multigrid.columns, *self._dense)}
         comm, equation = next(iter(matrix.values())).comm, multigrid.rows[0]
         frozen = [name for name in free if name not in kept and not count(comm, free[name])]
-        matrix = reduce(BlockMatrix.without, frozen, matrix)
         local = {name: mask for name, mask in free.items() if name not in [*kept, *frozen]}
+        matrix = matrix.only([*kept, *local])
 
         # Lumping changes the control's effect on rough functions only. So it is undone only
         # where that effect is strong, which the lumped system tells.

@@ -37,6 +37,8 @@ class Iterative:
         prefix: Of the PETSc options.
     """
 
+    is_direct = False
+
     def __init__(
         self,
         name: str,

@@ -1,20 +1,52 @@
-"""A matrix of which only the action is known."""
+"""A linear operator of which only the action is known."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
 
+from pdeopt.linalg.lifetime import lasting
 from pdeopt.linalg.sparse import Sparse
 from pdeopt.parallel import Array
+
+type Action = Callable[[Array], Array]
 
 _PROBES = 8
 
 
 class MatrixFree(Sparse):
-    """Supports products with arrays, and estimates the size of its rows."""
+    """Supports products with arrays and a transpose, and estimates the size of its rows."""
+
+    @staticmethod
+    def from_actions(
+        comm: MPI.Comm, local_shape: tuple[int, int], apply: Action, apply_transpose: Action
+    ) -> "MatrixFree":
+        """From collective functions on each rank's part of an array."""
+        sizes = [(size, PETSc.DECIDE) for size in local_shape]
+        mat = PETSc.Mat().createPython(sizes, _Actions(apply, apply_transpose), lasting(comm))
+        return MatrixFree(mat.setUp())
 
     @cached_property
     def row_norms(self) -> Array:
         """The largest response to a few random vectors, which is right in magnitude."""
         probes = np.random.default_rng(self.comm.rank).normal(size=(_PROBES, self.local_shape[1]))
         return np.max([np.abs(self @ probe) for probe in probes], axis=0)
+
+    @cached_property
+    def _transpose(self) -> "MatrixFree":
+        return MatrixFree(PETSc.Mat().createTranspose(self.mat))
+
+
+class _Actions:
+    """The context of a PETSc matrix of type python."""
+
+    def __init__(self, apply: Action, apply_transpose: Action) -> None:
+        self._apply, self._apply_transpose = apply, apply_transpose
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self._apply(x.array_r)
+
+    def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:  # noqa: N802
+        y.array[:] = self._apply_transpose(x.array_r)

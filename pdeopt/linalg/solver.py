@@ -38,6 +38,10 @@ class LinearSolver(Protocol):
         """The method in use."""
 
     @property
+    def is_direct(self) -> bool:
+        """Whether it has a factorization, so that further solves cost little."""
+
+    @property
     def prefix(self) -> str:
         """Of the PETSc options."""
 
@@ -73,6 +77,11 @@ class Escalation:
     def name(self) -> str:
         """The method in use."""
         return self._remaining[0].name
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether the method in use has a factorization."""
+        return self._remaining[0].is_direct
 
     @property
     def iterations(self) -> int:

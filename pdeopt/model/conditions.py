@@ -1,7 +1,9 @@
 """Boundary conditions and constraints."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy.typing as npt
 import ufl
@@ -37,8 +39,25 @@ class Dirichlet:
         _check_shape(self.value, shape, "The value of a Dirichlet condition")
 
 
+class PointwiseConstraint(ABC):
+    """An affine expression of the unknowns stays in a convex set, at each point of a region.
+
+    Attributes:
+        holds_in_cells: Whether an expression of the state alone is sampled at quadrature points, as
+            suits a gradient. Otherwise it is sampled at the dof points.
+    """
+
+    expression: Expression
+    on: Where
+    holds_in_cells: ClassVar[bool] = False
+
+    @abstractmethod
+    def data(self) -> list[Expression]:
+        """The expressions that define the set, which must not contain the unknowns."""
+
+
 @dataclass(frozen=True, eq=False)
-class Bounds:
+class Bounds(PointwiseConstraint):
     """The pointwise constraint `lower ≤ expression ≤ upper`.
 
     It holds at the dof points of the control's space if the expression contains the control, else
@@ -64,9 +83,13 @@ class Bounds:
             if bound is not None:
                 _check_shape(bound, shape, f"The {side} bound")
 
+    def data(self) -> list[Expression]:
+        """The bounds that are given."""
+        return [bound for bound in (self.lower, self.upper) if bound is not None]
+
 
 @dataclass(frozen=True, eq=False)
-class NormBound:
+class NormBound(PointwiseConstraint):
     """The pointwise constraint `|expression| ≤ upper`, in the Euclidean norm.
 
     It holds at quadrature points: one per cell for the gradient of a P1 state on simplices. If
@@ -82,10 +105,15 @@ class NormBound:
     expression: Expression
     upper: Expression
     on: Where = None
+    holds_in_cells: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         as_expression(self.expression, "The expression of NormBound")
         _check_shape(self.upper, (), "The upper bound of NormBound")
+
+    def data(self) -> list[Expression]:
+        """The bound."""
+        return [self.upper]
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,9 +137,6 @@ class IntegralBounds:
         for bound in (self.lower, self.upper):
             if bound is not None:
                 check_number(bound, "A bound of IntegralBounds")
-
-
-type PointwiseConstraint = Bounds | NormBound
 
 
 def _check_shape(value: Expression, shape: tuple[int, ...], role: str) -> None:

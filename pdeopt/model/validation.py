@@ -9,7 +9,11 @@ from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 
 from pdeopt.domain.domain import Domain, cell_tags_of, facet_tags_of
 from pdeopt.errors import ProblemError
-from pdeopt.model.conditions import Bounds, Dirichlet, IntegralBounds, NormBound
+from pdeopt.model.conditions import (
+    Dirichlet,
+    IntegralBounds,
+    PointwiseConstraint,
+)
 from pdeopt.model.expressions import (
     as_expression,
     check_number,
@@ -166,7 +170,7 @@ def _checked_constraint(domain: Domain, constraint: Any, unknowns: list[fem.Func
                 "in them. Put other functionals into the objective."
             )
         return form
-    if not isinstance(constraint, Bounds | NormBound):
+    if not isinstance(constraint, PointwiseConstraint):
         raise ProblemError(
             "constraints takes Bounds, NormBound and IntegralBounds, "
             f"not a {type(constraint).__name__}."
@@ -182,15 +186,14 @@ def _checked_constraint(domain: Domain, constraint: Any, unknowns: list[fem.Func
             f"The expression of {kind} must be affine in the state and the control. "
             "For a magnitude, use two-sided Bounds or a NormBound."
         )
-    for bound in (getattr(constraint, "lower", None), constraint.upper):
-        if bound is not None:
-            limit = with_parts_resolved(as_expression(bound, "A bound"), unknowns)
-            _check_mesh(domain, f"A bound of {kind}", limit)
-            if contains(limit, unknowns):
-                raise ProblemError(
-                    "A bound must not contain the state or the control. "
-                    "Move it into the expression: u ≤ y is Bounds(u - y, upper=0)."
-                )
+    for bound in constraint.data():
+        limit = with_parts_resolved(as_expression(bound, "A bound"), unknowns)
+        _check_mesh(domain, f"A bound of {kind}", limit)
+        if contains(limit, unknowns):
+            raise ProblemError(
+                "A bound must not contain the state or the control. "
+                "Move it into the expression: u ≤ y is Bounds(u - y, upper=0)."
+            )
     return expression
 
 

@@ -7,8 +7,8 @@ from itertools import chain
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from pdeopt.discretization.blocks import ADJOINT, STATE
 from pdeopt.output.field import Field
-from pdeopt.solvers.model import ADJOINT, STATE
 
 
 @dataclass(frozen=True)
@@ -27,11 +27,11 @@ class ConstraintFields:
 
 
 @dataclass(frozen=True)
-class Handover:
+class PathPoint:
     """The point of the central path from which a finer mesh goes on. It is not stored."""
 
     functions: Mapping[str, fem.Function]
-    forces: Mapping[str, fem.Function]
+    multipliers: Mapping[str, fem.Function]
     penalties: Mapping[str, float]
 
 
@@ -41,7 +41,7 @@ class Details:
 
     Attributes:
         unknowns: By block name.
-        forces: The densities of the constraints' forces by name, for a warm start.
+        multipliers: The densities of the constraints' multipliers by name, for a warm start.
         penalties: The γ of each constraint that was penalized, or the central path's μ.
         seconds: By phase.
         has_control_list: Whether the user gave the controls as a list.
@@ -49,9 +49,9 @@ class Details:
 
     unknowns: Mapping[str, Field]
     constraints: Sequence[ConstraintFields] = ()
-    forces: Mapping[str, fem.Function] = field(default_factory=dict)
+    multipliers: Mapping[str, fem.Function] = field(default_factory=dict)
     penalties: Mapping[str, float] = field(default_factory=dict)
-    handover: Handover | None = None
+    path_point: PathPoint | None = None
     seconds: Mapping[str, float]
     has_control_list: bool = False
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from dolfinx import fem
 
-from pdeopt.discretization import elements, spaces
+from pdeopt.discretization.spaces import elements, numbering
 from pdeopt.parallel import Mask
 
 
@@ -39,14 +39,14 @@ class Field:
                 yield from Field(f"{self.name}_{k}", f"{self.title} {k}", piece).parts()
         elif element.is_real:
             return
-        elif all(part := spaces.components(space)) and part[0] and part[0].element.is_quadrature:
+        elif all(part := numbering.components(space)) and part[0] and part[0].element.is_quadrature:
             yield self._cell_maxima(part[0])
         elif (plain := elements.plain(space)) == element:
             yield self
         else:
             yield replace(self, function=elements.converted(self.function, plain), support=None)
 
-    def _cell_maxima(self, part: spaces.Component) -> "Field":
+    def _cell_maxima(self, part: numbering.Component) -> "Field":
         function = fem.Function(fem.functionspace(self.function.function_space.mesh, ("DG", 0)))
         cells = function.function_space.dofmap.list[:, 0]
         function.x.array[cells] = np.max(self.function.x.array[part.cell_dofs], axis=1)

@@ -14,8 +14,8 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
-from pdeopt.discretization import spaces
-from pdeopt.discretization.regions import coordinates
+from pdeopt.discretization.spaces import numbering
+from pdeopt.discretization.spaces.regions import coordinates
 from pdeopt.domain.reading import read_mesh
 from pdeopt.output.details import ConstraintFields, Details
 from pdeopt.output.field import Field
@@ -102,7 +102,7 @@ def _from_vtk(collection: Path, mesh: Mesh) -> fem.Function:
     shape = rank * (dim,) or (values.shape[2],) * (values.shape[2] > 1)
     function = fem.Function(fem.functionspace(mesh, ("DG", degree, shape or None)))
     part, dofs = (
-        spaces.nodal_components(function.function_space, "")[0],
+        numbering.nodal_components(function.function_space, "")[0],
         function.function_space.dofmap,
     )
     own = coordinates(mesh, part, np.arange(len(dofs.list)))

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 from dolfinx import fem
 
-from pdeopt.discretization.spaces import global_size, numbers_of
+from pdeopt.discretization.blocks import ADJOINT, STATE
+from pdeopt.discretization.spaces.numbering import global_size, numbers_of
 from pdeopt.domain.domain import cell_count
 from pdeopt.errors import ProblemError
 from pdeopt.model.problem import Problem
@@ -17,7 +18,6 @@ from pdeopt.output.archive import write_archive
 from pdeopt.output.details import ConstraintFields, Details
 from pdeopt.output.step import Step
 from pdeopt.output.table import Column, Table
-from pdeopt.solvers.model import ADJOINT, STATE
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

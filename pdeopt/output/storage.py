@@ -11,8 +11,8 @@ from dolfinx import fem
 from dolfinx import mesh as meshes
 from mpi4py import MPI
 
-from pdeopt.discretization import elements, spaces
-from pdeopt.discretization.matching import Indexed, Matching
+from pdeopt.discretization.spaces import elements, numbering
+from pdeopt.discretization.spaces.matching import Indexed, Matching
 from pdeopt.domain.building import build_mesh
 from pdeopt.output.details import ConstraintFields, Details
 from pdeopt.output.field import Field
@@ -68,7 +68,7 @@ def pack(
             {"fields": [field(c.multiplier), field(c.active_set)], "number": c.number}
             for c in details.constraints
         ],
-        "forces": {name: function(force) for name, force in details.forces.items()},
+        "forces": {name: function(density) for name, density in details.multipliers.items()},
         "penalties": dict(details.penalties),
         "seconds": dict(details.seconds),
         "has_control_list": details.has_control_list,
@@ -108,7 +108,7 @@ class Stored:
             parts = {**record, "function": function(record["function"])}
             if "support" in record:
                 marks = function({**record["function"], "values": record["support"]})
-                parts["support"] = spaces.read(marks) > 0
+                parts["support"] = numbering.read(marks) > 0
             return Field(**parts)
 
         details = Details(
@@ -119,7 +119,7 @@ class Stored:
                 )
                 for record in self.record["constraints"]
             ],
-            forces={name: function(record) for name, record in self.record["forces"].items()},
+            multipliers={name: function(record) for name, record in self.record["forces"].items()},
             **{key: self.record[key] for key in ("penalties", "seconds", "has_control_list")},
         )
         figures = self.record["figures"]

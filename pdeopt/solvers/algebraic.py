@@ -6,13 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 
+from pdeopt.convex.sets import Interval
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.matrix_free import MatrixFree
 from pdeopt.linalg.sparse import Diagonal, Sparse
 from pdeopt.parallel import Array, largest, total
-from pdeopt.solvers.conditions import Gauge
-from pdeopt.solvers.constraint import Constraint, Enforcement, Interval
-from pdeopt.solvers.model import STATE
+from pdeopt.solvers.constraint import Constraint, Enforcement
+from pdeopt.solvers.norm import Norm
+
+BLOCK = "x"
+"""The name of the one block of unknowns."""
 
 # An unknown that ends at zero is measured against this fraction of the largest, or of 1.
 _FLOOR = 1e-3
@@ -20,7 +23,7 @@ _GROWTH = 1e4
 
 
 @dataclass(frozen=True)
-class _RowGauge(Gauge):
+class _RowNorm(Norm):
     """Measures each row on its own, since nothing says that they are alike."""
 
     rows: Array
@@ -36,7 +39,7 @@ class AlgebraicModel:
     """The solvers' `Model` of lower ≤ x ≤ upper ⊥ F(x), and its `Scales`. All is collective."""
 
     is_affine = is_variational = False
-    controls, discretization_error = (STATE,), 0.0
+    controls, discretization_error = (BLOCK,), 0.0
 
     def __init__(
         self,
@@ -47,30 +50,31 @@ class AlgebraicModel:
         start: BlockVector,
     ) -> None:
         self.comm, self.scales, self._function, self._derivative = comm, self, function, jacobian
+        self.adjoints: dict[str, str] = {}
         ones = np.ones(len(bounds.lower))
-        self.fixed = {STATE: ones == 0}
-        identity = {STATE: Diagonal(comm, ones)}
+        self.fixed = {BLOCK: ones == 0}
+        identity = {BLOCK: Diagonal(comm, ones)}
         self.constraints = [
             Constraint(comm, "bounds", identity, 0 * ones, bounds, ones, Enforcement.BOX)
         ]
         self._point = BlockVector()
         self.jacobian(start)
         # Far beyond these sizes x is running away, and its size must not excuse a residual.
-        size = largest(comm, start[STATE])
+        size = largest(comm, start[BLOCK])
         self._ceiling = _GROWTH * (
-            largest(comm, self.residual(start)[STATE])
+            largest(comm, self.residual(start)[BLOCK])
             + largest(comm, self._matrix.row_norms) * size
         )
 
     def residual(self, x: BlockVector) -> BlockVector:
         """F(x)."""
-        return BlockVector({STATE: self._function(x[STATE])})
+        return BlockVector({BLOCK: self._function(x[BLOCK])})
 
     def jacobian(self, x: BlockVector) -> BlockMatrix:
         """F'(x)."""
         if not x.is_identical(self._point):
-            self._point, self._matrix = x, self._derivative(x[STATE])
-        return BlockMatrix({(STATE, STATE): self._matrix})
+            self._point, self._matrix = x, self._derivative(x[BLOCK])
+        return BlockMatrix({(BLOCK, BLOCK): self._matrix})
 
     def objective(self, x: BlockVector) -> float:
         """There is none."""
@@ -80,22 +84,20 @@ class AlgebraicModel:
         """The estimates always follow the latest Jacobian."""
         return self
 
-    def gauges(self, x: BlockVector, forces: BlockVector) -> dict[str, Gauge]:
+    def norms(self, x: BlockVector, constraint_terms: BlockVector) -> dict[str, Norm]:
         """Each row is measured against the sum of its terms' magnitudes, |F'| |x|."""
-        size = largest(self.comm, x[STATE])
-        sizes = np.abs(x[STATE]) + _FLOOR * np.clip(size, _FLOOR, 1.0)
+        size = largest(self.comm, x[BLOCK])
+        sizes = np.abs(x[BLOCK]) + _FLOOR * np.clip(size, _FLOOR, 1.0)
         if isinstance(self._matrix, MatrixFree):
             rows = self._matrix.row_norms * max(size, _FLOOR)
         else:
             rows = self._matrix.magnitude @ sizes
         rows = np.minimum(rows, self._ceiling)
-        return {
-            STATE: _RowGauge(total(self.comm, rows), min(size, 1.0), 0 * rows, 1.0, rows, sizes)
-        }
+        return {BLOCK: _RowNorm(total(self.comm, rows), min(size, 1.0), 0 * rows, 1.0, rows, sizes)}
 
-    def units(self, energy: float) -> dict[str, tuple[Array, Array]]:
+    def units(self, objective_change: float) -> dict[str, tuple[Array, Array]]:
         """The user's own, as in the paper, but a row with small entries is scaled up."""
-        return {STATE: (np.ones(len(self.fixed[STATE])), np.minimum(self.curvature(STATE), 1.0))}
+        return {BLOCK: (np.ones(len(self.fixed[BLOCK])), np.minimum(self.curvature(BLOCK), 1.0))}
 
     def curvature(self, block: str) -> Array:
         """About the Jacobian's diagonal."""
@@ -103,7 +105,7 @@ class AlgebraicModel:
 
     def damping(self, block: str) -> Array:
         """None is used."""
-        return np.zeros(len(self.fixed[STATE]))
+        return np.zeros(len(self.fixed[BLOCK]))
 
     def coupling(self, block: str) -> float:
         """Unknown, so taken to be one."""

@@ -1,56 +1,31 @@
-"""What the solvers need to know of a problem."""
+"""The protocol between a discretization and the solvers.
+
+A model is the smooth part F(x) of an optimality system. For the problem
+
+    minimize J(y, u)  subject to  e(y, u) = 0  and  G x + offset ∈ C,
+
+the unknowns are x = (y, u, p), and F is the gradient of the Lagrangian J + ⟨p, e⟩. So the block
+of F that is named after an adjoint holds its state equation, and the one that is named after a
+state holds its adjoint equation. An obstacle problem has neither: its unknown counts as a control.
+
+The state may be several blocks, and a block may hold a whole trajectory. The solvers never look at
+the entries of the equation's derivative, which may be `MatrixFree`. They apply it, and they solve
+with it through the `LinearSolver` that comes with the model.
+"""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
 from typing import Protocol
 
 from mpi4py import MPI
 
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
 from pdeopt.parallel import Array
-from pdeopt.solvers.conditions import Gauge
-from pdeopt.solvers.constraint import Constraint, Enforcement
-
-STATE, ADJOINT = "state", "adjoint"
-BARRIER = "barrier"
-
-
-def is_state_bound(constraint: Constraint) -> bool:
-    """Whether it bounds the state alone at points, so that its multiplier may be a measure."""
-    return constraint.enforcement is Enforcement.PENALTY and list(constraint.gradient) == [STATE]
-
-
-class Scales(Protocol):
-    """Estimates that free the solvers from units and from the mesh. All are collective."""
-
-    @property
-    def discretization_error(self) -> float:
-        """The relative error that a mesh of this size leaves, about h²."""
-
-    def of(self, jacobian: BlockMatrix) -> "Scales":
-        """The estimates for a Jacobian with other control costs."""
-
-    def gauges(self, x: BlockVector, forces: BlockVector) -> dict[str, Gauge]:
-        """What counts as large in each block near x, where the constraints add these forces."""
-
-    def units(self, energy: float) -> dict[str, tuple[Array, Array]]:
-        """By block, the unknowns and the residuals that go with this change of the objective."""
-
-    def curvature(self, block: str) -> Array:
-        """A positive diagonal that is like the block's own Hessian."""
-
-    def damping(self, block: str) -> Array:
-        """The part of `curvature` that the Hessian lacks, where a control has no cost."""
-
-    def coupling(self, block: str) -> float:
-        """The largest curvature that the other blocks add to it, as a multiple of its own."""
-
-    def penalty_range(self, constraint: Constraint) -> tuple[float, float]:
-        """The penalties that just hold the smoothest, and the roughest, violation in check."""
+from pdeopt.solvers.constraint import Constraint
+from pdeopt.solvers.norm import Norm
 
 
 class Model(Protocol):
-    """The smooth part F(x) of a complementarity system, and its constraints. All collective."""
+    """F(x) and the constraints. All methods are collective."""
 
     @property
     def comm(self) -> MPI.Comm:
@@ -58,19 +33,23 @@ class Model(Protocol):
 
     @property
     def fixed(self) -> Masks:
-        """For each block, the unknowns that keep their first value."""
+        """For each block of x, the unknowns that keep their first value, such as Dirichlet dofs."""
 
     @property
     def controls(self) -> Sequence[str]:
         """The blocks that determine the others."""
 
     @property
+    def adjoints(self) -> Mapping[str, str]:
+        """For each block of the state, that of its adjoint."""
+
+    @property
     def constraints(self) -> Sequence[Constraint]:
         """The constraints, with at most one box on a block."""
 
     @property
-    def scales(self) -> Scales:
-        """The estimates at the latest Jacobian."""
+    def scales(self) -> "Scales":
+        """The typical sizes at the latest Jacobian."""
 
     @property
     def is_affine(self) -> bool:
@@ -87,24 +66,38 @@ class Model(Protocol):
         """F'(x)."""
 
     def objective(self, x: BlockVector) -> float:
-        """The value that is minimized, with the `absolute_cost` that F leaves out."""
+        """The value that is minimized, with the `l1_cost` that F leaves out."""
 
 
-@dataclass(frozen=True)
-class Iterate:
-    """Values of the model's unknowns, and what else is known of them.
+class Scales(Protocol):
+    """Typical sizes, which free the solvers from units and from the mesh. All are collective."""
 
-    Attributes:
-        forces: By the constraint's name.
-        penalties: Each penalty's γ by that name; or, on the central path, its μ as `BARRIER`.
-        is_warm: Whether it solves a nearby problem.
-        is_prolonged: Whether that is the problem on a coarser mesh.
-        handover: The point of that problem's central path from which this one's is best joined.
-    """
+    @property
+    def discretization_error(self) -> float:
+        """The relative error that a mesh of this size leaves, about h²."""
 
-    x: BlockVector
-    forces: Mapping[str, Array] = field(default_factory=dict)
-    penalties: Mapping[str, float] = field(default_factory=dict)
-    is_warm: bool = False
-    is_prolonged: bool = False
-    handover: "Iterate | None" = None
+    def of(self, jacobian: BlockMatrix) -> "Scales":
+        """The sizes for a Jacobian with other control costs."""
+
+    def norms(self, x: BlockVector, constraint_terms: BlockVector) -> dict[str, Norm]:
+        """How to measure each block near x, where the constraints add these terms Gᵀλ to F."""
+
+    def units(self, objective_change: float) -> dict[str, tuple[Array, Array]]:
+        """By block, the sizes of unknowns and residuals that change the objective by this much."""
+
+    def curvature(self, block: str) -> Array:
+        """A positive diagonal that stands in for the block's own Hessian: α times the mass."""
+
+    def damping(self, block: str) -> Array:
+        """The part of `curvature` that the Hessian lacks, where a control has no cost."""
+
+    def coupling(self, block: str) -> float:
+        """The reduced Hessian's eigenvalue for the smoothest control, over its `curvature`."""
+
+    def penalty_range(self, constraint: Constraint) -> tuple[float, float]:
+        """The γ at which a penalty is as stiff as the reduced Hessian: smooth modes, rough ones."""
+
+
+def primal_blocks(model: Model) -> list[str]:
+    """The states and the controls."""
+    return [name for name in model.fixed if name not in model.adjoints.values()]

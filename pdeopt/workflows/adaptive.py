@@ -2,21 +2,22 @@
 
 from itertools import count
 from numbers import Real
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 from dolfinx import fem
 from mpi4py import MPI
 
-from pdeopt.discretization.estimation import indicators
-from pdeopt.discretization.spaces import global_size
+from pdeopt.discretization.analysis.estimation import indicators
+from pdeopt.discretization.spaces.numbering import global_size
 from pdeopt.domain.bisection import bisect, check_bisectable
 from pdeopt.domain.domain import Domain, refined
 from pdeopt.errors import ProblemError, warn
 from pdeopt.output.result import Result, details_of
 from pdeopt.parallel import Array, Indices, largest, total
+from pdeopt.workflows.checkpointing import LevelInfo
 from pdeopt.workflows.job import working
-from pdeopt.workflows.keeper import Place
+from pdeopt.workflows.keywords import SolveKeywords, documenting_options
 from pdeopt.workflows.levels import Build, Levels, check_arguments
 from pdeopt.workflows.options import Options
 from pdeopt.workflows.run import Solved
@@ -27,6 +28,7 @@ _REFINEMENTS_A_DIMENSION = 30
 _ROUNDING = 1e-9
 
 
+@documenting_options
 def solve_adaptive(
     build: Build,
     domain: Domain,
@@ -35,7 +37,7 @@ def solve_adaptive(
     target_error: float | None = None,
     max_dofs: int | None = None,
     fraction: float = 0.5,
-    **options: Any,
+    **options: Unpack[SolveKeywords],
 ) -> Result:
     """Solve on meshes that are refined where the error is, each from the last. Collective.
 
@@ -48,7 +50,6 @@ def solve_adaptive(
         target_error: The `estimate` that is enough.
         max_dofs: No mesh is used on which the state would have more dofs.
         fraction: Of the squared estimate, which the refined cells hold (Dörfler, 1996).
-        **options: As for `solve_nested`.
 
     Returns:
         The last result, with the others in its `levels`. Each has an `estimate`.
@@ -66,7 +67,7 @@ def solve_adaptive(
         refinements = _REFINEMENTS_A_DIMENSION * domain.mesh.topology.dim
     settings, comm = Options.parse(options), domain.mesh.comm
     with working(comm, settings) as job:
-        levels = Levels(job, build, settings, Place(series="adaptive", is_mesh_given=False))
+        levels = Levels(job, build, settings, LevelInfo(series="adaptive", is_mesh_given=False))
         for level in count():
             solved = levels.solve_and_keep(domain)
             result, squares = solved.result, _indicators(solved)
@@ -90,7 +91,7 @@ def solve_adaptive(
 def _indicators(solved: Solved) -> Array:
     details, sampled = details_of(solved.result), solved.discrete.constraints.sampled
     multipliers = [
-        details.forces.get(rows.rows.name, fields.multiplier.function)
+        details.multipliers.get(rows.rows.name, fields.multiplier.function)
         for rows, fields in zip(sampled, details.constraints, strict=True)
     ]
     return indicators(solved.discrete, solved.model, multipliers)

@@ -2,23 +2,24 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from petsc4py import PETSc
 
+from pdeopt.convex.sets import Interval
 from pdeopt.errors import ConvergenceError, ProblemError
 from pdeopt.linalg.blocks import BlockVector
+from pdeopt.linalg.choice import choose_algebraic_solver
 from pdeopt.linalg.matrix_free import MatrixFree
 from pdeopt.output.step import Step
 from pdeopt.parallel import count, largest
-from pdeopt.solvers.algebraic import AlgebraicModel
-from pdeopt.solvers.constraint import Interval
-from pdeopt.solvers.model import STATE, Iterate
+from pdeopt.solvers.algebraic import BLOCK, AlgebraicModel
+from pdeopt.solvers.iterate import Iterate
 from pdeopt.workflows.adapters import Adapter
 from pdeopt.workflows.context import solving
-from pdeopt.workflows.iteration import Observer, iterate
-from pdeopt.workflows.linear import choose_algebraic_solver
+from pdeopt.workflows.history import History
+from pdeopt.workflows.keywords import IterationKeywords, documenting_options
 from pdeopt.workflows.options import Options
 
 _TOLERANCE = 1e-12
@@ -36,6 +37,7 @@ class ComplementarityResult:
     history: Sequence[Step] = field(repr=False)
 
 
+@documenting_options
 def solve_complementarity(
     function: Callable[[Any], Any],
     jacobian: Any,
@@ -43,12 +45,14 @@ def solve_complementarity(
     *,
     lower: Any = 0.0,
     upper: Any = np.inf,
-    **options: Any,
+    **options: Unpack[IterationKeywords],
 ) -> ComplementarityResult:
     """Find x with F ≥ 0 where x = lower, F ≤ 0 where x = upper, and F = 0 in between.
 
     With a PETSc Vec as the start this is collective on its communicator, and the functions get
     Vecs. Otherwise it runs on the calling rank alone, and they get NumPy arrays.
+    `tolerance` bounds each row's residual relative to the sum of its terms' magnitudes, and is
+    1e-12 by default.
 
     Args:
         function: Returns F(x). NaN at a trial point shortens the step.
@@ -57,8 +61,6 @@ def solve_complementarity(
             the least-squares method.
         start: The first iterate, which is moved within the bounds.
         lower, upper: Numbers or vectors, which may be infinite.
-        **options: As for `solve`. `tolerance` bounds each row's residual relative to the sum of
-            its terms' magnitudes, and is 1e-12 by default.
 
     Raises:
         ProblemError: For wrong shapes, crossed bounds, or NaN at the start.
@@ -71,40 +73,45 @@ def solve_complementarity(
     if not callable(function):
         raise ProblemError(f"function must be callable, not a {type(function).__name__}.")
     bounds = _bounds(adapter, lower, upper)
-    x = BlockVector({STATE: bounds.project(adapter.start)})
-    if count(comm, ~np.isfinite(x[STATE])):
+    x = BlockVector({BLOCK: bounds.project(adapter.start)})
+    if count(comm, ~np.isfinite(x[BLOCK])):
         raise ProblemError("start is NaN or infinite somewhere.")
 
     with solving(comm, settings):
         model = AlgebraicModel(
             comm, adapter.function(function), adapter.jacobian(jacobian), bounds, x
         )
-        matrix = model.jacobian(x)[STATE, STATE]
+        matrix = model.jacobian(x)[BLOCK, BLOCK]
         for role, values in (
-            ("function", model.residual(x)[STATE]),
+            ("function", model.residual(x)[BLOCK]),
             ("jacobian", matrix.row_norms),
         ):
             if count(comm, ~np.isfinite(values)):
                 raise ProblemError(f"{role} gives NaN or infinity at the start.")
-        linear = choose_algebraic_solver(settings, is_matrix_free=isinstance(matrix, MatrixFree))
-        observer = Observer(lambda at: largest(comm, model.constraints[0].violation(at)))
-        outcome = iterate(
-            model, Iterate(x), linear, settings, settings.tolerance or _TOLERANCE, observer
+        linear = choose_algebraic_solver(
+            settings.linear_solver,
+            settings.petsc_options_prefix,
+            BLOCK,
+            is_matrix_free=isinstance(matrix, MatrixFree),
         )
+        history = History(
+            model, linear, lambda at: largest(comm, model.constraints[0].violation(at))
+        )
+        history.solve(Iterate(x), settings.tolerance or _TOLERANCE, settings)
 
     PETSc.garbage_cleanup(comm)  # The copies of the user's objects live on this communicator.
 
-    last = outcome.progress.iterate.x[STATE]
+    last = history.report.iterate.x[BLOCK]
     result = ComplementarityResult(
-        x=adapter.outward(last if outcome.failure else bounds.project(last)),
-        converged=outcome.failure is None,
-        residual=float(outcome.progress.error),
-        iterations=len(outcome.history),
-        linear_iterations=outcome.linear_iterations,
-        history=outcome.history,
+        x=adapter.outward(last if history.failure else bounds.project(last)),
+        converged=history.converged,
+        residual=float(history.report.error),
+        iterations=len(history.steps),
+        linear_iterations=history.linear_iterations,
+        history=tuple(history.steps),
     )
-    if outcome.failure:
-        raise ConvergenceError(outcome.explanation(), result)
+    if history.failure:
+        raise ConvergenceError(history.explanation(), result)
     return result
 
 

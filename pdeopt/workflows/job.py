@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from pdeopt.discretization.transfer import Transfers
+from pdeopt.discretization.spaces.transfer import Transfers
 from pdeopt.errors import Interrupted
 from pdeopt.output.files import make_directory
 from pdeopt.output.result import Result

@@ -5,14 +5,14 @@ from dataclasses import replace
 from functools import partial
 from numbers import Integral
 
-from pdeopt.discretization.stale_cache import past_stale_cache
+from pdeopt.discretization.forms.stale_cache import past_stale_cache
 from pdeopt.domain.domain import Domain
 from pdeopt.errors import ConvergenceError, Interrupted, ProblemError
 from pdeopt.failures import failing_together
 from pdeopt.model.problem import Problem, controls_of
 from pdeopt.output.result import Result
+from pdeopt.workflows.checkpointing import LevelInfo
 from pdeopt.workflows.job import Job, parameters_of
-from pdeopt.workflows.keeper import Place
 from pdeopt.workflows.options import Options
 from pdeopt.workflows.run import Solved, run
 from pdeopt.workflows.size import check_size
@@ -32,12 +32,12 @@ class Levels:
     """The results on a sequence of meshes, each of which refines the last. All is collective.
 
     Args:
-        first: The place of the first level.
+        first: Describes the first level.
         refinements: The uniform ones that will follow, for the size check.
     """
 
     def __init__(
-        self, job: Job, build: Build, options: Options, first: Place, refinements: int = 0
+        self, job: Job, build: Build, options: Options, first: LevelInfo, refinements: int = 0
     ) -> None:
         self._job, self._build, self._options, self._refinements = job, build, options, refinements
         self._first = replace(first, parameters=parameters_of(build))
@@ -64,9 +64,9 @@ class Levels:
         if neighbour is not None and _elements(neighbour.problem) == _elements(problem):
             options = replace(options, start=neighbour)
         is_mesh_given = self._first.is_mesh_given or not level
-        place = replace(self._first, level=level, is_mesh_given=is_mesh_given)
+        info = replace(self._first, level=level, is_mesh_given=is_mesh_given)
         try:
-            solved = run(problem, options, self._job, place)
+            solved = run(problem, options, self._job, info)
         except (ConvergenceError, Interrupted) as error:
             error.result.levels = tuple(self._results)
             raise

@@ -1,7 +1,7 @@
-"""The keyword options of `solve`, checked."""
+"""The keyword options, checked."""
 
 import difflib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from os import PathLike
@@ -12,6 +12,7 @@ import numpy as np
 from pdeopt.errors import ProblemError
 from pdeopt.output.result import Result
 from pdeopt.output.step import Step
+from pdeopt.solvers.options import MethodOptions
 
 _CHOICES = {
     "method": ("active-set", "least-squares"),
@@ -22,20 +23,14 @@ _CHOICES = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
-    """See `pdeopt.solve`."""
+class Options(MethodOptions):
+    """The values of the options that `keywords` describes, and their defaults."""
 
-    method: str = "active-set"
     linear_solver: str = "auto"
     tolerance: float | None = None
     max_iterations: int = 300
     start: str | Result | None = None
     callback: Callable[[Step], object] | None = None
-    globalization: str = "auto"
-    complementarity_weight: float | None = None
-    continuation: Sequence[float] | None = None
-    penalties: Sequence[float] | None = None
-    lifting: bool = False
     checkpoint: str | PathLike[str] | None = None
     checkpoint_interval: float = 120.0
     time_limit: float | None = None

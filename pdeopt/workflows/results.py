@@ -6,47 +6,47 @@ from dataclasses import replace
 import numpy as np
 from dolfinx import fem
 
-from pdeopt.discretization import spaces
+from pdeopt.convex.sets import Interval
+from pdeopt.discretization.constraints.pointwise import DiscreteConstraint
 from pdeopt.discretization.discrete import DiscreteModel, DiscreteProblem
-from pdeopt.discretization.pointwise import Sampled
+from pdeopt.discretization.spaces import numbering
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.linalg.blocks import BlockVector
-from pdeopt.output.details import ConstraintFields, Details, Handover
+from pdeopt.output.details import ConstraintFields, Details, PathPoint
 from pdeopt.output.field import Field
 from pdeopt.output.result import Result, details_of, figures_of, result_from
 from pdeopt.parallel import Array
-from pdeopt.solvers.constraint import Ball, Enforcement
-from pdeopt.solvers.model import Iterate
-from pdeopt.solvers.progress import Progress
-from pdeopt.solvers.starts import clipped
-from pdeopt.workflows.iteration import Outcome
+from pdeopt.solvers.constraint import Enforcement
+from pdeopt.solvers.iterate import Iterate, Report
+from pdeopt.solvers.system.starts import clipped
+from pdeopt.workflows.history import History
 
 
 def make_result(
-    discrete: DiscreteProblem, model: DiscreteModel, outcome: Outcome, seconds: Mapping[str, float]
+    discrete: DiscreteProblem, model: DiscreteModel, history: History, seconds: Mapping[str, float]
 ) -> Result:
     """Write the iterate into the user's Functions, and describe it. Collective."""
-    progress, history, converged = outcome.progress, outcome.history, outcome.failure is None
-    x, restart = progress.iterate.x, progress.restart or progress.iterate
+    report, converged = history.report, history.converged
+    x, restart = report.iterate.x, report.restart or report.iterate
     if converged:
         # Within the tolerance a control may lie just beyond its bounds, which users expect to hold.
         x = clipped(model.constraints, x)
-    forces = (progress.iterate if converged else restart).forces
+    multipliers = (report.iterate if converged else restart).multipliers
     figures = {
         "objective": model.accurate_objective(x),
         "converged": converged,
-        "residual": float(progress.error),
+        "residual": float(report.error),
         "violation": discrete.violation(x),
-        "iterations": len(history),
-        "linear_iterations": outcome.linear_iterations,
-        "history": history,
+        "iterations": len(history.steps),
+        "linear_iterations": history.linear_iterations,
+        "history": tuple(history.steps),
     }
     sampled = discrete.constraints.sampled
     details = Details(
         unknowns=_unknown_fields(discrete.unknowns, x),
-        constraints=[_constraint_fields(discrete, k, s, progress) for k, s in enumerate(sampled)],
-        forces=_densities(discrete, forces),
-        handover=progress.handover and _handover(discrete, progress.handover),
+        constraints=[_constraint_fields(discrete, k, s, report) for k, s in enumerate(sampled)],
+        multipliers=_densities(discrete, multipliers),
+        path_point=None if report.path_point is None else _path_point(discrete, report.path_point),
         penalties={name: float(penalty) for name, penalty in restart.penalties.items()},
         seconds=seconds,
         has_control_list=not isinstance(discrete.problem.control, fem.Function),
@@ -66,17 +66,21 @@ def adopt_result(discrete: DiscreteProblem, stored: Result, x: BlockVector) -> R
     return result_from(figures_of(stored), details, problem)
 
 
-def _densities(discrete: DiscreteProblem, forces: Mapping[str, Array]) -> dict[str, fem.Function]:
+def _densities(
+    discrete: DiscreteProblem, multipliers: Mapping[str, Array]
+) -> dict[str, fem.Function]:
     return {
-        s.rows.name: spaces.write(fem.Function(s.space), forces[s.rows.name] / s.rows.weights)
+        s.rows.name: numbering.write(
+            fem.Function(s.space), multipliers[s.rows.name] / s.rows.weights
+        )
         for s in discrete.constraints.sampled
-        if s.rows.name in forces
+        if s.rows.name in multipliers
     }
 
 
-def _handover(discrete: DiscreteProblem, iterate: Iterate) -> Handover:
+def _path_point(discrete: DiscreteProblem, iterate: Iterate) -> PathPoint:
     functions = discrete.unknowns.copies(iterate.x)
-    return Handover(functions, _densities(discrete, iterate.forces), iterate.penalties)
+    return PathPoint(functions, _densities(discrete, iterate.multipliers), iterate.penalties)
 
 
 def _unknown_fields(unknowns: Unknowns, x: BlockVector) -> dict[str, Field]:
@@ -91,24 +95,24 @@ def _unknown_fields(unknowns: Unknowns, x: BlockVector) -> dict[str, Field]:
 
 
 def _constraint_fields(
-    discrete: DiscreteProblem, position: int, sampled: Sampled, progress: Progress
+    discrete: DiscreteProblem, position: int, sampled: DiscreteConstraint, report: Report
 ) -> ConstraintFields:
     rows, constraints = sampled.rows, discrete.constraints
-    density = constraints.share(sampled, progress.iterate.forces) / rows.weights
-    active = constraints.share(sampled, progress.sides) != 0
-    if progress.phase == "interior-point":  # A barrier's force vanishes nowhere.
+    density = constraints.share(sampled, report.iterate.multipliers) / rows.weights
+    active = constraints.share(sampled, report.active_sets) != 0
+    if report.phase == "interior-point":  # A barrier's multiplier vanishes nowhere.
         density = density * np.repeat(active, rows.admissible.width)
-    is_norm = isinstance(rows.admissible, Ball)
+    is_norm = not isinstance(rows.admissible, Interval)
     is_integral = rows.enforcement is Enforcement.BORDER
     subject = "mixed" if len(rows.gradient) > 1 else next(iter(rows.gradient))
     subject = "norm" if is_norm else "integral" if is_integral else subject
     subject = f"constraint {position} ({subject})"
     where = (sampled.selected[:: rows.admissible.width], sampled.on_facets)
-    multiplier = sampled.function(rows.norms(density) if is_norm else density)
+    multiplier = sampled.function(rows.magnitudes(density) if is_norm else density)
     indicator = sampled.function(active)
     return ConstraintFields(
         Field(f"multiplier_{position}", f"multiplier of {subject}", multiplier, *where),
         Field(f"active_set_{position}", f"active set of {subject}", indicator, *where, True),
         discrete.problem.constraints[position],
-        [spaces.numbers_of(f)[0] for f in (multiplier, indicator)] if is_integral else None,
+        [numbering.numbers_of(f)[0] for f in (multiplier, indicator)] if is_integral else None,
     )

@@ -4,22 +4,22 @@ import time
 from dataclasses import dataclass, replace
 from functools import partial
 
+from pdeopt.discretization.blocks import is_state_bound
 from pdeopt.discretization.discrete import DiscreteModel, DiscreteProblem
-from pdeopt.discretization.transfer import Transfers
+from pdeopt.discretization.spaces.transfer import Transfers
 from pdeopt.domain.domain import cell_count, refinements_of
 from pdeopt.errors import ConvergenceError, ProblemError
 from pdeopt.linalg.solver import LinearSolver
 from pdeopt.model.problem import Problem, is_linear_quadratic
 from pdeopt.output.result import Result, details_of
-from pdeopt.solvers import starts
-from pdeopt.solvers.model import Iterate, is_state_bound
-from pdeopt.solvers.path import optimality_error
-from pdeopt.solvers.progress import Infeasible
+from pdeopt.solvers.active_set.path_following import optimality_error
+from pdeopt.solvers.failures import Infeasible
+from pdeopt.solvers.iterate import Iterate
+from pdeopt.solvers.system import starts
+from pdeopt.workflows.checkpointing import Checkpointer, LevelInfo
 from pdeopt.workflows.context import solving
-from pdeopt.workflows.iteration import Observer, Outcome, iterate
+from pdeopt.workflows.history import History
 from pdeopt.workflows.job import Job
-from pdeopt.workflows.keeper import Keeper, Place
-from pdeopt.workflows.linear import choose_linear_solver
 from pdeopt.workflows.options import Options
 from pdeopt.workflows.results import adopt_result, make_result
 
@@ -38,55 +38,58 @@ class Solved:
     model: DiscreteModel
 
 
-def run(problem: Problem, options: Options, job: Job, place: Place) -> Solved:
+def run(problem: Problem, options: Options, job: Job, info: LevelInfo) -> Solved:
     """The result, or a `ConvergenceError` or `Interrupted` that carries it. Collective."""
     with solving(problem.domain.mesh.comm, options):
-        return _run(problem, options, job, place)
+        return _run(problem, options, job, info)
 
 
-def _run(problem: Problem, options: Options, job: Job, place: Place) -> Solved:
+def _run(problem: Problem, options: Options, job: Job, info: LevelInfo) -> Solved:
     began = time.perf_counter()
     discrete = DiscreteProblem(problem, options.jit_options, options.form_compiler_options)
-    keeper = Keeper(job, place, discrete, options)
-    past = keeper.found
+    checkpointer = Checkpointer(job, info, discrete, options)
+    past = checkpointer.found
     options = options if past is None else _resuming(options, past)
     start = first_iterate(discrete, options.start, job.transfers)
     model = discrete.model_at(start.x)
-    keeper.identify(model)
-    linear = choose_linear_solver(options, discrete, job.transfers)
+    checkpointer.identify(model)
+    linear = discrete.linear_solver(
+        options.linear_solver, options.petsc_options_prefix, job.transfers
+    )
     tolerance, assembled = _tolerance(model, options), time.perf_counter()
     if past is not None:
         if _is_still_solved(past, model, start, linear, options):
             return Solved(adopt_result(discrete, past, start.x), discrete, model)
         start = replace(start, penalties=details_of(past).penalties)
 
-    def result_of(outcome: Outcome) -> Result:
+    history = History(model, linear, discrete.violation, info.level, past)
+
+    def result_so_far() -> Result:
         seconds = {"assembly": assembled - began, "solution": time.perf_counter() - assembled}
         before = {} if past is None else details_of(past).seconds
         seconds = {phase: spent + before.get(phase, 0.0) for phase, spent in seconds.items()}
-        return make_result(discrete, model, outcome, discrete.comm.bcast(seconds))
+        return make_result(discrete, model, history, discrete.comm.bcast(seconds))
 
-    observer = Observer(
-        violation=discrete.violation,
+    history.solve(
+        start,
+        tolerance,
+        options,
+        prepare=partial(_prepared, model, linear, options),
         show=discrete.unknowns.write,
-        pause=lambda outcome: keeper.after_step(partial(result_of, outcome)),
-        level=place.level,
-        past=past,
+        between_steps=partial(checkpointer.after_step, result_so_far),
     )
-    prepare = partial(_prepared, model, linear, options)
-    outcome = iterate(model, start, linear, options, tolerance, observer, prepare)
-    result = result_of(outcome)
-    if isinstance(outcome.failure, Infeasible):
-        violations = discrete.describe_violations(outcome.progress.iterate.x)
+    result = result_so_far()
+    if isinstance(history.failure, Infeasible):
+        violations = discrete.describe_violations(history.report.iterate.x)
         where = "" if model.is_affine else ", at least near this start"
         message = (
             f"The problem is infeasible{where}. In the best compromise, {violations}. "
             "Loosen or drop a constraint."
         )
         raise ConvergenceError(message, result)
-    if outcome.failure:
-        raise ConvergenceError(outcome.explanation(), result)
-    return Solved(keeper.keep(result), discrete, model)
+    if history.failure:
+        raise ConvergenceError(history.explanation(), result)
+    return Solved(checkpointer.keep(result), discrete, model)
 
 
 def _resuming(options: Options, past: Result) -> Options:
@@ -128,13 +131,14 @@ def first_iterate(
                 "The start lives on another mesh. It must come from the same Domain, from one "
                 "that was refined into it, or from load_result."
             )
-        iterate, handover = discrete.carry_over(details.functions, details.forces, transfers), None
+        iterate = discrete.carry_over(details.functions, details.multipliers, transfers)
+        path_point = None
         is_prolonged = start.converged and cell_count(details.mesh) < cell_count(domain.mesh)
-        if is_prolonged and (known := details.handover):
-            handover = discrete.carry_over(known.functions, known.forces, transfers)
-            handover = replace(handover, penalties=known.penalties)
+        if is_prolonged and (known := details.path_point):
+            path_point = discrete.carry_over(known.functions, known.multipliers, transfers)
+            path_point = replace(path_point, penalties=known.penalties)
         return replace(
-            iterate, is_warm=start.converged, is_prolonged=is_prolonged, handover=handover
+            iterate, is_warm=start.converged, is_prolonged=is_prolonged, path_point=path_point
         )
     start = start or ("zero" if is_linear_quadratic(discrete.problem) else "current")
     given = discrete.unknowns.primal if start == "current" else {}
@@ -149,8 +153,8 @@ def _prepared(
 ) -> Iterate:
     """The start with the state and the adjoint that belong to it."""
     if isinstance(options.start, Result):
-        handover = start.handover and _prepared(model, linear, options, start.handover)
-        return replace(start, x=model.with_boundary_multipliers(start.x), handover=handover)
+        path_point = start.path_point and _prepared(model, linear, options, start.path_point)
+        return replace(start, x=model.with_boundary_multipliers(start.x), path_point=path_point)
     if options.start == "unconstrained":
         return Iterate(starts.unconstrained(model, start.x, linear))
     return Iterate(starts.with_state_and_adjoint(model, start.x, linear, _START_ACCURACY))

@@ -2,17 +2,18 @@
 
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import numpy.typing as npt
 import ufl
 from dolfinx import fem
 
-from pdeopt.discretization import spaces
+from pdeopt.discretization.analysis.variation import Ends, Variation
+from pdeopt.discretization.blocks import ADJOINT, STATE
 from pdeopt.discretization.discrete import DiscreteModel, DiscreteProblem
-from pdeopt.discretization.transfer import Transfers
-from pdeopt.discretization.variation import Ends, Variation
+from pdeopt.discretization.spaces import numbering
+from pdeopt.discretization.spaces.transfer import Transfers
 from pdeopt.errors import ConvergenceError, ProblemError, warn
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.linalg.solver import LinearSolveError, LinearSolver
@@ -20,12 +21,13 @@ from pdeopt.model.expressions import expanded
 from pdeopt.model.problem import Problem, may_contain, prepared
 from pdeopt.output.result import Result, details_of
 from pdeopt.parallel import Array
-from pdeopt.solvers.constraint import absolute_cost
-from pdeopt.solvers.model import ADJOINT, STATE, Iterate, Model
-from pdeopt.solvers.path import optimality_error
-from pdeopt.solvers.tangent import solution_change
+from pdeopt.solvers.active_set.path_following import optimality_error
+from pdeopt.solvers.constraint import l1_cost
+from pdeopt.solvers.iterate import Iterate
+from pdeopt.solvers.model import Model
+from pdeopt.solvers.sensitivity import solution_change
 from pdeopt.workflows.context import solving
-from pdeopt.workflows.linear import choose_linear_solver
+from pdeopt.workflows.keywords import DiscreteKeywords, documenting_options
 from pdeopt.workflows.options import Options
 from pdeopt.workflows.run import first_iterate
 
@@ -52,8 +54,12 @@ class Sensitivity:
     degenerate_points: int
 
 
+@documenting_options
 def sensitivity(
-    result: Result, constant: fem.Constant, direction: npt.ArrayLike | None = None, **options: Any
+    result: Result,
+    constant: fem.Constant,
+    direction: npt.ArrayLike | None = None,
+    **options: Unpack[DiscreteKeywords],
 ) -> Sensitivity:
     """Differentiate the optimum by a Constant, with one more Newton system. Collective.
 
@@ -63,7 +69,6 @@ def sensitivity(
         result: A converged result, whose problem has not been changed since.
         constant: One in the forms, the bounds, the boundary values or the sparsity.
         direction: In which the Constant changes, if it is no scalar.
-        **options: `linear_solver` and the options for PETSc and the compiler, as for `solve`.
     """
     problem, towards = _checked(result, constant, direction)
     settings, transfers = Options.parse(options), Transfers()
@@ -73,25 +78,27 @@ def sensitivity(
     with solving(problem.domain.mesh.comm, settings):
         discrete = discretize()
         with discrete.unknowns.preserved():
-            linear = choose_linear_solver(settings, discrete, transfers)
+            linear = discrete.linear_solver(
+                settings.linear_solver, settings.petsc_options_prefix, transfers
+            )
             model, solution = _solution(discrete, result, linear, transfers)
             ends, is_smooth = Variation(discretize, model, solution.x, constant, towards).ends()
             try:
-                tangent = solution_change(model, solution, list(ends.values()), linear)
+                derivative = solution_change(model, solution, list(ends.values()), linear)
             except LinearSolveError as failure:
                 raise ConvergenceError(f"The sensitivity was not found: {failure}.") from None
-            rate = 1 / (max(ends) - min(ends)) * tangent.change
+            rate = 1 / (max(ends) - min(ends)) * derivative.change
             objective = _explicit_rate(discrete, solution.x, constant, towards)
             objective += _implicit_rate(model, ends, solution.x, rate)
             discrete.unknowns.write(rate)
             functions = {name: f.copy() for name, f in discrete.unknowns.functions.items()}
 
     doubt = None
-    if tangent.degenerate:
-        doubt = f"strict complementarity fails at {tangent.degenerate} points"
+    if derivative.degenerate:
+        doubt = f"strict complementarity fails at {derivative.degenerate} points"
     elif not is_smooth:
         doubt = "the data have a kink at this value, or bounds cross to one side of it"
-    elif not tangent.is_solved:
+    elif not derivative.is_solved:
         doubt = "the active constraints are dependent"
     if doubt:
         warn(f"The derivatives hold to one side at most: {doubt}.")
@@ -102,7 +109,7 @@ def sensitivity(
         control=controls[0] if isinstance(problem.control, fem.Function) else controls or None,
         adjoint=functions.get(ADJOINT),
         is_differentiable=doubt is None,
-        degenerate_points=tangent.degenerate,
+        degenerate_points=derivative.degenerate,
     )
 
 
@@ -125,26 +132,24 @@ def _checked(
 def _solution(
     discrete: DiscreteProblem, result: Result, linear: LinearSolver, transfers: Transfers
 ) -> tuple[DiscreteModel, Iterate]:
-    """The model and the result's iterate, with no force where a constraint is not active."""
+    """The model and the result's iterate, with no multiplier where a constraint is not active."""
     start = first_iterate(discrete, result, transfers)
     model = discrete.model_at(start.x)
-    x, forces = model.with_boundary_multipliers(start.x), dict(start.forces)
-    if optimality_error(model, Iterate(x, forces), linear) > _STALE:
+    x, multipliers = model.with_boundary_multipliers(start.x), dict(start.multipliers)
+    if optimality_error(model, Iterate(x, multipliers), linear) > _STALE:
         raise ProblemError("The result does not solve its problem any more. Solve it again.")
     pairs = zip(discrete.constraints.sampled, details_of(result).constraints, strict=True)
-    for rows, fields in ((s.rows, fields) for s, fields in pairs if s.rows.name in forces):
-        is_active = np.repeat(spaces.read(fields.active_set.function), rows.admissible.width)
-        forces[rows.name] = forces[rows.name] * is_active
-    return model, Iterate(x, forces)
+    for rows, fields in ((s.rows, fields) for s, fields in pairs if s.rows.name in multipliers):
+        is_active = np.repeat(numbering.read(fields.active_set.function), rows.admissible.width)
+        multipliers[rows.name] = multipliers[rows.name] * is_active
+    return model, Iterate(x, multipliers)
 
 
 def _implicit_rate(model: Model, ends: Ends, x: BlockVector, rate: BlockVector) -> float:
     """The objective's change through the unknowns, and that of the L1 cost."""
     primal = [name for name in rate if name != ADJOINT]
     gradient = model.residual((0.0 * x).replacing(x.only(primal))).only(primal)
-    low, high = (
-        absolute_cost(end.constraints, x + shift * rate) for shift, (end, _) in ends.items()
-    )
+    low, high = (l1_cost(end.constraints, x + shift * rate) for shift, (end, _) in ends.items())
     return gradient.dot(rate, model.comm) + (high - low) / (max(ends) - min(ends))
 
 

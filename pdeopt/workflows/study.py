@@ -4,15 +4,16 @@ import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, Unpack
 
 import basix
 import numpy as np
 from dolfinx import fem
 
-from pdeopt.discretization import norms, spaces
-from pdeopt.discretization.assembly import Assembler
-from pdeopt.discretization.transfer import Transfers
+from pdeopt.discretization.analysis import norms
+from pdeopt.discretization.forms.assembly import Assembler
+from pdeopt.discretization.spaces import numbering
+from pdeopt.discretization.spaces.transfer import Transfers
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.domain.domain import Domain, cell_count
 from pdeopt.errors import ProblemError
@@ -20,8 +21,9 @@ from pdeopt.failures import failing_together
 from pdeopt.model.problem import Problem
 from pdeopt.output.result import Result, details_of, rows_of
 from pdeopt.output.study import Study
+from pdeopt.workflows.checkpointing import LevelInfo
 from pdeopt.workflows.job import working
-from pdeopt.workflows.keeper import Place
+from pdeopt.workflows.keywords import SolveKeywords, documenting_options
 from pdeopt.workflows.levels import Build, Levels, check_arguments
 from pdeopt.workflows.options import Options
 from pdeopt.workflows.solve import solve_nested
@@ -29,12 +31,13 @@ from pdeopt.workflows.solve import solve_nested
 _KEYS = ("state", "control", "adjoint", "objective")
 
 
+@documenting_options
 def refinement_study(
     build: Build,
     domain: Domain,
     refinements: int,
     exact: Callable[[Domain], Mapping[str, Any] | None] | None = None,
-    **options: Any,
+    **options: Unpack[SolveKeywords],
 ) -> Study:
     """Solve as `solve_nested` does, and measure errors and orders on each level. Collective.
 
@@ -42,7 +45,6 @@ def refinement_study(
         exact: Gives a dictionary for a domain, with UFL expressions for any of "state", "control"
             and "adjoint", and a number for "objective". Without it, the errors are those against
             the finest level.
-        **options: As for `solve_nested`.
     """
     check_arguments("refinement_study", build, domain, refinements)
     is_exact = bool(_solution(exact, domain))
@@ -72,20 +74,21 @@ def refinement_study(
     )
 
 
+@documenting_options
 def parameter_study(
     build: Callable[..., Problem],
     domain: Domain,
     parameter: str,
     values: Iterable[Any],
     refinements: int = 0,
-    **options: Any,
+    **options: Unpack[SolveKeywords],
 ) -> Study:
     """Solve `build(domain, parameter=value)` for each value in turn. Collective.
 
     Each value's coarsest level starts from that of the value before, if the unknowns are alike.
 
     Args:
-        refinements, **options: As for `solve_nested`.
+        refinements: As for `solve_nested`.
     """
     check_arguments("parameter_study", build, domain, refinements)
     values = [value.item() if isinstance(value, np.generic) else value for value in values]
@@ -99,7 +102,7 @@ def parameter_study(
     coarsest = None
     with working(domain.mesh.comm, settings) as job:
         for number, value in enumerate(values):
-            place = Place(series=f"value{number:02d}-level")
+            place = LevelInfo(series=f"value{number:02d}-level")
             levels = Levels(job, partial(build, **{parameter: value}), settings, place, refinements)
             coarsest = result = levels.solve(domain, neighbour=coarsest)
             for level in range(1, refinements + 1):
@@ -148,9 +151,9 @@ class _Errors:
         references = {}
         for name, function in details_of(coarse).functions.items():
             space = self._functions[name].function_space
-            if coarse is not self._result and all(spaces.components(space)):
+            if coarse is not self._result and all(numbering.components(space)):
                 values = transfers.carry(function, self.domain, space)
-                references[name] = spaces.write(fem.Function(space), values)
+                references[name] = numbering.write(fem.Function(space), values)
         return self._distances(references)
 
     def _distances(self, references: Mapping[str, Any]) -> dict[str, float]:

@@ -1,24 +1,25 @@
 """Taylor tests of the derivatives that pdeopt derives."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
 from pdeopt.discretization.discrete import DiscreteProblem
-from pdeopt.discretization.transfer import Transfers
+from pdeopt.discretization.spaces.transfer import Transfers
 from pdeopt.errors import ConvergenceError, ProblemError
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.linalg.solver import LinearSolveError
 from pdeopt.model.problem import Problem
 from pdeopt.parallel import largest, total
-from pdeopt.solvers.constraint import absolute_cost
+from pdeopt.solvers.constraint import l1_cost
+from pdeopt.solvers.failures import Stalled
 from pdeopt.solvers.model import Model
-from pdeopt.solvers.newton import Newton, Stalled
-from pdeopt.solvers.starts import clipped, with_state_and_adjoint
-from pdeopt.solvers.system import System
+from pdeopt.solvers.system.newton import Newton
+from pdeopt.solvers.system.starts import clipped, with_state_and_adjoint
+from pdeopt.solvers.system.system import System
 from pdeopt.workflows.context import communicator_of, solving
-from pdeopt.workflows.linear import choose_linear_solver
+from pdeopt.workflows.keywords import DiscreteKeywords, documenting_options
 from pdeopt.workflows.options import Options
 
 _STEPS = 0.5 ** np.arange(3, 11)
@@ -62,7 +63,8 @@ class DerivativeCheck:
         return "\n".join(lines)
 
 
-def check_derivatives(problem: Problem, **options: Any) -> DerivativeCheck:
+@documenting_options
+def check_derivatives(problem: Problem, **options: Unpack[DiscreteKeywords]) -> DerivativeCheck:
     """Test the gradient and the Hessian of the objective as a function of the control. Collective.
 
     The test is made near the values in the problem's Functions, which it leaves as they are. It
@@ -70,7 +72,6 @@ def check_derivatives(problem: Problem, **options: Any) -> DerivativeCheck:
 
     Args:
         problem: The problem. Its constraints only keep the control within its bounds.
-        **options: `linear_solver` and the options for PETSc and the compiler, as for `solve`.
     """
     settings, transfers = Options.parse(options), Transfers()
     with solving(communicator_of(problem), settings):
@@ -81,7 +82,9 @@ def check_derivatives(problem: Problem, **options: Any) -> DerivativeCheck:
             x = discrete.carry_over(discrete.unknowns.primal, {}, transfers).x
             x = clipped(discrete.constraints.enforced, x)
             model = discrete.model_at(x)
-            linear = choose_linear_solver(settings, discrete, transfers)
+            linear = discrete.linear_solver(
+                settings.linear_solver, settings.petsc_options_prefix, transfers
+            )
             try:
                 return _taylor_test(
                     model, x, Newton(System(model, (), model.controls), linear, _ACCURACY)
@@ -97,7 +100,7 @@ def _taylor_test(model: Model, x: BlockVector, newton: Newton) -> DerivativeChec
         return with_state_and_adjoint(model, guess, newton.linear, _ACCURACY)
 
     def smooth_objective(at: BlockVector) -> float:
-        return model.objective(at) - absolute_cost(model.constraints, at)
+        return model.objective(at) - l1_cost(model.constraints, at)
 
     x = solved(x)
     direction = _direction(model, x)
@@ -112,7 +115,7 @@ def _taylor_test(model: Model, x: BlockVector, newton: Newton) -> DerivativeChec
     values = np.array([smooth_objective(solved(x + step * tangent)) for step in _STEPS])
     first = values - objective - _STEPS * slope
     second = first - _STEPS**2 * curvature / 2
-    noise = _ROUNDING * (
+    rounding = _ROUNDING * (
         abs(objective)
         + abs(slope)
         + abs(curvature)
@@ -120,7 +123,7 @@ def _taylor_test(model: Model, x: BlockVector, newton: Newton) -> DerivativeChec
     )
     steps, *remainders = (tuple(np.abs(column).tolist()) for column in (_STEPS, first, second))
     return DerivativeCheck(
-        steps, remainders[0], remainders[1], _rate(first, noise), _rate(second, noise)
+        steps, remainders[0], remainders[1], _rate(first, rounding), _rate(second, rounding)
     )
 
 
@@ -144,8 +147,8 @@ def _direction(model: Model, x: BlockVector) -> BlockVector:
     return direction
 
 
-def _rate(remainders: np.ndarray, noise: float) -> float:
+def _rate(remainders: np.ndarray, rounding: float) -> float:
     """The order between the two shortest steps whose remainders are well above the noise."""
     sizes = np.abs(remainders)
-    clear = np.flatnonzero(sizes[1:] > noise)
+    clear = np.flatnonzero(sizes[1:] > rounding)
     return float(np.log2(sizes[clear[-1]] / sizes[clear[-1] + 1])) if len(clear) else np.inf

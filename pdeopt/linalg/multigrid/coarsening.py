@@ -11,7 +11,7 @@ from pdeopt.linalg.sparse import Diagonal, Sparse
 from pdeopt.parallel import Array, count, mean
 
 COARSEST_SIZE = 1500
-# A level that keeps more than this share of the unknowns, as in adaptive refinement, is passed over.
+# A level that keeps more than this share of the unknowns, as in adaptive refinement, is skipped.
 _LEAST_COARSENING = 0.35
 
 
@@ -36,7 +36,7 @@ class Hierarchy:
 def prolongations_for(
     operator: Sparse, hierarchy: Hierarchy, prefix: str
 ) -> tuple[list[Sparse], list[Sparse]]:
-    """The geometric and the algebraic ones, down to a level that is quickly factored. Collective."""
+    """The geometric and the algebraic ones, down to a level that is cheap to factor. Collective."""
     prolongations: list[Sparse] = []
     size = operator.shape[0]
     for prolongation in hierarchy.prolongations if size > COARSEST_SIZE else ():

@@ -71,7 +71,7 @@ class Multigrid:
 
     def cycle(self, matrix: BlockMatrix, free: Masks, stiff: Mask | None) -> Preconditioner:
         """The cycle for this matrix. If given, the `stiff` unknowns are solved for on patches."""
-        cycle, mask = self._cycle_from(0, self._blocks(matrix, free), stiff), self._free
+        cycle, mask = self._cycle_from(0, self._blocks(matrix, free), stiff), free[self.columns[0]]
 
         def precondition(rhs: BlockVector) -> BlockVector:
             solution = cycle([rhs[row] * mask for row in self.rows])
@@ -127,7 +127,7 @@ class Multigrid:
 
     def _galerkin(self, blocks: Blocks, prolongation: Sparse, *, lump: bool = False) -> Blocks:
         """PᵀAP for each block. With `lump`, a diagonal coupling stays diagonal, by its row sums."""
-        coarse = {}
+        coarse: dict[tuple[int, int], Sparse] = {}
         for (a, b), block in blocks.items():
             if lump and a != b and isinstance(block, Diagonal):
                 coarse[a, b] = Diagonal(block.comm, prolongation.transposed_times(block.diagonal))
@@ -147,8 +147,8 @@ class Multigrid:
         pc.setMGLevels(coarsest + 1)
         for depth in range(coarsest + 1):
             shift = _COARSEST_SHIFT if depth == coarsest else 0.0
-            operators = {block: None for (a, b), block in blocks.items() if a == b}
-            operators = {block: regularized(block, shift) for block in operators}
+            distinct = dict.fromkeys(blocks[a, a] for a in range(fields))
+            operators = {block: regularized(block, shift) for block in distinct}
             diagonal = {(a, a): operators[blocks[a, a]] for a in range(fields)}
             matrix = interleaved({**blocks, **diagonal}, fields)
             if depth == 0:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pdeopt.discretization import regions, spaces
+from pdeopt.discretization.spaces import numbering, regions
 from pdeopt.output.field import Field
 from pdeopt.output.pictures.support import Support
 from pdeopt.parallel import Array, Indices, Mask
@@ -28,8 +28,8 @@ class Nodal:
         self._space = space = field.function.function_space
         self._mesh = space.mesh
         self._cell_nodes: Indices = space.dofmap.list
-        self._part = spaces.Component(
-            spaces.nodal_components(space, "A picture")[0].element, self._cell_nodes
+        self._part = numbering.Component(
+            numbering.nodal_components(space, "A picture")[0].element, self._cell_nodes
         )
         self.element = self._part.element
         self.values: Array = field.function.x.array.reshape(-1, space.dofmap.index_map_bs)
@@ -46,7 +46,7 @@ class Nodal:
     def points(self, chosen: Mask) -> tuple[Array, Array]:
         """The places and scalar values of the chosen nodes that this rank owns and that count."""
         owned = self._space.dofmap.index_map.size_local
-        nodes, cells, places = spaces.one_cell_each(self._part, len(self._cell_nodes), owned)
+        nodes, cells, places = numbering.one_cell_each(self._part, len(self._cell_nodes), owned)
         kept = (chosen & self.support.nodes)[nodes]
         nodes, cells, places = nodes[kept], cells[kept], places[kept]
         points = np.empty((len(nodes), 3))

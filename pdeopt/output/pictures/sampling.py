@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
-from pdeopt.discretization import spaces
+from pdeopt.discretization.spaces import numbering
 from pdeopt.output.field import Field
 from pdeopt.output.pictures import simplices, views
 from pdeopt.output.pictures.nodal import Nodal, scalar_values
@@ -54,7 +54,7 @@ class Sampler:
     def sample(self, field: Field) -> list[Sample]:
         """The panels of a field: one for each part, or two for a surface that hides itself."""
         if field.function.ufl_element().is_real:
-            return [Numbers(field, self._gathered(spaces.read(field.function)))]
+            return [Numbers(field, self._gathered(numbering.read(field.function)))]
         return [sample for part in field.parts() for sample in self._sample(Nodal(part))]
 
     def sample_mesh(self) -> list[Sample]:

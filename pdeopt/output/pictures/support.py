@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import exterior_facet_indices
 
-from pdeopt.discretization import regions, spaces
+from pdeopt.discretization.spaces import numbering, regions
 from pdeopt.output.field import Field
 from pdeopt.output.pictures.simplices import Entities, facets_in_cells, subdivided
 from pdeopt.parallel import Array, Indices, Mask, count
@@ -24,7 +24,7 @@ class Support:
         nodes: For each node, ghosts too, whether it counts.
     """
 
-    def __init__(self, field: Field, part: spaces.Component) -> None:
+    def __init__(self, field: Field, part: numbering.Component) -> None:
         self._field, self._part = field, part
         self._space = field.function.function_space
         self._mesh, self._cell_nodes = self._space.mesh, part.cell_dofs
@@ -84,10 +84,10 @@ class Support:
     def _marking(self, nodes: Indices) -> Mask:
         """The nodes that any rank lists."""
         dofs = self._values.shape[1] * nodes
-        return self._with_ghosts(spaces.sum_at_owners(self._space, dofs, np.ones(len(dofs))) > 0)
+        return self._with_ghosts(numbering.sum_at_owners(self._space, dofs, np.ones(len(dofs))) > 0)
 
     def _with_ghosts(self, owned_dofs: Mask) -> Mask:
-        function = spaces.write(fem.Function(self._space), owned_dofs)
+        function = numbering.write(fem.Function(self._space), owned_dofs)
         return function.x.array.reshape(self._values.shape).any(axis=1)
 
     def _without_corner_strays(self, facets: Entities) -> Entities:

@@ -6,21 +6,24 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse
 
+from pdeopt.convex.cones import Direction
+from pdeopt.convex.sets import ActiveSet, Interval
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.sparse import Diagonal
 from pdeopt.parallel import Array, Mask, largest, total
-from pdeopt.solvers.conditions import Condition, Equations, Gauge, Sides
-from pdeopt.solvers.constraint import Constraint, Enforcement, Interval, zeros_name
-from pdeopt.solvers.interior_point.cones import Direction, cones_of
-from pdeopt.solvers.progress import miss_error
-from pdeopt.solvers.system import Term
+from pdeopt.solvers.constraint import Constraint, Enforcement, zeros_name
+from pdeopt.solvers.failures import Stalled
+from pdeopt.solvers.norm import Norm
+from pdeopt.solvers.system.conditions import Condition, Equations
+from pdeopt.solvers.system.optimality import constraint_error
+from pdeopt.solvers.system.system import Term
 
 # A pair is well centred if s ∘ z is within this factor of its target.
 _CENTRED = 10.0
 
 
 class Barrier(Term):
-    """A constraint as slacks s = E(Gx + offset) + h in cones, with duals z and the force -Eᵀz.
+    """A constraint as slacks s = E(Gx + offset) + h in cones, with duals z and the multiplier -Eᵀz.
 
     On the central path, s ∘ z = μ w e with the `weights` w. All methods are collective.
 
@@ -33,17 +36,20 @@ class Barrier(Term):
 
     def __init__(self, constraint: Constraint, size: float) -> None:
         self.constraint, self.size = constraint, size
-        self._cones = cones_of(constraint.admissible)
+        cones = constraint.admissible.cones()
+        if cones is None:
+            raise Stalled(f"the interior-point method does not treat {constraint.name}")
+        self._cones = cones
         weights = constraint.weights[:: constraint.admissible.width][self._cones.points]
         self.weights = weights / (total(constraint.comm, weights) or 1.0)
 
-    def start(self, x: BlockVector, force: Array, mu: float, margin: float) -> None:
-        """Choose a pair (s, z) that is well centred for μ, and near to x and the force.
+    def start(self, x: BlockVector, multiplier: Array, mu: float, margin: float) -> None:
+        """Choose a pair (s, z) that is well centred for μ, and near to x and the multiplier.
 
         Where both would vanish, the slack becomes `margin`. It need not agree with x.
         """
         exact, stiffness = self._slack_at(x), mu * self.weights / margin**2
-        dual = self._cones.dual(force, self.constraint.value(x), mu * self.weights)
+        dual = self._cones.dual(multiplier, self.constraint.value(x), mu * self.weights)
         centrality = (exact * dual).sum(axis=0) / (mu * self.weights)
         radius = margin * np.sqrt(np.clip(centrality, 1 / _CENTRED, _CENTRED))
         trial = exact - dual / stiffness
@@ -52,40 +58,40 @@ class Barrier(Term):
         # Carried along, since recomputing it would feed rounding errors to the stiff barrier.
         self._infeasibility = exact - self.slack
 
-    def regularize(self, give: float) -> None:
-        """Let the slacks give way by this much in the next steps, if they are of a kind that may."""
+    def regularize(self, delta: float) -> None:
+        """Set the dual regularization δ of the next steps. Only bounds on the state use it."""
 
     @property
-    def force(self) -> Array:
+    def multiplier(self) -> Array:
         """-Eᵀz."""
-        return self._cones.force(self.dual)
+        return self._cones.multiplier(self.dual)
 
     def residual(self, x: BlockVector) -> BlockVector:
-        """Gᵀ times the force."""
-        return self.constraint.pull_back(self.force)
+        """Gᵀ times the multiplier."""
+        return self.constraint.transposed_times(self.multiplier)
 
     def jacobian(self, x: BlockVector) -> BlockMatrix:
         """Gᵀ Eᵀ W⁻² E G. The directions that follow belong to this matrix."""
         return self.constraint.hessian(self._stiffness())
 
-    def towards_feasibility(self) -> Direction:
+    def affine_direction(self) -> Direction:
         """The direction that makes the slacks agree with x and aims at μ = 0, while x stays."""
         self._centering = self._linearization.centering(0.0, None)
         dual = self._centering - self._linearization.stiffness_times(self._infeasibility)
         return self._completed(Direction(self._infeasibility, dual))
 
-    def holding(self) -> Direction:
+    def centering_direction(self) -> Direction:
         """The direction that makes the slacks agree with x and keeps each s · z, while x stays.
 
-        It also aligns the force on a ball with its values, which it may miss by as much as √μ.
+        It also aligns the multiplier on a ball with its values, which it may miss by as much as √μ.
         """
         dual = self._linearization.centering((self.slack * self.dual).sum(axis=0), None)
         dual = dual - self._linearization.stiffness_times(self._infeasibility)
         return self._completed(Direction(self._infeasibility, dual))
 
-    def force_after(self, direction: Direction) -> Array:
-        """The force after a full step."""
-        return self._cones.force(self.dual + direction.dual)
+    def multiplier_after(self, direction: Direction) -> Array:
+        """The multiplier after a full step."""
+        return self._cones.multiplier(self.dual + direction.dual)
 
     def recentered(self, predictor: Direction, mu: float) -> Direction:
         """Mehrotra's correction of the predictor, which aims at μ, while x stays."""
@@ -107,7 +113,7 @@ class Barrier(Term):
 
     def residual_change(self, direction: Direction, change: BlockVector) -> BlockVector:
         """What a full step does to the barrier's share of the residual."""
-        return self.constraint.pull_back(self._cones.force(direction.dual))
+        return self.constraint.transposed_times(self._cones.multiplier(direction.dual))
 
     def advance(self, direction: Direction, length: float) -> None:
         """Take this much of the step."""
@@ -130,20 +136,24 @@ class Barrier(Term):
 
     def error(self, x: BlockVector, objective: float) -> float:
         """How much it matters that the constraint's values differ from what the slacks say."""
-        miss = abs(self._cones.embedding.T) @ np.abs(self._slack_at(x) - self.slack).ravel()
-        return miss_error(self.constraint, x, self.force, miss, objective, self.size)
+        defect = abs(self._cones.embedding.T) @ np.abs(self._slack_at(x) - self.slack).ravel()
+        return constraint_error(self.constraint, x, self.multiplier, defect, objective, self.size)
 
     def dual_value(self, x: BlockVector) -> float:
         """The constraint's share of the Lagrangian."""
         return -total(self.constraint.comm, np.vdot(self.dual, self._slack_at(x)))
 
-    def active_set(self, predictor: Direction) -> Sides:
+    def indicated_set(self, predictor: Direction) -> ActiveSet:
         """The active set: where a step towards μ = 0 shrinks the slack more than the dual.
 
         This is Tapia's indicator, which needs no scale for either.
         """
-        force = self._cones.force(self.dual * self._is_active(predictor))
-        signs = force if self.constraint.admissible.width == 1 else self.constraint.norms(force)
+        multiplier = self._cones.multiplier(self.dual * self._is_active(predictor))
+        signs = (
+            multiplier
+            if self.constraint.admissible.width == 1
+            else self.constraint.magnitudes(multiplier)
+        )
         return np.sign(signs).astype(np.int8)
 
     def _is_active(self, predictor: Direction) -> Mask:
@@ -166,30 +176,30 @@ class Barrier(Term):
 
 
 class _RegularizedBarrier(Barrier):
-    """Bounds whose slacks may give way to a change of their duals: Δs = E G Δx + give Δz/z.
+    """Bounds with a dual regularization δ: Δs = E G Δx + δ Δz/z.
 
-    A point that carries a whole force gets a slack of order μ h², and a stiffness z/s that the
-    linear solver cannot resolve. This proximal term limits it to z/give. What the slack gives way
-    by is an infeasibility, which later steps remove.
+    Where the multiplier is a point measure, the slack is of order μ h², and the linear solver
+    cannot resolve the stiffness z/s. The regularization makes that z/(s + δ). It leaves an
+    infeasibility δ Δz/z, which later steps remove.
     """
 
-    _give = 0.0
+    _delta = 0.0
 
-    def regularize(self, give: float) -> None:
-        self._give = give
+    def regularize(self, delta: float) -> None:
+        self._delta = delta
 
     def advance(self, direction: Direction, length: float) -> None:
-        given = self._give * direction.dual / self.dual
+        added = self._delta * direction.dual / self.dual
         super().advance(direction, length)
-        self._infeasibility = self._infeasibility - length * given
+        self._infeasibility = self._infeasibility - length * added
 
     def _stiffness(self) -> scipy.sparse.sparray:
         self._linearization = self._cones.linearize(self.slack, self.dual)
-        return self._cones.linearize(self.slack + self._give, self.dual).stiffness()
+        return self._cones.linearize(self.slack + self._delta, self.dual).stiffness()
 
     def _completed(self, direction: Direction) -> Direction:
-        dual = direction.dual * self.slack / (self.slack + self._give)
-        return Direction(direction.slack + self._give * dual / self.dual, dual)
+        dual = direction.dual * self.slack / (self.slack + self._delta)
+        return Direction(direction.slack + self._delta * dual / self.dual, dual)
 
 
 class _BorderBarrier(Barrier):
@@ -203,14 +213,14 @@ class _BorderBarrier(Barrier):
 
     def residual(self, x: BlockVector) -> BlockVector:
         """The row makes up for what inexact solves have put between it and the slacks."""
-        miss = -self._cones.force(self._slack_at(x) - self.slack - self._infeasibility)
-        return super().residual(x) + {self.constraint.name: miss / max(self.slack.size, 1)}
+        defect = -self._cones.multiplier(self._slack_at(x) - self.slack - self._infeasibility)
+        return super().residual(x) + {self.constraint.name: defect / max(self.slack.size, 1)}
 
     def residual_change(self, direction: Direction, change: BlockVector) -> BlockVector:
         name = self.constraint.name
-        own = (
-            self.constraint.derivative(change) - self._compliance * change[name] if change else 0.0
-        )
+        own = np.zeros(len(self._compliance))
+        if change:
+            own = self.constraint.derivative(change) - self._compliance * change[name]
         return super().residual_change(direction, change) + {name: own}
 
     def jacobian(self, x: BlockVector) -> BlockMatrix:
@@ -219,9 +229,9 @@ class _BorderBarrier(Barrier):
         corner = Diagonal(self.constraint.comm, -self._compliance)
         return self.constraint.border() + {(name, name): corner}
 
-    def gauges(self, x: BlockVector, others: Mapping[str, Gauge]) -> dict[str, Gauge]:
+    def norms(self, x: BlockVector, others: Mapping[str, Norm]) -> dict[str, Norm]:
         zeros = np.zeros(len(self.constraint.weights))
-        return {self.constraint.name: Gauge(self.size, 1.0, zeros, 1.0)}
+        return {self.constraint.name: Norm(self.size, 1.0, zeros, 1.0)}
 
     def _slack_change(self, change: BlockVector) -> Array:
         """From the border's unknown, since S would magnify the rounding error of the row."""
@@ -232,30 +242,40 @@ class _AbsoluteValue(Barrier):
     """The cost w|u| as w t with t + u ≥ 0 and t - u ≥ 0. The duals sum to w, and t drops out."""
 
     def __init__(self, box: Constraint, size: float) -> None:
-        assert box.prices is not None
-        self._prices, ends = box.prices[box.prices > 0], np.where(box.prices > 0, 0.0, np.inf)
+        assert box.l1_weights is not None
+        self._l1_weights, ends = (
+            box.l1_weights[box.l1_weights > 0],
+            np.where(box.l1_weights > 0, 0.0, np.inf),
+        )
         super().__init__(replace(box, name=zeros_name(box), admissible=Interval(-ends, ends)), size)
 
-    def start(self, x: BlockVector, force: Array, mu: float, margin: float) -> None:
-        exact, prices = self._slack_at(x), np.tile(self._prices, 2)
+    def start(self, x: BlockVector, multiplier: Array, mu: float, margin: float) -> None:
+        exact, l1_weights = self._slack_at(x), np.tile(self._l1_weights, 2)
         stiffness = mu * self.weights / margin**2
-        trial = exact + np.abs(exact) - (prices - self._cones.slack_change(force)) / 2 / stiffness
+        trial = (
+            exact
+            + np.abs(exact)
+            - (l1_weights - self._cones.slack_change(multiplier)) / 2 / stiffness
+        )
         dual = self._cones.smoothed_projection(-trial, np.asarray(margin))
-        self.dual = prices * dual / _pair_sums(dual)
+        self.dual = l1_weights * dual / _pair_sums(dual)
         self.slack = mu * self.weights / self.dual
         self._infeasibility = exact + _pair_sums(self.slack) / 2 - self.slack
 
-    def gauges(self, x: BlockVector, others: Mapping[str, Gauge]) -> dict[str, Gauge]:
-        return {name: others[name].beside(np.abs(self.force)) for name in self.constraint.gradient}
+    def norms(self, x: BlockVector, others: Mapping[str, Norm]) -> dict[str, Norm]:
+        return {
+            name: others[name].with_terms(np.abs(self.multiplier))
+            for name in self.constraint.gradient
+        }
 
     def error(self, x: BlockVector, objective: float) -> float:
-        miss = self._cones.force(self._infeasibility) / 2
-        return miss_error(self.constraint, x, self.force, miss, objective, self.size)
+        defect = self._cones.multiplier(self._infeasibility) / 2
+        return constraint_error(self.constraint, x, self.multiplier, defect, objective, self.size)
 
     def dual_value(self, x: BlockVector) -> float:
         return 0.0
 
-    def active_set(self, predictor: Direction) -> Sides:
+    def indicated_set(self, predictor: Direction) -> ActiveSet:
         """Where both slacks vanish, and so u."""
         zeros = np.zeros(len(self.constraint.weights), np.int8)
         zeros[self._cones.points] = _pair_sums(1.0 * self._is_active(predictor)) == 2
@@ -288,5 +308,5 @@ def barriers_of(constraint: Constraint, size: float) -> Iterator[Barrier]:
         yield _RegularizedBarrier(constraint, size)
     else:
         yield Barrier(constraint, size)
-    if constraint.prices is not None:
+    if constraint.l1_weights is not None:
         yield _AbsoluteValue(constraint, size)

@@ -1,52 +1,43 @@
 """The first slacks and duals: far inside the cones, or where a coarser mesh left the path."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from pdeopt.linalg.blocks import BlockVector
-from pdeopt.parallel import largest, total
-from pdeopt.solvers.constraint import Constraint, Enforcement
-from pdeopt.solvers.duality import balancing_forces
+from pdeopt.parallel import Array, largest, total
+from pdeopt.solvers.constraint import Constraint
 from pdeopt.solvers.interior_point.barriers import Barrier, barriers_of
-from pdeopt.solvers.model import BARRIER, Iterate, Model
-from pdeopt.solvers.progress import natural_margin
+from pdeopt.solvers.iterate import BARRIER, Iterate
+from pdeopt.solvers.model import Model
+from pdeopt.solvers.system.duality import balancing_multipliers
+from pdeopt.solvers.system.optimality import typical_change
 
 
 def first_barriers(
-    model: Model, constraints: Sequence[Constraint], start: Iterate, span: float
+    model: Model, constraints: Sequence[Constraint], start: Iterate, objective_range: float
 ) -> list[Barrier]:
     """The barriers of these inequalities. Collective.
 
-    Args:
-        start: It lies near the central path if it has a barrier parameter μ.
-        span: The `objective_range`.
+    A start that has a barrier parameter μ lies near the central path. From any other, the first
+    gap is the objective's whole range.
     """
-    x, barriers = start.x, []
-    for constraint in constraints:
-        violation = largest(model.comm, constraint.violation(x))
-        barriers += barriers_of(constraint, max(natural_margin(model, constraint, span), violation))
+    x, barriers = start.x, list[Barrier]()
+    for c in constraints:
+        size = max(typical_change(model, c, objective_range), largest(model.comm, c.violation(x)))
+        barriers += barriers_of(c, size)
     if BARRIER not in start.penalties:
-        mu = span / (degree(barriers) or 1.0)
+        mu = objective_range / (degree(barriers) or 1.0)
         for barrier in barriers:
             barrier.start(x, 0 * barrier.constraint.weights, mu, barrier.size / 3)
         return barriers
 
-    forces = {c.name: start.forces.get(c.name, 0 * c.weights) for c in model.constraints}
-    boxes = [c for c in model.constraints if c.enforcement is Enforcement.BOX]
-    pulls = (c.pull_back(forces[c.name]) for c in model.constraints if c not in boxes)
-    residual = sum(pulls, model.residual(x))
-    for box in boxes:
-        forces |= balancing_forces(box, residual, model)
     # Where slack and dual both vanish, each gets the same fraction of its usual size.
-    mu, spreads = start.penalties[BARRIER], [spread(b, x) for b in barriers]
+    mu, multipliers = start.penalties[BARRIER], _all_multipliers(model, start)
     gap = mu * degree(barriers)
-    work = sum(
-        size * total(model.comm, b.constraint.norms(forces[b.constraint.name]))
-        for b, size in zip(barriers, spreads, strict=True)
-    )
-    for barrier, size in zip(barriers, spreads, strict=True):
-        barrier.start(x, forces[barrier.constraint.name], mu, size * np.sqrt(gap / max(work, gap)))
+    fraction = np.sqrt(gap / max(gap_unit(barriers, x, multipliers), gap))
+    for barrier in barriers:
+        barrier.start(x, multipliers[barrier.constraint.name], mu, fraction * spread(barrier, x))
     return barriers
 
 
@@ -56,13 +47,30 @@ def degree(barriers: Sequence[Barrier]) -> float:
 
 
 def spread(barrier: Barrier, x: BlockVector) -> float:
-    """How far the constraint's values lie from their mean. Collective."""
+    """How far the constraint's values lie from their mean; or if all are equal, their size."""
     constraint, comm = barrier.constraint, barrier.constraint.comm
     values = constraint.value(x)
     mean = total(comm, values * constraint.weights) / total(comm, constraint.weights)
-    deviation = largest(comm, values - mean)
-    return (
-        deviation
-        if deviation > 1e-6 * abs(mean)
-        else largest(comm, constraint.terms(x)) or barrier.size
+    if (deviation := largest(comm, values - mean)) > 1e-6 * abs(mean):
+        return deviation
+    return largest(comm, constraint.term_sizes(x)) or barrier.size
+
+
+def gap_unit(
+    barriers: Sequence[Barrier], x: BlockVector, multipliers: Mapping[str, Array]
+) -> float:
+    """Σ |λ| × spread: the gap if every slack were as large as the spread of its values."""
+    return sum(
+        spread(b, x) * total(c.comm, c.magnitudes(multipliers[c.name]))
+        for b, c in ((barrier, barrier.constraint) for barrier in barriers)
     )
+
+
+def _all_multipliers(model: Model, start: Iterate) -> dict[str, Array]:
+    """The start's, and those of the boxes, which follow from the residual."""
+    multipliers = {c.name: start.multiplier(c) for c in model.constraints if not c.is_box}
+    terms = (c.transposed_times(multipliers[c.name]) for c in model.constraints if not c.is_box)
+    residual = sum(terms, model.residual(start.x))
+    for box in (c for c in model.constraints if c.is_box):
+        multipliers |= balancing_multipliers(box, residual, model)
+    return multipliers

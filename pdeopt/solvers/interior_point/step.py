@@ -1,12 +1,20 @@
 """One Newton step on the system with barriers."""
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 
-from pdeopt.linalg.blocks import BlockMatrix, BlockVector
+from pdeopt.convex.cones import Direction
+from pdeopt.convex.sets import ActiveSet
+from pdeopt.linalg.blocks import BlockVector
 from pdeopt.solvers.interior_point.barriers import Barrier
-from pdeopt.solvers.interior_point.cones import Direction
-from pdeopt.solvers.newton import Newton
-from pdeopt.solvers.system import Point
+from pdeopt.solvers.system.newton import Newton
+from pdeopt.solvers.system.system import Evaluation
+
+_TO_BOUNDARY = 0.99
+_LEAST_REDUCTION = 0.1
+_CENTRALITY_CORRECTORS = 2
+# A further solve pays for a step that is shorter than this. With a factorization it costs little.
+_SHORT, _SHORT_IF_DIRECT = 0.5, 0.9
 
 
 class BarrierStep:
@@ -19,36 +27,45 @@ class BarrierStep:
         directions: For each barrier. They agree with `change`, and aim at μ = 0 at first.
     """
 
-    def __init__(self, newton: Newton, barriers: Sequence[Barrier], point: Point) -> None:
+    def __init__(self, newton: Newton, barriers: Sequence[Barrier], point: Evaluation) -> None:
         system, self._linear, self._barriers = newton.system, newton.linear, barriers
         _, self._rhs = newton.prepare(point, system.jacobian(point.x))
         others = (term.jacobian(point.x) for term in system.terms if term not in barriers)
-        self._without_barriers: BlockMatrix = sum(
-            others, system.model.jacobian(point.x.only(system.model.fixed))
-        )
+        own = system.model.jacobian(point.x.only(system.model.fixed))
+        self._without_barriers = sum(others, own)
         self.change = BlockVector()
-        self.directions = [barrier.towards_feasibility() for barrier in barriers]
+        self.directions = [barrier.affine_direction() for barrier in barriers]
 
-    def solve(self, reduction: float, accuracy: float) -> None:
-        """Reduce the linear equations' residual, by this factor and to this relative size."""
+    def solve(self, accuracy: float, reduction: float = _LEAST_REDUCTION) -> None:
+        """Reduce the linear equations' residual to this relative size, and by this factor."""
         # The residual comes from the duals themselves. A stiff matrix would round differently.
         rest = self._rhs - self._without_barriers @ self.change
         for barrier, direction in self.pairs():
             rest -= barrier.residual_change(direction, self.change)
-        self.move(self._linear.solve(rest, reduction, accuracy))
+        self.add(self._linear.solve(rest, reduction, accuracy))
 
-    def move(self, change: BlockVector) -> None:
+    def add(self, change: BlockVector) -> None:
         """Add to the change of the unknowns."""
         self.change += change
         self.directions = [direction + b.response(change) for b, direction in self.pairs()]
 
-    def recenter(self, mu: float) -> None:
-        """Take the step so far as the predictor, and aim at the central path for μ."""
-        self.directions = [barrier.recentered(direction, mu) for barrier, direction in self.pairs()]
+    def corrected(self, mu: float, accuracy: float) -> tuple["BarrierStep", float]:
+        """The step towards the path for μ, with this one as its predictor, and its length.
 
-    def correct(self, mu: float, length: float) -> None:
-        """Aim so that a step of this length would stay near the central path for μ."""
-        self.directions = [b.corrected(direction, mu, length) for b, direction in self.pairs()]
+        Mehrotra's corrector comes first. While the step is short, those of Gondzio follow
+        (Comput. Optim. Appl. 6, 1996): each keeps s ∘ z near μ along a somewhat longer step.
+        """
+        step = self._aimed([b.recentered(direction, mu) for b, direction in self.pairs()], accuracy)
+        length = step.length(_TO_BOUNDARY)
+        for _ in range(_CENTRALITY_CORRECTORS):
+            if length > (_SHORT_IF_DIRECT if self._linear.is_direct else _SHORT):
+                break
+            wanted = min(1.5 * length + 0.2, 1.0)
+            trial = step._aimed([b.corrected(d, mu, wanted) for b, d in step.pairs()], accuracy)
+            if (longer := trial.length(_TO_BOUNDARY)) < 1.01 * length:
+                break
+            step, length = trial, longer
+        return step, length
 
     def length(self, fraction: float) -> float:
         """This fraction of the way to the cones' boundary, but no more than the full step."""
@@ -59,6 +76,16 @@ class BarrierStep:
         """The duality gap after this much of the step."""
         return sum(barrier.gap(direction, length) for barrier, direction in self.pairs())
 
+    def active_sets(self) -> dict[str, ActiveSet]:
+        """Those that the step indicates, while it aims at μ = 0."""
+        return {b.constraint.name: b.indicated_set(direction) for b, direction in self.pairs()}
+
     def pairs(self) -> Iterator[tuple[Barrier, Direction]]:
         """Each barrier with its direction."""
         return zip(self._barriers, self.directions, strict=True)
+
+    def _aimed(self, directions: list[Direction], accuracy: float) -> "BarrierStep":
+        step = copy(self)
+        step.directions = directions
+        step.solve(accuracy)
+        return step

@@ -1,0 +1,1 @@
+"""The user's constraints as rows G x + offset in convex sets."""

@@ -1,0 +1,127 @@
+"""One of the user's pointwise constraints, sampled at its points."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from pdeopt.convex.sets import Interval
+from pdeopt.discretization.blocks import STATE
+from pdeopt.discretization.constraints import value_spaces
+from pdeopt.discretization.constraints.admissible import ROUNDING, admissible_set, bound_rounding
+from pdeopt.discretization.constraints.points import ConstraintPoints
+from pdeopt.discretization.spaces import numbering
+from pdeopt.discretization.spaces.regions import locate_largest, select
+from pdeopt.discretization.unknowns import Unknowns
+from pdeopt.errors import ProblemError, warn
+from pdeopt.linalg.sparse import Sparse
+from pdeopt.model.conditions import PointwiseConstraint
+from pdeopt.model.expressions import as_expression, contains, with_parts_resolved
+from pdeopt.parallel import Array, Mask, count, largest, mean
+from pdeopt.solvers.constraint import Constraint, Enforcement
+
+
+@dataclass(frozen=True)
+class DiscreteConstraint:
+    """A constraint's rows, one for each owned dof of a space, and the dofs where it holds."""
+
+    space: fem.FunctionSpace
+    selected: Mask
+    rows: Constraint
+    on_facets: bool
+
+    def worst(self, amounts: Array) -> tuple[float, str]:
+        """The largest of the amounts, one for each point, and its place. Collective."""
+        return locate_largest(self.space, np.repeat(amounts, self.rows.admissible.width))
+
+    def function(self, values: Array) -> fem.Function:
+        """A Function with these values, one for each point. Collective."""
+        space = self.space
+        if not isinstance(self.rows.admissible, Interval):
+            space = value_spaces.scalar_twin(space)
+        return numbering.write(fem.Function(space), values)
+
+
+def sample(source: PointwiseConstraint, name: str, unknowns: Unknowns) -> DiscreteConstraint:
+    """Discretize a constraint, and refuse it if it plainly cannot hold. Collective."""
+    primal = unknowns.primal
+    expression = with_parts_resolved(as_expression(source.expression, name), list(primal.values()))
+    primal = {block: f for block, f in primal.items() if contains(expression, [f])}
+    points, weights, on_facets = _place(source, name, expression, list(primal), unknowns)
+    comm = points.space.mesh.comm
+    gradient, offset = points.linearize(expression, primal)
+    if count(comm, ~np.isfinite(sum((block.row_norms for block in gradient.values()), offset))):
+        raise ProblemError(f"The expression of {name} is NaN or infinite somewhere.")
+    admissible, offset = admissible_set(source, name, points, offset)
+    weights = np.where(points.selected, weights, mean(comm, weights[points.selected]))
+    rows = Constraint(comm, name, gradient, offset, admissible, weights, Enforcement.PENALTY)
+    return without_fixed_rows(
+        DiscreteConstraint(points.space, points.selected, rows, on_facets), unknowns
+    )
+
+
+def _place(
+    source: PointwiseConstraint, name: str, expression: Any, blocks: list[str], unknowns: Unknowns
+) -> tuple[ConstraintPoints, Array, bool]:
+    """The points of a constraint on these blocks, their weights, and whether they lie on facets."""
+    functions = unknowns.primal
+    # A control that is a few numbers has no points to offer.
+    owners = [b for b in blocks if b != STATE and not functions[b].ufl_element().is_real]
+    owners = owners or ([STATE] if STATE in blocks else blocks)
+    in_cells = source.holds_in_cells and owners == [STATE]
+    if in_cells:
+        space = value_spaces.quadrature_space(expression, functions[STATE].function_space)
+    else:
+        space = value_spaces.nodal_space(expression, [functions[block] for block in owners])
+    if not in_cells and space.ufl_element().embedded_superdegree > 1:
+        warn(
+            f"{name} holds at the nodes only. Between them, "
+            "an element of degree 2 or more can pass its bounds."
+        )
+
+    on_boundary = all(map(unknowns.is_on_facets, owners))
+    part = numbering.nodal_components(space, name)[0]
+    selection = select(unknowns.domain, part, source.on, prefer_facets=on_boundary)
+    if selection.on_facets and in_cells:
+        raise ProblemError(f"{name} holds in cells, but {source.on!r} tags facets.")
+    weights = unknowns.mass(space, [m for block in owners for m in unknowns.measures[block]])
+    if selection.on_facets and not on_boundary:
+        on_surface = unknowns.mass(space, [unknowns.domain.ds(source.on)])  # type: ignore[arg-type]
+        weights = np.where((on_surface > 0) & (weights > 0), on_surface, weights)
+    points = ConstraintPoints(unknowns.assembler, space, selection, weights > 0)
+    if not count(space.mesh.comm, points.selected):
+        raise ProblemError(f"{name} holds nowhere: the control does not act on {source.on!r}.")
+    return points, weights, on_boundary or selection.on_facets
+
+
+def without_fixed_rows(sampled: DiscreteConstraint, unknowns: Unknowns) -> DiscreteConstraint:
+    """Check the points that no unknown can move, and lift their bounds. Collective."""
+    rows = sampled.rows
+    movable = rows.magnitudes(_free_row_norms(rows.gradient, unknowns.fixed)) > 0
+    violation = np.where(movable, 0.0, rows.violation(unknowns.origin))
+    allowed = bound_rounding(rows.comm, rows.admissible)
+    allowed += ROUNDING * largest(rows.comm, rows.value(unknowns.origin))
+    if largest(rows.comm, violation) > allowed:
+        amount, place = sampled.worst(violation)
+        is_integral = rows.enforcement is Enforcement.BORDER
+        where, remedy = ("", "Loosen it") if is_integral else (f" at {place}", "Limit it with on=")
+        raise ProblemError(
+            f"The problem is infeasible: {rows.name} is violated by {amount:.3g}{where}, "
+            f"where the Dirichlet conditions leave no freedom. {remedy}."
+        )
+    return replace(sampled, rows=replace(rows, admissible=rows.admissible.only_at(movable)))
+
+
+def _free_row_norms(gradient: Mapping[str, Sparse], fixed: Mapping[str, Mask]) -> Array:
+    comm = next(iter(gradient.values())).comm
+    return np.sum(
+        [
+            block.scaled(right=~fixed[name]).row_norms
+            if count(comm, fixed[name])
+            else block.row_norms
+            for name, block in gradient.items()
+        ],
+        axis=0,
+    )

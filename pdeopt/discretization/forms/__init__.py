@@ -1,0 +1,1 @@
+"""Compiling, differentiating and assembling UFL forms."""

@@ -1,0 +1,1 @@
+"""Function spaces: their elements and dofs, and transfers between meshes."""

@@ -1,0 +1,1 @@
+"""The solvers' `Model` for a control problem and for an obstacle problem."""

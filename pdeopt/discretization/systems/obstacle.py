@@ -1,0 +1,102 @@
+"""The variational inequality of a problem without a control."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import ufl
+
+from pdeopt.discretization.blocks import STATE
+from pdeopt.discretization.spaces import numbering
+from pdeopt.discretization.systems.diagnosis import check_finite
+from pdeopt.discretization.unknowns import Unknowns
+from pdeopt.linalg.blocks import BlockMatrix, BlockVector
+from pdeopt.model.expressions import degree_in, derivative_of
+from pdeopt.model.problem import Problem
+from pdeopt.parallel import total
+from pdeopt.solvers.constraint import Constraint
+from pdeopt.solvers.scales.obstacle import ObstacleScales
+
+
+class ObstacleSystem:
+    """The solvers' `Model`: F is the equation, or the energy's gradient. All is collective."""
+
+    controls = (STATE,)
+
+    def __init__(
+        self,
+        problem: Problem,
+        unknowns: Unknowns,
+        constraints: Sequence[Constraint],
+        x: BlockVector,
+    ) -> None:
+        self.comm, self.fixed = problem.domain.mesh.comm, unknowns.fixed
+        self.constraints, self.adjoints = constraints, dict[str, str]()
+        self._assembler, self._state = unknowns.assembler, problem.state
+        y, space = problem.state, problem.state.function_space
+        self.is_variational = problem.objective is not None
+        if self.is_variational:
+            self._energy = unknowns.objective
+            self._form = derivative_of(self._energy, y, ufl.TestFunction(space))
+        else:
+            self._form = unknowns.equation
+        self._derivative = derivative_of(self._form, y, ufl.TrialFunction(space))
+        self.is_affine = degree_in(self._form, [y]) <= 1
+
+        self._assemble_jacobian(x)
+        self._first = (
+            x,
+            self._assemble_residual(x),
+            self._assemble_energy(x) if self.is_variational else 0.0,
+        )
+        role = "objective" if self.is_variational else "equation"
+        check_finite(role, self._first[1], self._jacobian, self._first[2], unknowns)
+        load = total(self.comm, np.abs(self._first[1][STATE]))
+        dimension = problem.domain.mesh.topology.dim
+        self.scales = ObstacleScales(self.comm, self._jacobian, self.fixed, dimension, load)
+        if self.is_affine:
+            self._assembler.release_storage()
+
+    def residual(self, x: BlockVector) -> BlockVector:
+        """F(x), which is the obstacle's multiplier where it is active."""
+        if not self.is_affine:
+            return self._assemble_residual(x)
+        start, residual, _ = self._first
+        return residual + self._jacobian @ (x - start)
+
+    def jacobian(self, x: BlockVector) -> BlockMatrix:
+        """Its derivative."""
+        if not (self.is_affine or x.is_identical(self._point)):
+            self._assemble_jacobian(x)
+            self.scales = self.scales.of(self._jacobian)
+        return self._jacobian
+
+    def objective(self, x: BlockVector) -> float:
+        """The energy. For an equation, that of its operator stands in as a scale."""
+        x = x.only(self.fixed)
+        if not self.is_variational:
+            return abs(x.dot(self._jacobian @ x, self.comm)) / 2
+        if not self.is_affine:
+            return self._assemble_energy(x)
+        start, residual, energy = self._first
+        return energy + (x - start).dot(residual + self.residual(x), self.comm) / 2
+
+    def accurate_objective(self, x: BlockVector) -> float:
+        """The energy as assembled, or NaN if there is none."""
+        return self._assemble_energy(x) if self.is_variational else np.nan
+
+    def with_boundary_multipliers(self, x: BlockVector) -> BlockVector:
+        """There are none to add."""
+        return x
+
+    def _assemble_residual(self, x: BlockVector) -> BlockVector:
+        space = numbering.write(self._state, x[STATE]).function_space
+        return BlockVector({STATE: self._assembler.vector(self._form, space)})
+
+    def _assemble_jacobian(self, x: BlockVector) -> None:
+        numbering.write(self._state, x[STATE])
+        self._point = x
+        self._jacobian = BlockMatrix({(STATE, STATE): self._assembler.matrix(self._derivative)})
+
+    def _assemble_energy(self, x: BlockVector) -> float:
+        numbering.write(self._state, x[STATE])
+        return self._assembler.scalar(self._energy)

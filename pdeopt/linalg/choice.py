@@ -1,0 +1,97 @@
+"""Which linear solver runs when."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from pdeopt.errors import ProblemError
+from pdeopt.linalg.direct import Direct
+from pdeopt.linalg.elimination import Elimination
+from pdeopt.linalg.iterative import Iterative
+from pdeopt.linalg.multigrid.coarsening import Hierarchy
+from pdeopt.linalg.multigrid.cycle import Multigrid
+from pdeopt.linalg.solver import Escalation, LinearSolver
+
+# By dimension, the state's dofs up to which factoring is faster than the cycle at its best.
+_SMALL = {1: float("inf"), 2: 2_500, 3: 1_500}
+# And those up to which it is faster than factoring patches on every level, and fits in memory.
+_MODERATE = {1: float("inf"), 2: 1_200_000, 3: 10_000}
+# The iterations of the cycle that cost as much as factoring patches that cover the whole domain.
+_PATCH_FACTORIZATION = {1: 20, 2: 20, 3: 250}
+# Patches, however small, add this many iterations' worth.
+_PATCH_OVERHEAD = 10
+# The iterations after which a solve has failed.
+_CYCLE_ITERATIONS = {1: 40, 2: 40, 3: 120}
+_PATCH_ITERATIONS, _UNPRECONDITIONED_ITERATIONS = 200, 20_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Structure:
+    """What the choice depends on.
+
+    Attributes:
+        fields: The blocks (equation, unknown) that hold an elliptic operator.
+        size: The dofs of the state.
+        hierarchy: Makes the meshes' prolongations. None if the operator is not for multigrid.
+        dense: The blocks of a few unknowns that couple to all others.
+        border: The blocks of the multipliers of dense rows.
+    """
+
+    fields: Sequence[tuple[str, str]]
+    size: int
+    dimension: int
+    hierarchy: Callable[[], Hierarchy] | None
+    dense: Sequence[str] = ()
+    border: Sequence[str] = ()
+
+
+def choose_linear_solver(choice: str, prefix: str, structure: Structure) -> LinearSolver:
+    """The solver of the option `linear_solver`, followed by those that may take over from it."""
+    fields, size, dimension = structure.fields, structure.size, structure.dimension
+    direct = Direct(fields, prefix=prefix, configurable=choice == "direct", dimension=dimension)
+    if structure.hierarchy is None:
+        if choice == "multigrid":
+            raise ProblemError(
+                "Multigrid does not treat a state in a mixed space. Use the direct solver."
+            )
+        return direct
+    if choice == "direct" or (choice == "auto" and size <= _SMALL[dimension]):
+        return direct
+
+    multigrid = Multigrid(fields, structure.hierarchy(), prefix)
+    elimination = Elimination(multigrid, structure.dense, structure.border)
+    if choice == "auto" and size <= _MODERATE[dimension]:
+        cycle = Iterative("multigrid", elimination, _CYCLE_ITERATIONS[dimension], prefix)
+        return Escalation([cycle, direct], partial(_cost_of_factoring, size))
+    return _with_patches(elimination, dimension, prefix, [direct] if choice == "auto" else [])
+
+
+def choose_algebraic_solver(
+    choice: str, prefix: str, block: str, *, is_matrix_free: bool
+) -> LinearSolver:
+    """Without a mesh, nothing says that multigrid will work, so it has to be asked for."""
+    if is_matrix_free and choice != "auto":
+        raise ProblemError(f"linear_solver={choice!r} needs the Jacobian's entries.")
+    if is_matrix_free:
+        return Iterative("gmres", lambda _: lambda rhs: rhs, _UNPRECONDITIONED_ITERATIONS, prefix)
+    if choice == "multigrid":
+        elimination = Elimination(Multigrid([(block, block)], Hierarchy(), prefix), (), ())
+        return _with_patches(elimination, 3, prefix, [])
+    return Direct(prefix=prefix, configurable=True)
+
+
+def _cost_of_factoring(size: int) -> float:
+    """In iterations of the cycle: a fit to timings in 2D, where theory gives √size in the limit."""
+    return float(max(8.0, 0.16 * size**0.4))
+
+
+def _with_patches(
+    elimination: Elimination, dimension: int, prefix: str, last: list[LinearSolver]
+) -> LinearSolver:
+    """GMRES with the plain cycle, and with the one that factors patches once that is cheaper."""
+    cycle = Iterative("multigrid", elimination, _CYCLE_ITERATIONS[dimension], prefix)
+    patches = Iterative("multigrid", partial(elimination, patches=True), _PATCH_ITERATIONS, prefix)
+    return Escalation(
+        [cycle, patches, *last],
+        lambda: _PATCH_OVERHEAD + _PATCH_FACTORIZATION[dimension] * elimination.patch_share,
+    )

@@ -1,0 +1,1 @@
+"""A descent method, and second-order conditions, for problems that are not convex."""

@@ -1,0 +1,88 @@
+"""Second-order conditions: telling a minimum from a saddle point. All is collective."""
+
+import numpy as np
+
+from pdeopt.linalg.blocks import BlockVector
+from pdeopt.linalg.solver import LinearSolver
+from pdeopt.linalg.sparse import Diagonal
+from pdeopt.parallel import count, total
+from pdeopt.solvers.iterate import Report
+from pdeopt.solvers.model import Model, primal_blocks
+from pdeopt.solvers.system.newton import Newton
+
+# A step is cheap with a factorization, and a whole Krylov solve without.
+_DIRECT_STEPS, _ITERATIVE_STEPS = 60, 12
+_SOLVE_ACCURACY = 1e-6
+_ROUNDING = 1e-10
+
+
+def looks_convex(model: Model, x: BlockVector) -> bool:
+    """Whether the Hessian in state and controls passes the cheap tests for being semidefinite.
+
+    These are its principal minors of order one and two, its row sums, and its curvature along x.
+    Tracking objectives pass, and are spared the search for negative curvature.
+    """
+    comm, free = model.comm, {name: ~model.fixed[name] for name in primal_blocks(model)}
+    hessian = model.jacobian(x).only(free)
+    roots = {name: free[name] * 1e100 for name in free}
+    for name in (name for name in free if (name, name) in hessian):
+        roots[name] = free[name] / np.sqrt(np.maximum(np.abs(hessian[name, name].diagonal), 1e-200))
+    for (row, column), block in hessian.items():
+        if row == column and count(comm, free[row] & (block.diagonal < 0)):
+            return False
+        # A reaction term of the wrong sign shows in the row sums, long before it does in a minor.
+        if row == column and count(
+            comm, free[row] & (block @ np.ones(len(free[row])) < -1e-13 * block.row_norms)
+        ):
+            return False
+        has_minors = row < column or (row == column and not isinstance(block, Diagonal))
+        if has_minors and block.scaled(roots[row], roots[column]).largest_entry > 1 + _ROUNDING:
+            return False
+    x = x.times(free)
+    scale = total(comm, [block.row_norms @ x[row] ** 2 for (row, _), block in hessian.items()])
+    return x.dot(hessian @ x, comm) >= -1e-14 * scale
+
+
+def negative_curvature(
+    report: Report, linear: LinearSolver, steps: int | None = None
+) -> BlockVector | None:
+    """Look for a direction of negative curvature that keeps the equation and the active set.
+
+    A solve with Newton's matrix applies the inverse of the reduced Hessian, which has the same
+    inertia. Lanczos's method looks for a negative eigenvalue of that inverse.
+    """
+    assert report.linearization is not None
+    system, point = report.linearization
+    model, comm = system.model, system.comm
+    Newton(system, linear, _SOLVE_ACCURACY).prepare(point, system.jacobian(point.x))
+    roots = {
+        n: np.sqrt(model.scales.curvature(n)) * point.linearized[n].free for n in model.controls
+    }
+    random, zero = np.random.default_rng(comm.rank), 0.0 * point.x
+
+    def response(vector: BlockVector) -> BlockVector:
+        return linear.solve(zero + vector.times(roots), _SOLVE_ACCURACY)
+
+    vector = BlockVector(
+        {name: (random.random(len(r)) - 0.25) * (r > 0) for name, r in roots.items()}
+    )
+    basis: list[BlockVector] = []
+    projection = np.zeros((0, 0))
+    for _ in range(steps or (_DIRECT_STEPS if linear.is_direct else _ITERATIVE_STEPS)):
+        length = vector.dot(vector, comm)
+        for known in 2 * basis:
+            vector -= vector.dot(known, comm) * known
+        remainder = vector.dot(vector, comm)
+        if not remainder > _SOLVE_ACCURACY**2 * length:
+            break
+        basis.append(remainder**-0.5 * vector)
+        vector = response(basis[-1]).times(roots)
+        projection = np.pad(projection, (0, 1))
+        projection[-1] = [vector.dot(known, comm) for known in basis]
+        values, vectors = np.linalg.eigh(projection)
+        if values[0] < -10 * _SOLVE_ACCURACY * abs(values[-1]):
+            weights = vectors[:, 0]
+            return response(
+                sum((w * known for w, known in zip(weights, basis, strict=True)), BlockVector())
+            )
+    return None

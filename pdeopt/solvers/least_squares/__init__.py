@@ -1,0 +1,1 @@
+"""The semismooth least-squares method of Kanzow and Petra (2004)."""

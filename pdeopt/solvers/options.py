@@ -1,0 +1,27 @@
+"""The options of `pdeopt.solve` that concern the methods."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, kw_only=True)
+class MethodOptions:
+    """See `pdeopt.solve`. All but the first reproduce the papers' algorithms."""
+
+    method: str = "active-set"
+    globalization: str = "auto"
+    complementarity_weight: float | None = None
+    continuation: Sequence[float] | None = None
+    penalties: Sequence[float] | None = None
+    lifting: bool = False
+
+    @property
+    def may_change_method(self) -> bool:
+        """Whether another method may take over if the first fails."""
+        return self.method == "active-set" and self.globalization == "auto"
+
+    @property
+    def has_papers_options(self) -> bool:
+        """Whether the user has set a parameter of the active set method, and so wants that one."""
+        given = (self.complementarity_weight, self.continuation, self.penalties)
+        return self.lifting or any(value is not None for value in given)

@@ -1,0 +1,1 @@
+"""Typical sizes of unknowns, residuals and penalties. docs/methods.md derives them."""

@@ -1,0 +1,52 @@
+"""The estimates that control problems and obstacle problems share. All are collective."""
+
+import numpy as np
+from mpi4py import MPI
+
+from pdeopt.linalg.sparse import Sparse
+from pdeopt.parallel import Array, count, rough_quantile, total
+from pdeopt.solvers.constraint import Constraint, Enforcement
+
+# A constraint's term Gᵀλ may cancel the operator's, and counts with this share beside it.
+MULTIPLIER_SHARE = 1e-2
+# Rows count in full up to this multiple of the softest quarter's stiffness.
+_STIFFEST = 100
+
+
+def inverse_condition_number(nodes: int, dimension: int) -> float:
+    """The smallest eigenvalue of a Laplacian over its diagonal: 2π² h² / 4 on a square."""
+    return min(5.0 * nodes ** (-2 / dimension), 1.0)
+
+
+def row_weights(comm: MPI.Comm, operator: Sparse) -> Array:
+    """One, but less for rows so stiff that they would hide the others, as a Robin penalty's do."""
+    norms = operator.row_norms
+    ceiling = _STIFFEST * rough_quantile(comm, norms, 0.25)
+    return ceiling / np.maximum(norms, ceiling)
+
+
+def leading_term(comm: MPI.Comm, weights: Array, term: Array) -> float:
+    """The summed magnitude of the operator's term, to which the stiffest rows add nothing.
+
+    Weighted once, such a row would still count with the state's value, the others with its load.
+    """
+    return total(comm, weights**2 * np.abs(term))
+
+
+def rayleigh_quotients(
+    constraint: Constraint, block: str, inverse_condition: float, nodes: int
+) -> tuple[float, float]:
+    """xᵀGᵀWGx / xᵀx for the smoothest and for the roughest x in one block, with the weights W.
+
+    The roughest sees the mean diagonal of GᵀWG. The smoothest sees what a constant does, plus the
+    share of that diagonal which a Laplacian's lowest mode has, in case G is a derivative.
+    """
+    comm, gradient = constraint.comm, constraint.gradient[block]
+    if constraint.enforcement is Enforcement.BORDER:
+        square = total(comm, gradient.T.row_norms**2)
+        return square, square
+    rows = gradient.rows()
+    trace = total(comm, constraint.weights * rows.power(2).sum(axis=1))
+    on_constants = total(comm, constraint.weights * rows.sum(axis=1) ** 2)
+    smooth = (on_constants + inverse_condition * trace) / nodes
+    return smooth, trace / max(count(comm, gradient.T.row_norms), 1)

@@ -1,0 +1,239 @@
+"""The typical sizes in the optimality system of an elliptic control problem.
+
+Its Jacobian has the operator A, the tracking term's Hessian H, the cost's Hessian R and the
+control's term B. On one Fourier mode each is a number, and the reduced Hessian is R + B² H / A².
+Each number is estimated by a mean row sum. A is that for the roughest mode, and ε A for the
+smoothest, with ε the `inverse_condition_number`. Nothing here needs to be right to more than an
+order of magnitude. docs/methods.md has the formulas.
+"""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+
+from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
+from pdeopt.linalg.sparse import Sparse
+from pdeopt.parallel import Array, count, largest, mean, total
+from pdeopt.solvers.constraint import Constraint
+from pdeopt.solvers.norm import Norm
+from pdeopt.solvers.scales.common import (
+    MULTIPLIER_SHARE,
+    inverse_condition_number,
+    leading_term,
+    rayleigh_quotients,
+    row_weights,
+)
+
+# A block that vanishes at the solution is measured against this fraction of the others.
+_FLOOR = 1e-4
+# The least-squares method measures the linear equations in this fraction of their natural unit, so
+# that they nearly hold throughout.
+_EQUATION_UNIT = 1e-2
+# A control without a cost gets this fraction of the least curvature that the state gives it.
+_DAMPING = 1e-2
+
+
+@dataclass(frozen=True, kw_only=True)
+class ControlLayout:
+    """What the estimates need to know beside the Jacobian.
+
+    Attributes:
+        fixed, adjoints: As in a `Model`.
+        masses: The lumped mass of each control, zero where it is not an unknown.
+        dimension: Of the domain.
+        dirichlet_controls: The controls that set boundary values.
+    """
+
+    comm: MPI.Comm
+    fixed: Masks
+    adjoints: Mapping[str, str]
+    masses: Mapping[str, Array]
+    dimension: int
+    dirichlet_controls: Collection[str] = ()
+
+
+class ControlScales:
+    """The solvers' `Scales` for a system in states, controls and adjoints. All is collective.
+
+    Args:
+        operators: For each block of the state, A with its own rows at Dirichlet dofs too.
+        data_sizes: For each block, the `residual_sizes` at some point that is no solution.
+    """
+
+    def __init__(
+        self,
+        layout: ControlLayout,
+        jacobian: BlockMatrix,
+        operators: Mapping[str, Sparse],
+        data_sizes: Mapping[str, float],
+    ) -> None:
+        self._layout, self._jacobian, self._operators = layout, jacobian, operators
+        self._comm, self._data_sizes, states = layout.comm, data_sizes, layout.adjoints
+        self._free = {name: ~mask for name, mask in layout.fixed.items()}
+        self._weights = _row_weights(layout, operators)
+        self._nodes = max(sum(count(self._comm, self._free[name]) for name in states), 1)
+        self.discretization_error = self._nodes ** (-2 / layout.dimension)
+        self._epsilon = inverse_condition_number(self._nodes, layout.dimension)
+
+        # A Laplacian's diagonal is half its row sum.
+        rows = {name: self._weights[name] * operators[name].row_norms for name in states}
+        self._A = self._state_mean(rows) / 2 or 1.0
+        self._H = self._state_mean({name: self._row_norms(name, states) for name in states})
+        self._curvature: dict[str, Array] = {}
+        self._smooth_curvature: dict[str, Array] = {}
+        # D = B R⁻¹ Bᵀ is what the controls leave in the state equation when they are eliminated.
+        self._D = sum(map(self._examine_control, layout.masses)) / self._nodes or 1.0
+
+    def of(self, jacobian: BlockMatrix) -> "ControlScales":
+        """The sizes for a Jacobian with other control costs."""
+        return ControlScales(self._layout, jacobian, self._operators, self._data_sizes)
+
+    def norms(self, x: BlockVector, constraint_terms: BlockVector) -> dict[str, Norm]:
+        """Each equation is measured against its leading term: A y, Aᵀ p, or R u."""
+        sizes = {name: largest(self._comm, x[name]) for name in self._free}
+        rounding = {name: np.zeros(len(free)) for name, free in self._free.items()}
+        for (row, column), block in self._jacobian.items():
+            rounding[row] += np.finfo(float).eps * sizes[column] * block.row_norms
+
+        scales: dict[str, float] = {}
+        for state, adjoint in self._layout.adjoints.items():
+            scales[adjoint], scales[state] = self._equation_scales(state, x, constraint_terms)
+        for name, smooth in self._smooth_curvature.items():
+            # A control that vanishes at the solution is measured against the term Bᵀp.
+            adjoint_term = self._adjoint_term(name, sizes)
+            cost = np.abs(self._cost_times(name, x[name])) + _FLOOR * smooth * np.abs(x[name])
+            scales[name] = self._sum(name, cost) + _FLOOR * adjoint_term
+            sizes[name] = max(sizes[name], _FLOOR * adjoint_term / self._sum(name, smooth))
+        return {
+            name: Norm.with_bounded_rounding(
+                self._comm,
+                scales[name],
+                sizes[name],
+                rounding[name],
+                self._weights.get(name, 1.0),
+                self._data_sizes[name],
+            )
+            for name in self._free
+        }
+
+    def units(self, objective_change: float) -> dict[str, tuple[Array, Array]]:
+        """The sizes of smooth changes δ with Hessian × δ² equal to the objective's change."""
+        hessian, operator = self._state_hessian(self._epsilon), self._epsilon * self._A
+        size = np.sqrt(objective_change / (hessian * self._nodes))
+        units = {}
+        for state, adjoint in self._layout.adjoints.items():
+            y = np.full(len(self._free[state]), size)
+            units[state] = (y, _EQUATION_UNIT * hessian * y)
+            units[adjoint] = (hessian / operator * y, _EQUATION_UNIT * operator * y)
+        for name, smooth in self._smooth_curvature.items():
+            size = np.sqrt(objective_change / self._sum(name, smooth))
+            units[name] = (np.full(len(smooth), size), size * smooth)
+        return units
+
+    def curvature(self, block: str) -> Array:
+        """R, lumped."""
+        return self._curvature[block]
+
+    def damping(self, block: str) -> Array:
+        """What keeps Newton's matrix regular where a control has no cost."""
+        has_no_cost = (self._row_norms(block, [block]) == 0) & self._free[block]
+        return self._curvature[block] * has_no_cost
+
+    def coupling(self, block: str) -> float:
+        """The reduced Hessian's largest eigenvalue over α."""
+        smooth, own = self._smooth_curvature[block], self._curvature[block]
+        return self._sum(block, smooth) / self._sum(block, own)
+
+    def penalty_range(self, constraint: Constraint) -> tuple[float, float]:
+        """1/γ = Σ GᵀWG / Hessian over the blocks that the constraint holds."""
+        smooth_compliance = rough_compliance = 0.0
+        for name in constraint.gradient:
+            smooth, rough = rayleigh_quotients(constraint, name, self._epsilon, self._nodes)
+            if name in self._layout.adjoints:
+                smooth_compliance += smooth / self._state_hessian(self._epsilon)
+                rough_compliance += rough / self._state_hessian(1.0)
+            else:
+                free = self._free[name]
+                smooth_compliance += rough / mean(self._comm, self._smooth_curvature[name][free])
+                rough_compliance += rough / mean(self._comm, self._curvature[name][free])
+        return 1 / (smooth_compliance or 1.0), 1 / (rough_compliance or 1.0)
+
+    def _examine_control(self, name: str) -> float:
+        """Estimate its reduced Hessian. Returns (Σ B)² / Σ R, its share of Σ D."""
+        comm, free, mass = self._comm, self._free[name], self._layout.masses[name]
+        mass = np.where(free, mass, mean(comm, mass[free]))
+        B = self._row_norms(name, self._layout.adjoints.values()) * free
+        squared_load = total(comm, B) ** 2
+        if name in self._layout.dirichlet_controls:
+            squared_load *= self._epsilon  # Smooth states feel it through their normal derivative.
+        # B² H / A² per unit of mass, for a single basis function and for a constant control.
+        rough = mean(comm, (B**2 / mass)[free]) * self._H / self._A**2
+        smooth = squared_load / self._sum(name, mass) / self._nodes
+        smooth *= self._H / (self._epsilon * self._A) ** 2
+
+        R = self._row_norms(name, [name])
+        self._curvature[name] = np.where(R > 0, R, (_DAMPING * min(rough, smooth) or 1.0) * mass)
+        # An H¹ cost is far lower for a smooth control than its row sum says.
+        on_constants = np.abs(self._cost_times(name, np.ones(len(free))))
+        smooth_R = np.minimum(self._epsilon * self._curvature[name] + on_constants, R)
+        smooth_R = np.where(R > 0, smooth_R, self._curvature[name])
+        self._smooth_curvature[name] = smooth_R + smooth * mass
+        return squared_load / self._sum(name, smooth_R)
+
+    def _equation_scales(
+        self, state: str, x: BlockVector, constraint_terms: BlockVector
+    ) -> tuple[float, float]:
+        """Those of the state equation and of the adjoint equation: Σ|A y| and Σ|Aᵀ p|.
+
+        Either may vanish at the solution, and then borrows from the other. The two have the ratio
+        √(H/D) when tracking and control cost are in balance.
+        """
+        comm, operator, weights = self._comm, self._operators[state], self._weights[state]
+        source = leading_term(comm, weights, operator @ x[state])
+        misfit = leading_term(comm, weights, operator.T @ x[self._layout.adjoints[state]])
+        misfit += MULTIPLIER_SHARE * total(comm, np.abs(constraint_terms.get(state, 0.0)))
+        ratio = np.sqrt((self._H or self._state_hessian(self._epsilon)) / self._D)
+        # An infeasible problem's adjoint grows without bound, and must not excuse a wrong state.
+        most = 10 * source + 100 * _FLOOR * self._data_sizes[state] / ratio
+        return source + min(_FLOOR * misfit / ratio, most), misfit + _FLOOR * source * ratio
+
+    def _adjoint_term(self, control: str, sizes: Mapping[str, float]) -> float:
+        """A bound on Σ|Bᵀp|."""
+        adjoints = self._layout.adjoints.values()
+        term = sum(self._sum(control, self._row_norms(control, [p]) * sizes[p]) for p in adjoints)
+        if control in self._layout.dirichlet_controls:
+            term *= np.sqrt(self._epsilon)  # It is a normal derivative, which is smaller by h.
+        return term
+
+    def _state_hessian(self, share: float) -> float:
+        """H + A²/D, the cost of moving the state, for a mode with this share of A's diagonal."""
+        return self._H + (share * self._A) ** 2 / self._D
+
+    def _row_norms(self, row: str, columns: Iterable[str]) -> Array:
+        blocks = (self._jacobian.get((row, column)) for column in columns)
+        return sum((block.row_norms for block in blocks if block), np.zeros(len(self._free[row])))
+
+    def _cost_times(self, name: str, values: Array) -> Array:
+        block = self._jacobian.get((name, name))
+        return np.zeros(len(values)) if block is None else block @ values
+
+    def _state_mean(self, values: Mapping[str, Array]) -> float:
+        return sum(self._sum(name, part) for name, part in values.items()) / self._nodes
+
+    def _sum(self, block: str, values: Array) -> float:
+        return total(self._comm, values * self._free[block])
+
+
+def residual_sizes(
+    layout: ControlLayout, residual: BlockVector, operators: Mapping[str, Sparse]
+) -> dict[str, float]:
+    """The summed magnitude of each block, with its rows weighted as in its norm. Collective."""
+    weights = _row_weights(layout, operators)
+    return {n: total(layout.comm, weights.get(n, 1.0) * np.abs(r)) for n, r in residual.items()}
+
+
+def _row_weights(layout: ControlLayout, operators: Mapping[str, Sparse]) -> dict[str, Array]:
+    weights = {state: row_weights(layout.comm, operators[state]) for state in layout.adjoints}
+    return weights | {adjoint: weights[state] for state, adjoint in layout.adjoints.items()}

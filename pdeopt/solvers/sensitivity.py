@@ -1,0 +1,207 @@
+"""The derivative of a solution by a parameter: a Newton system on the solution's active set.
+
+The parameter enters through the model at two nearby values. Their residuals at the same iterate
+give the right-hand side, so any datum of any constraint can be the parameter.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+
+from pdeopt.errors import ProblemError
+from pdeopt.linalg.blocks import BlockMatrix, BlockVector
+from pdeopt.linalg.solver import LinearSolver
+from pdeopt.parallel import Array, count, largest
+from pdeopt.solvers.constraint import Constraint
+from pdeopt.solvers.iterate import Iterate
+from pdeopt.solvers.model import Model
+from pdeopt.solvers.system.newton import Newton, on_active_set
+from pdeopt.solvers.system.system import Evaluation, System, Term
+from pdeopt.solvers.system.terms import (
+    BorderTerm,
+    BoxTerm,
+    ConstraintTerm,
+    ProximalTerm,
+    damping,
+    exact_term,
+)
+
+_ACCURACY, _MAX_PASSES = 1e-8, 30
+# As a multiple of the stiffness of the roughest mode.
+_STIFFNESS = 1e5
+# Slack and multiplier count as zero below this fraction of the constraint's values.
+_WEAK = 1e-7
+
+
+@dataclass(frozen=True)
+class SolutionChange:
+    """The change of the unknowns between the two values of the parameter.
+
+    Attributes:
+        degenerate: The number of points that it moves, and where strict complementarity fails.
+        is_solved: Whether the linear system, which may then be singular, has been solved.
+    """
+
+    change: BlockVector
+    degenerate: int
+    is_solved: bool
+
+
+class _HeldTerm(ConstraintTerm):
+    """A stiff penalty that keeps the active values on the boundary of their set, a spring."""
+
+    def __init__(
+        self, constraint: Constraint, stiffness: Array, multiplier: Array, base: Array
+    ) -> None:
+        super().__init__(constraint, stiffness)
+        width, sizes = constraint.admissible.width, constraint.magnitudes(multiplier)
+        self.shift, self._base = multiplier, base
+        normals = multiplier.reshape(-1, width) / np.where(sizes > 0, sizes, 1.0)[:, None]
+        self._contact = constraint.admissible.project(base + 1e100 * normals.ravel())
+        along = normals[:, :, None] * normals[:, None, :]
+        radii = constraint.magnitudes(self._contact)
+        curvature = np.divide(sizes, radii, out=np.zeros_like(sizes), where=radii > 0)
+        self._normal = _block_diagonal(stiffness[::width, None, None] * along)
+        self._bending = _block_diagonal(curvature[:, None, None] * (np.eye(width) - along))
+
+    def residual(self, x: BlockVector) -> BlockVector:
+        return self.constraint.transposed_times(self._multiplier(x))
+
+    def jacobian(self, x: BlockVector) -> BlockMatrix:
+        return self.constraint.hessian(self._normal + self._bending)
+
+    def multiplier(self, point: Evaluation) -> Array:
+        return self._multiplier(point.x)
+
+    def tension(self, x: BlockVector) -> Array:
+        """The spring's own multiplier, which is gone once the shift has taken it over."""
+        return np.asarray(self._normal @ (self.constraint.value(x) - self._contact))
+
+    def _multiplier(self, x: BlockVector) -> Array:
+        turning = self._bending @ (self.constraint.value(x) - self._base)
+        return np.asarray(self.shift + self.tension(x) + turning)
+
+
+def solution_change(
+    model: Model,
+    solution: Iterate,
+    ends: Sequence[tuple[Model, BlockVector]],
+    linear: LinearSolver,
+) -> SolutionChange:
+    """Differentiate a solution. Collective.
+
+    Args:
+        solution: With multipliers that are zero where a constraint is not active.
+        ends: The model at the lower and at the upper value of the parameter, each with the
+            solution's unknowns and its own Dirichlet values.
+    """
+    system = _system(model, model, solution)
+    point = system.at_start(solution.x)
+    Newton(system, linear, _ACCURACY).prepare(point, jacobian := system.jacobian(point.x))
+    active = point.block_active_sets
+    systems = [_system(end, model, solution) for end, _ in ends]
+    (low, low_rhs), (high, high_rhs) = (
+        on_active_set(s.with_active_sets(s.at_start(x), active), jacobian)
+        for s, (_, x) in zip(systems, ends, strict=True)
+    )
+    free = {name: condition.free for name, condition in point.linearized.items()}
+    springs = [
+        (a, b) for a, b in _pairs(systems) if isinstance(a, _HeldTerm) and isinstance(b, _HeldTerm)
+    ]
+
+    # Further passes refine the step and relax the springs, all with the one matrix.
+    rhs, step, is_solved = high_rhs - low_rhs, 0.0 * point.x, False
+    is_exact = not any(isinstance(t, _HeldTerm | BorderTerm | ProximalTerm) for t in system.terms)
+    for _ in range(_MAX_PASSES):
+        further = linear.solve((rhs - jacobian @ step).times(free), _ACCURACY / 10)
+        step += further
+        change = high - low + step
+        for lower, upper in springs:
+            tension = upper.tension(high + step) - lower.tension(low)
+            upper.shift = upper.shift + tension
+            rhs -= upper.constraint.transposed_times(tension)
+        is_solved = is_exact or all(
+            largest(model.comm, further[name]) <= 10 * _ACCURACY * largest(model.comm, change[name])
+            for name in model.controls
+        )
+        if is_solved:
+            break
+
+    points = [s.at(x) for s, x in zip(systems, (low, high + step), strict=True)]
+    degenerate = sum(
+        _moving_weak_points(model, term, point, pair, points)
+        for term, pair in zip(system.terms, _pairs(systems), strict=False)
+        if isinstance(term, ConstraintTerm)
+    )
+    return SolutionChange(change.only(model.fixed), degenerate, is_solved)
+
+
+def _system(model: Model, base: Model, solution: Iterate) -> System:
+    terms: list[Term] = []
+    for constraint, original in zip(model.constraints, base.constraints, strict=True):
+        multiplier = solution.multiplier(constraint)
+        if constraint.is_penalized:
+            stiffness = _STIFFNESS * max(base.scales.penalty_range(original)) * constraint.weights
+            terms.append(_HeldTerm(constraint, stiffness, multiplier, original.value(solution.x)))
+        else:
+            terms.append(exact_term(model, constraint, multiplier))
+    return System(model, [*terms, *damping(base)])
+
+
+def _pairs(systems: Sequence[System]) -> list[tuple[ConstraintTerm, ...]]:
+    terms = ([t for t in system.terms if isinstance(t, ConstraintTerm)] for system in systems)
+    return list(zip(*terms, strict=True))
+
+
+def _moving_weak_points(
+    model: Model,
+    term: ConstraintTerm,
+    point: Evaluation,
+    pair: Sequence[ConstraintTerm],
+    points: Sequence[Evaluation],
+) -> int:
+    """The points where slack and multiplier both vanish, and do not stay so.
+
+    Those that stay, like a control's dofs on a Dirichlet boundary, do no harm.
+    """
+    constraint, comm = term.constraint, model.comm
+    stiffness = min(model.scales.penalty_range(constraint)) * constraint.weights
+    size = largest(comm, constraint.value(point.x))
+    if isinstance(term, BoxTerm):
+        size = point.norms[term.block].unknown_scale
+    here, low, high = (
+        np.concatenate(list(_switches(t, at, stiffness, model.fixed)))
+        for t, at in zip((term, *pair), (point, *points), strict=True)
+    )
+    motion = np.abs(high - low)
+    moves = motion > max(1e-4 * largest(comm, motion), 1e-10 * size)
+    return count(comm, moves & (np.abs(here) <= _WEAK * size))
+
+
+def _switches(
+    term: ConstraintTerm, point: Evaluation, stiffness: Array, fixed: Mapping[str, np.ndarray]
+) -> Iterator[Array]:
+    """Slack less multiplier, which changes its sign where a point enters the active set."""
+    constraint = term.constraint
+    if isinstance(term, BoxTerm):
+        trial = point.x[term.block] - point.residual[term.block] * ~fixed[term.block] / stiffness
+        if constraint.l1_weights is not None:
+            yield np.abs(trial) - constraint.l1_weights / stiffness
+            # Shrunk, but kept off a bound at zero, which the sign has already decided on.
+            trial = trial - np.sign(point.x[term.block]) * constraint.l1_weights / stiffness
+            trial = np.where(point.x[term.block] == 0, 0.0, trial)
+    else:
+        multiplier = term.shift if isinstance(term, _HeldTerm) else term.multiplier(point)
+        trial = constraint.value(point.x) + multiplier / stiffness
+    cones = constraint.admissible.cones()
+    if cones is None:
+        raise ProblemError(f"sensitivity does not treat {constraint.name}.")
+    yield cones.depth(cones.slack(trial))
+
+
+def _block_diagonal(blocks: Array) -> scipy.sparse.bsr_array:
+    points, width, _ = blocks.shape
+    entries = (blocks, np.arange(points), np.arange(points + 1))
+    return scipy.sparse.bsr_array(entries, shape=2 * (points * width,), blocksize=(width, width))

@@ -1,0 +1,1 @@
+"""The optimality system as a complementarity problem, and what all methods do with it."""

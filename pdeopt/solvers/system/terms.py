@@ -1,0 +1,280 @@
+"""The terms that enforce a constraint exactly, as a box or by a multiplier, and proximal terms."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from pdeopt.convex.sets import ActiveSet, Interval
+from pdeopt.linalg.blocks import BlockMatrix, BlockVector
+from pdeopt.linalg.sparse import Diagonal, Sparse
+from pdeopt.parallel import Array, Mask, count, largest, total
+from pdeopt.solvers.constraint import Constraint, Enforcement, zeros_name
+from pdeopt.solvers.model import Model
+from pdeopt.solvers.norm import Norm
+from pdeopt.solvers.system.conditions import (
+    Box,
+    Complementarity,
+    Condition,
+    LinearCondition,
+    Shrinkage,
+)
+from pdeopt.solvers.system.system import Evaluation, Term
+
+_BORDER_REGULARIZATION = 1e-6
+
+
+class ConstraintTerm(Term, ABC):
+    """Enforces one constraint.
+
+    Attributes:
+        stiffness: The multiplier's growth per unit of violation: c, σ or γ times the weight.
+    """
+
+    def __init__(self, constraint: Constraint, stiffness: Array) -> None:
+        self.constraint = constraint
+        self.name = constraint.name
+        self.stiffness = stiffness
+
+    @abstractmethod
+    def multiplier(self, point: Evaluation) -> Array:
+        """The constraint's multiplier at the point."""
+
+    def merit(self, point: Evaluation) -> float:
+        """Its share of the augmented Lagrangian, (k/2) dist²(Gx + λ/k) - |λ|²/(2k)."""
+        multiplier = self.multiplier(point)
+        shift = multiplier / self.stiffness
+        excess = self.constraint.excess(self.constraint.value(point.x) + shift)
+        return (
+            total(self.constraint.comm, (self.stiffness * excess) @ excess - multiplier @ shift) / 2
+        )
+
+    def _rounding(self, norms: Mapping[str, Norm]) -> Array:
+        """The rounding error of Gx."""
+        blocks = self.constraint.gradient.items()
+        sizes = sum(block.row_norms * norms[name].unknown_scale for name, block in blocks)
+        return np.asarray(np.finfo(float).eps * sizes)
+
+
+class BoxTerm(ConstraintTerm):
+    """Bounds on the unknowns of one block, which are fixed where a bound is active."""
+
+    def __init__(self, constraint: Constraint, stiffness: Array, fixed: Mask) -> None:
+        super().__init__(constraint, stiffness)
+        (self.block,) = constraint.gradient
+        assert isinstance(constraint.admissible, Interval)
+        self._box = Box(constraint.admissible.lower, constraint.admissible.upper, stiffness, fixed)
+
+    def conditions(self) -> dict[str, Condition]:
+        """The box replaces the block's equations."""
+        return {self.block: self._box}
+
+    def active_sets(
+        self, x: BlockVector, linearized: Mapping[str, LinearCondition]
+    ) -> dict[str, ActiveSet]:
+        """The block's own active set."""
+        return {self.name: linearized[self.block].active_set}
+
+    def multiplier(self, point: Evaluation) -> Array:
+        """-F at the unknowns that sit on a bound."""
+        x = point.x[self.block]
+        held = ((x == self._box.lower) | (x == self._box.upper)) & ~self._box.fixed
+        return np.where(held, -point.residual[self.block], 0.0)
+
+
+class SparseBoxTerm(BoxTerm):
+    """A box that carries an L1 cost. Its multiplier is that of the bounds alone."""
+
+    def __init__(self, constraint: Constraint, stiffness: Array, fixed: Mask) -> None:
+        super().__init__(constraint, stiffness, fixed)
+        assert constraint.l1_weights is not None
+        self._l1_weights = constraint.l1_weights
+
+    def conditions(self) -> dict[str, Condition]:
+        """Shrinkage replaces the block's equations."""
+        return {self.block: Shrinkage(self._box, self._l1_weights)}
+
+    def norms(self, x: BlockVector, others: Mapping[str, Norm]) -> dict[str, Norm]:
+        """A large w cancels against a large gradient, and leaves its rounding error."""
+        return {self.block: others[self.block].with_terms(self._l1_weights)}
+
+    def active_sets(
+        self, x: BlockVector, linearized: Mapping[str, LinearCondition]
+    ) -> dict[str, ActiveSet]:
+        """The active set of the bounds, and the other unknowns that are zero."""
+        box, active = self._box, linearized[self.block].active_set
+        is_zero = (active == 0) & ~box.fixed
+        at_zero = np.where(box.lower == 0, -1, box.upper == 0)
+        bounds = np.where(is_zero, at_zero, active - 3 * np.sign(active)).astype(np.int8)
+        zeros = (is_zero & (bounds == 0)).astype(np.int8)
+        return {self.name: bounds, zeros_name(self.constraint): zeros}
+
+    def multiplier(self, point: Evaluation) -> Array:
+        """What the cost leaves of -F at the unknowns that sit on a bound."""
+        x, multiplier = point.x[self.block], super().multiplier(point)
+        cost = np.where(
+            x == 0,
+            np.clip(multiplier, -self._l1_weights, self._l1_weights),
+            self._l1_weights * np.sign(x),
+        )
+        return np.where(multiplier == 0, 0.0, multiplier - cost)
+
+
+class MultiplierTerm(ConstraintTerm):
+    """The constraint's multiplier as a block of unknowns, free where a bound is active."""
+
+    def __init__(self, constraint: Constraint, stiffness: Array, multiplier: Array) -> None:
+        super().__init__(constraint, stiffness)
+        self._first_multiplier = multiplier
+
+    def unknowns(self) -> BlockVector:
+        """The multiplier."""
+        return BlockVector({self.name: self._first_multiplier})
+
+    def conditions(self) -> dict[str, Condition]:
+        """Complementarity of the multiplier and the bounds."""
+        interval = self.constraint.admissible
+        assert isinstance(interval, Interval)
+        return {self.name: Complementarity(interval.lower, interval.upper, self.stiffness)}
+
+    def residual(self, x: BlockVector) -> BlockVector:
+        """Gᵀλ, and Gx in the multiplier's own rows."""
+        return self.constraint.transposed_times(x[self.name]) + {
+            self.name: self.constraint.value(x)
+        }
+
+    def jacobian(self, x: BlockVector) -> BlockMatrix:
+        """G and Gᵀ as a border."""
+        return self.constraint.border()
+
+    def norms(self, x: BlockVector, others: Mapping[str, Norm]) -> dict[str, Norm]:
+        """A multiplier is as large as its effect on the equation that feels it most."""
+        comm, blocks = self.constraint.comm, self.constraint.gradient.items()
+        rows = {name: largest(comm, block.row_norms) for name, block in blocks}
+        points = total(comm, len(self.stiffness))
+        multiplier = (
+            min(others[name].residual_scale / row for name, row in rows.items() if row) / points
+        )
+        values = total(comm, np.abs(self.constraint.value(x)))
+        rounding = self._rounding(others)
+        # One point's violation must not drown in the sum over all of them.
+        return {self.name: Norm(values / np.sqrt(points), multiplier, rounding, 1.0)}
+
+    def active_sets(
+        self, x: BlockVector, linearized: Mapping[str, LinearCondition]
+    ) -> dict[str, ActiveSet]:
+        """Where the multiplier is free."""
+        return {self.name: linearized[self.name].active_set}
+
+    def multiplier(self, point: Evaluation) -> Array:
+        """The unknown itself."""
+        return point.x[self.name]
+
+
+class BorderTerm(MultiplierTerm):
+    """The multipliers of a few dense rows.
+
+    Rows may be dependent, or have all their unknowns at bounds, so Newton's matrix gets a small
+    dual regularization -δ in its corner. δ falls while a row's violation does not, since the
+    multiplier's step is at most the violation over δ.
+    """
+
+    def __init__(self, constraint: Constraint, stiffness: Array, multiplier: Array) -> None:
+        super().__init__(constraint, stiffness, multiplier)
+        self._delta = _BORDER_REGULARIZATION / stiffness
+        self._latest, self._violation = BlockVector(), np.full(len(multiplier), np.inf)
+
+    def jacobian(self, x: BlockVector) -> BlockMatrix:
+        """The border, with -δ in its corner."""
+        if not x.is_identical(self._latest):
+            violation = self.constraint.violation(x)
+            stays = violation > np.maximum(
+                self._violation / 2, 1e-12 * self.constraint.term_sizes(x)
+            )
+            self._delta = np.where(stays, self._delta / 10, self._delta)
+            self._latest, self._violation = x, violation
+        corner = Diagonal(self.constraint.comm, -self._delta)
+        return super().jacobian(x) + {(self.name, self.name): corner}
+
+    def norms(self, x: BlockVector, others: Mapping[str, Norm]) -> dict[str, Norm]:
+        """A row's terms may cancel, as for an average of zero, and then set its scale."""
+        norm = super().norms(x, others)[self.name]
+        terms = total(self.constraint.comm, norm.rounding) / np.finfo(float).eps
+        return {self.name: replace(norm, residual_scale=norm.residual_scale + 1e-3 * terms)}
+
+
+class GivenMultipliers(Term):
+    """Constraints whose multipliers are known."""
+
+    def __init__(self, constraints: Iterable[Constraint], multipliers: Mapping[str, Array]) -> None:
+        self._load = sum(
+            (c.transposed_times(multipliers[c.name]) for c in constraints), BlockVector()
+        )
+
+    def residual(self, x: BlockVector) -> BlockVector:
+        """Gᵀλ."""
+        return self._load
+
+
+class ProximalTerm(Term):
+    """The extra cost ½ Σ weight (x - centre)² on one block.
+
+    Without a centre it is the current iterate: the term then only damps the step.
+    """
+
+    def __init__(self, block: str, weight: Sparse, centre: Array | None) -> None:
+        self._block, self._weight, self._centre = block, weight, centre
+
+    def residual(self, x: BlockVector) -> BlockVector:
+        """Its gradient."""
+        if self._centre is None:
+            return BlockVector()
+        return BlockVector({self._block: self._weight @ (x[self._block] - self._centre)})
+
+    def jacobian(self, x: BlockVector) -> BlockMatrix:
+        """Its Hessian."""
+        return BlockMatrix({(self._block, self._block): self._weight})
+
+
+def exact_term(
+    model: Model,
+    constraint: Constraint,
+    multiplier: Array,
+    weight: float | None = None,
+    cost_factor: float = 1.0,
+) -> ConstraintTerm:
+    """The term that enforces a constraint without a penalty, starting from this multiplier.
+
+    Args:
+        weight: The user's c of the active set {u + λ/c > upper}.
+        cost_factor: What the control's cost is multiplied by.
+    """
+    if constraint.enforcement is Enforcement.BORDER:
+        stiffness = model.scales.penalty_range(constraint)[0] * constraint.weights
+        return BorderTerm(constraint, stiffness, multiplier)
+    if constraint.enforcement is Enforcement.PENALTY:  # Only least squares copes with this.
+        smooth, rough = model.scales.penalty_range(constraint)
+        return MultiplierTerm(constraint, np.sqrt(smooth * rough) * constraint.weights, multiplier)
+    (block,) = (name for name in constraint.gradient if name in model.controls)
+    if weight is None:
+        # σ = α/c² for bounds on c u + y, with which the condition does not depend on u.
+        gradient, curvature = constraint.gradient[block], model.scales.curvature(block)
+        compliance = gradient.row_norms * np.abs(gradient @ (1 / (cost_factor * curvature)))
+        stiffness = 1 / np.where(compliance > 0, compliance, 1.0)
+    else:
+        stiffness = weight * constraint.weights
+    if constraint.enforcement is Enforcement.MULTIPLIER:
+        return MultiplierTerm(constraint, stiffness, multiplier)
+    kind = BoxTerm if constraint.l1_weights is None else SparseBoxTerm
+    return kind(constraint, stiffness, model.fixed[block])
+
+
+def damping(model: Model) -> list[Term]:
+    """The terms that keep Newton's matrix regular where a control has no cost. Collective."""
+    weights = {name: model.scales.damping(name) for name in model.controls}
+    return [
+        ProximalTerm(name, Diagonal(model.comm, weight), None)
+        for name, weight in weights.items()
+        if count(model.comm, weight)
+    ]

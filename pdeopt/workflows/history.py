@@ -1,0 +1,110 @@
+"""Running a method to its end, and recording its steps."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pdeopt.failures import failing_together
+from pdeopt.linalg.blocks import BlockVector
+from pdeopt.linalg.solver import LinearSolver
+from pdeopt.output.result import Result
+from pdeopt.output.step import Step
+from pdeopt.parallel import count
+from pdeopt.solvers.failures import FAILURES, Stalled
+from pdeopt.solvers.iterate import Iterate, Report
+from pdeopt.solvers.model import Model
+from pdeopt.solvers.strategy import solve_model
+from pdeopt.workflows.options import Options
+
+
+class History:
+    """The steps of one solve on one mesh. All methods are collective.
+
+    Args:
+        violation: Gives the largest violation of a constraint at an iterate.
+        past: The result of the steps that an earlier run has taken.
+
+    Attributes:
+        report: The latest.
+        failure: Why the method has given up, if it has.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        linear: LinearSolver,
+        violation: Callable[[BlockVector], float],
+        level: int = 0,
+        past: Result | None = None,
+    ) -> None:
+        self._model, self._linear, self._violation, self._level = model, linear, violation, level
+        self.steps = [] if past is None else list(past.history)
+        self._other_iterations = 0 if past is None else past.linear_iterations
+        self.converged = False
+        self.failure: Exception | None = None
+
+    @property
+    def linear_iterations(self) -> int:
+        """All Krylov iterations so far."""
+        return self._linear.iterations + self._other_iterations
+
+    def solve(
+        self,
+        start: Iterate,
+        tolerance: float,
+        options: Options,
+        *,
+        prepare: Callable[[Iterate], Iterate] = lambda start: start,
+        show: Callable[[BlockVector], None] = lambda _: None,
+        between_steps: Callable[[], None] = lambda: None,
+    ) -> None:
+        """Iterate from `prepare(start)` until the method converges or fails.
+
+        Args:
+            show: Puts an iterate where the user's callback can see it.
+            between_steps: Is called after each step but the last. It may raise.
+        """
+        model, self.report = self._model, Report.unsolved(self._model, start)
+        try:
+            start = prepare(start)
+            self._recorded_iterations = self._linear.iterations
+            for report in solve_model(model, start, self._linear, tolerance, options):
+                self._record(report)
+                if report.is_step and options.callback is not None:
+                    show(report.iterate.x)
+                    with failing_together(model.comm):
+                        options.callback(self.steps[-1])
+                if report.error > tolerance:
+                    if len(self.steps) >= (limit := options.max_iterations):
+                        raise Stalled(f"max_iterations = {limit} is reached. Raise it")
+                    if report.is_step:
+                        between_steps()
+        except FAILURES as error:
+            self.failure = error.with_traceback(None)
+        self.converged = self.failure is None
+
+    def explanation(self) -> str:
+        """The failure in words."""
+        return f"No solution was found: {self.failure}. The residual is {self.report.error:.1e}."
+
+    def _record(self, report: Report) -> None:
+        model, linear, self.report = self._model, self._linear, report
+        if report.step_active_sets is None:
+            return
+        step = Step(
+            level=self._level,
+            iteration=len(self.steps) + 1,
+            phase=report.phase,
+            residual=float(report.error),
+            objective=report.objective if model.is_variational else np.nan,
+            merit=report.merit if model.is_variational else np.nan,
+            violation=self._violation(report.iterate.x),
+            active=sum(count(model.comm, active) for active in report.step_active_sets.values()),
+            step_length=float(report.step_length),
+            penalty=float(report.penalty),
+            linear_iterations=linear.iterations - self._recorded_iterations + report.own_iterations,
+            linear_solver="lsqr" if report.own_iterations else linear.name,
+        )
+        self.steps.append(step)
+        self._recorded_iterations = linear.iterations
+        self._other_iterations += report.own_iterations
