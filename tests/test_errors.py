@@ -199,3 +199,8 @@ def test_bounds_on_a_quadratic_element_warn(domain):
     )
     with pytest.warns(UserWarning, match="at the nodes only"):
         assert pdeopt.solve(problem).violation < 1e-6
+
+
+def test_a_wrong_call_keeps_its_error_while_its_domain_is_freed():
+    with pytest.raises(TypeError, match="refinements"):
+        pdeopt.solve_nested(print, pdeopt.unit_square(2), refinments=1)

@@ -25,7 +25,7 @@ class ConvexSet(ABC):
     @property
     @abstractmethod
     def limits(self) -> Array:
-        """For each point, the size of the set's bound. It is infinite where there is none."""
+        """For each point, the size of its bound, as |b| for a · v ≤ b; or ∞ if it has none."""
 
     @abstractmethod
     def project(self, values: Array) -> Array:
@@ -37,14 +37,14 @@ class ConvexSet(ABC):
 
     @abstractmethod
     def support(self, multiplier: Array) -> Array:
-        """For each point, the support function: the largest multiplier · v over admissible v."""
+        """For each point, the supremum of multiplier · v over admissible v, which may be ∞."""
 
     @abstractmethod
     def only_at(self, points: Mask) -> "ConvexSet":
         """The sets at these points, and the whole space at the others."""
 
-    def data(self) -> list[Array]:
-        """The arrays that define the sets, each with one number for each point."""
+    def parameters(self) -> list[Array]:
+        """The arrays that define the sets, one number for each point. Checkpoints compare them."""
         return [self.limits]
 
     def active_set(self, values: Array) -> ActiveSet:
@@ -92,7 +92,7 @@ class Interval(ConvexSet):
         """The bounds at these points, and none at the others."""
         return Interval(np.where(points, self.lower, -np.inf), np.where(points, self.upper, np.inf))
 
-    def data(self) -> list[Array]:
+    def parameters(self) -> list[Array]:
         """Both bounds."""
         return [self.lower, self.upper]
 

@@ -80,6 +80,11 @@ class Domain:
         """
         return refined(self, halve(self.mesh))
 
+    def __del__(self) -> None:
+        # Freeing the mesh's communicator runs code of mpi4py that fails while an exception is
+        # being raised. Within a finalizer, Python sets that exception aside.
+        vars(self).clear()
+
     def __repr__(self) -> str:
         return f"<Domain of {cell_count(self.mesh):,} {self.mesh.topology.cell_name()} cells>"
 

@@ -21,7 +21,7 @@ class MethodOptions:
         return self.method == "active-set" and self.globalization == "auto"
 
     @property
-    def has_papers_options(self) -> bool:
+    def tunes_active_sets(self) -> bool:
         """Whether the user has set a parameter of the active set method, and so wants that one."""
         given = (self.complementarity_weight, self.continuation, self.penalties)
         return self.lifting or any(value is not None for value in given)

@@ -6,7 +6,7 @@ from functools import partial
 
 from pdeopt.linalg.solver import LinearSolveError, LinearSolver
 from pdeopt.solvers.active_set.forecast import while_promising
-from pdeopt.solvers.active_set.path_following import follow_penalty_path
+from pdeopt.solvers.active_set.stages import solve_in_stages
 from pdeopt.solvers.descent.curvature import looks_convex
 from pdeopt.solvers.descent.method import Descent
 from pdeopt.solvers.failures import FAILURES, Infeasible, Stalled
@@ -23,8 +23,8 @@ def solve_model(
 ) -> Reports:
     """Newton's method on active sets comes first, and a safe method takes over from it."""
     problem = (model, start, linear, tolerance)
-    active_sets = partial(follow_penalty_path, *problem, options)
-    least_squares = partial(follow_penalty_path, *problem, options, LeastSquares)
+    active_sets = partial(solve_in_stages, *problem, options)
+    least_squares = partial(solve_in_stages, *problem, options, LeastSquares)
     central_path = partial(central_path_with_crossover, *problem)
     is_convex = model.is_affine and (not model.is_variational or looks_convex(model, start.x))
 
@@ -32,11 +32,13 @@ def solve_model(
         methods = [least_squares if options.method == "least-squares" else active_sets]
     elif not is_convex:
         methods = [active_sets]
-    elif options.has_papers_options:
+    elif options.tunes_active_sets:
         methods = [active_sets, central_path]
     elif solution := report_if_solved(model, start, tolerance):
         return iter([solution])
-    else:  # If the central path fails, penalties find the best compromise.
+    elif any(c.admissible.cones() is None for c in model.constraints):
+        methods = [active_sets]
+    else:  # The central path fails if the problem is infeasible. Penalties then show by how much.
         trial = partial(while_promising, model, start, tolerance, active_sets)
         methods = [trial, central_path, active_sets]
     steps = partial(_first_that_succeeds, methods)
@@ -52,8 +54,8 @@ def solve_model(
 def _solve_subproblem(
     model: Model, start: Iterate, linear: LinearSolver, tolerance: float
 ) -> Reports:
-    """A quadratic problem of the descent. It may not be convex, so active sets get their time."""
-    methods = (follow_penalty_path, central_path_with_crossover)
+    """A quadratic problem of the descent. It may not be convex, so active sets have no budget."""
+    methods = (solve_in_stages, central_path_with_crossover)
     return _first_that_succeeds([partial(m, model, start, linear, tolerance) for m in methods])
 
 
@@ -66,18 +68,25 @@ def _then_least_squares(steps: Reports, least_squares: Callable[[], Reports]) ->
 
 
 def _first_that_succeeds(methods: Sequence[Callable[[], Reports]]) -> Reports:
-    """One method after the other. Inexact steps can feign infeasibility, so each has its say."""
-    compromise = None
+    """One method after the other.
+
+    Inexact steps can make a feasible problem look infeasible, so the next method is tried then too.
+    If none succeeds, the last report is the least infeasible iterate. That of the active set
+    method is preferred, since its penalties minimize the violation.
+    """
+    least_infeasible = None
     for method in methods:
+        report = None
         try:
             for report in method():
                 yield report
             return
         except FAILURES as error:
             failure = error.with_traceback(None)
-            if isinstance(error, Infeasible) and not (compromise and report.phase != "active-set"):
-                compromise = report
-    if compromise is None:
+            is_preferred = report is not None and report.phase == "active-set"
+            if isinstance(error, Infeasible) and (is_preferred or least_infeasible is None):
+                least_infeasible = report
+    if least_infeasible is None:
         raise failure
-    yield replace(compromise, step_active_sets=None)
+    yield replace(least_infeasible, step_active_sets=None)  # It is not a further step.
     raise Infeasible

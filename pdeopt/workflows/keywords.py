@@ -51,7 +51,7 @@ class IterationKeywords(LinearSolverKeywords, total=False):
         globalization: "auto", "none" (the plain method), or "ascent" (the modified algorithm of
             Bergounioux, Ito and Kunisch).
         complementarity_weight: The c of the active set {u + λ/c > upper}. By default the
-            control's cost α, and α/c² for bounds on c u + y.
+            control's cost α, and α/k² for bounds on k u + y.
     """
 
     method: Literal["active-set", "least-squares"] | None
@@ -109,4 +109,4 @@ def _descriptions(keywords: Any) -> list[str]:
     bases = [base for base in keywords.__orig_bases__ if base is not TypedDict]
     inherited = [text for base in bases for text in _descriptions(base)]
     own = inspect.cleandoc(keywords.__doc__).partition("Attributes:\n")[2]
-    return list(dict.fromkeys([own, *inherited]))
+    return list(dict.fromkeys([*inherited, own]))

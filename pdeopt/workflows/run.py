@@ -12,7 +12,7 @@ from pdeopt.errors import ConvergenceError, ProblemError
 from pdeopt.linalg.solver import LinearSolver
 from pdeopt.model.problem import Problem, is_linear_quadratic
 from pdeopt.output.result import Result, details_of
-from pdeopt.solvers.active_set.path_following import optimality_error
+from pdeopt.solvers.active_set.stages import optimality_error
 from pdeopt.solvers.failures import Infeasible
 from pdeopt.solvers.iterate import Iterate
 from pdeopt.solvers.system import starts
@@ -136,7 +136,7 @@ def first_iterate(
         is_prolonged = start.converged and cell_count(details.mesh) < cell_count(domain.mesh)
         if is_prolonged and (known := details.path_point):
             path_point = discrete.carry_over(known.functions, known.multipliers, transfers)
-            path_point = replace(path_point, penalties=known.penalties)
+            path_point = replace(path_point, penalties=known.penalties, is_prolonged=True)
         return replace(
             iterate, is_warm=start.converged, is_prolonged=is_prolonged, path_point=path_point
         )

@@ -21,7 +21,7 @@ from pdeopt.model.expressions import expanded
 from pdeopt.model.problem import Problem, may_contain, prepared
 from pdeopt.output.result import Result, details_of
 from pdeopt.parallel import Array
-from pdeopt.solvers.active_set.path_following import optimality_error
+from pdeopt.solvers.active_set.stages import optimality_error
 from pdeopt.solvers.constraint import l1_cost
 from pdeopt.solvers.iterate import Iterate
 from pdeopt.solvers.model import Model

@@ -22,7 +22,7 @@ def solve(problem: Problem, **options: Unpack[SolveKeywords]) -> Result:
     Raises:
         ProblemError: If the problem or an option is stated wrongly.
         ConvergenceError: If no solution is found. Its `result` is the last iterate.
-        Interrupted: On a signal or at the time limit. So is its `result`.
+        Interrupted: On a signal or at the time limit. Its `result` is the last iterate too.
     """
     settings, comm = Options.parse(options), communicator_of(problem)
     check_size(problem, 0)

@@ -96,7 +96,9 @@ class Variation:
         yield from model.residual(x).only(model.fixed).values()
         for constraint in model.constraints:
             yield constraint.value(x)
-            yield from (np.where(np.isfinite(d), d, 0.0) for d in constraint.admissible.data())
+            yield from (
+                np.where(np.isfinite(d), d, 0.0) for d in constraint.admissible.parameters()
+            )
             if constraint.l1_weights is not None:
                 yield constraint.l1_weights
 

@@ -1,7 +1,7 @@
 """For each kind of pointwise constraint, the convex set that its values must lie in."""
 
 from functools import singledispatch
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from mpi4py import MPI
@@ -30,8 +30,11 @@ def admissible_set(
     raise ProblemError(f"No admissible set is registered for {name}.")
 
 
-def bound_values(points: ConstraintPoints, bound: Any, sign: int, role: str) -> Array:
-    """The bound at each point, or the tightest where it jumps. `sign` is +1 for a lower bound."""
+def bound_values(
+    points: ConstraintPoints, bound: Any, side: Literal["lower", "upper"], name: str
+) -> Array:
+    """A bound for each entry of the values: the tightest where it jumps, and ±∞ outside `on`."""
+    sign, role = (1 if side == "lower" else -1), f"The {side} bound of {name}"
     if bound is None:
         return np.broadcast_to(-sign * np.inf, points.selected.shape)
     values = np.where(points.selected, points.largest(as_expression(bound, role), sign), -np.inf)
@@ -46,8 +49,8 @@ def _interval(
     source: Bounds, name: str, points: ConstraintPoints, offset: Array
 ) -> tuple[ConvexSet, Array]:
     """The offset goes into the bounds, so that a bound on the control is one on its dofs."""
-    lower = bound_values(points, source.lower, 1, f"The lower bound of {name}")
-    upper = bound_values(points, source.upper, -1, f"The upper bound of {name}")
+    lower = bound_values(points, source.lower, "lower", name)
+    upper = bound_values(points, source.upper, "upper", name)
     interval = Interval(lower - offset, upper - offset)
     excess = interval.lower - interval.upper
     if count(points.space.mesh.comm, excess > bound_rounding(points.space.mesh.comm, interval)):
@@ -64,12 +67,11 @@ def _interval(
 def _ball(
     source: NormBound, name: str, points: ConstraintPoints, offset: Array
 ) -> tuple[ConvexSet, Array]:
-    radius = bound_values(points, source.upper, -1, f"The upper bound of {name}")
+    radius = bound_values(points, source.upper, "upper", name)
     if count(points.space.mesh.comm, radius < 0):
         amount, place = locate_largest(points.space, -radius)
         raise ProblemError(f"{name} bounds a norm by the negative number {-amount:.3g} at {place}.")
-    width = points.space.dofmap.index_map_bs
-    return Ball(radius[::width], width), offset
+    return Ball(radius[:: points.width], points.width), offset
 
 
 def bound_rounding(comm: MPI.Comm, admissible: ConvexSet) -> float:

@@ -23,13 +23,14 @@ class ConstraintPoints:
     All methods are collective. Arrays have an entry for each owned dof, selected or not.
 
     Attributes:
+        width: The number of values at each point.
         selected: Where the constraint holds.
     """
 
     def __init__(
         self, assembler: Assembler, space: fem.FunctionSpace, selection: Selection, allowed: Mask
     ) -> None:
-        self.space = space
+        self.space, self.width = space, space.dofmap.index_map_bs
         self._assembler = assembler
         self._selection = selection
         self._parts = numbering.nodal_components(space, "A constraint")
@@ -39,7 +40,7 @@ class ConstraintPoints:
         self.selected: Mask = (hits > 0) & allowed
 
     def largest(self, expression: Any, sign: int) -> Array:
-        """The largest value of sign × expression in the cells around each site. NaN gives +∞."""
+        """The largest value of sign × expression in the cells around each point. NaN gives +∞."""
         if is_uniform(expression):
             values = self._assembler.evaluate(
                 expression, self._points[:1], np.zeros(1, int)
@@ -57,7 +58,7 @@ class ConstraintPoints:
     ) -> tuple[dict[str, Sparse], Array]:
         """The matrices G and the offset with which an affine expression is G x + offset.
 
-        The expression must have one value at each site, whichever cell it is taken from.
+        The expression must have one value at each point, whichever cell it is taken from.
         """
         mesh = self.space.mesh
         for name, function in unknowns.items():

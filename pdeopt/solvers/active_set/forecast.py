@@ -52,8 +52,8 @@ def _penalty_budget(model: Model, start: Iterate, active: Sequence[Constraint]) 
     """The steps that the method gets with these penalized constraints active.
 
     Its progress so far tells little here. But where it is fast on a coarse mesh, on which a trial
-    costs next to nothing, it is faster than the central path on the finer ones too. On a curved
-    set, such as a ball, it is not.
+    costs next to nothing, it is faster than the central path on the finer ones too. For a bound
+    on a vector, such as a gradient, it is not.
     """
     if start.path_point is not None or any(c.admissible.width > 1 for c in active):
         return 0

@@ -5,7 +5,7 @@ from dataclasses import replace
 from itertools import islice
 
 from pdeopt.linalg.solver import LinearSolver
-from pdeopt.solvers.active_set.path_following import follow_penalty_path
+from pdeopt.solvers.active_set.stages import solve_in_stages
 from pdeopt.solvers.failures import FAILURES
 from pdeopt.solvers.interior_point.method import follow_central_path
 from pdeopt.solvers.iterate import Iterate, Reports
@@ -36,9 +36,7 @@ def central_path_with_crossover(
     if is_degenerate and tolerance > _TIGHT:
         return
     stiff = {c.name: _STIFF * max(model.scales.penalty_range(c)) for c in penalized}
-    steps = follow_penalty_path(
-        model, replace(solution.iterate, penalties=stiff), linear, tolerance
-    )
+    steps = solve_in_stages(model, replace(solution.iterate, penalties=stiff), linear, tolerance)
     with suppress(*FAILURES):
         for report in islice(steps, 1 + (_DEGENERATE_STEPS if penalized else _STEPS)):
             yield replace(report, path_point=solution.path_point)

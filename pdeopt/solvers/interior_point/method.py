@@ -42,12 +42,14 @@ def follow_central_path(
 ) -> Reports:
     """Report each step. Collective."""
     path = _CentralPath(model, start, linear, tolerance)
-    for _ in range(_MAX_STEPS):
+    for steps in range(_MAX_STEPS):
         report = path.step()
         if not np.isfinite(report.error):
             break
         if path.is_ready_for_rounding(report):
-            yield replace(report, error=max(report.error, 2 * tolerance))  # It is on no bound yet.
+            # It is on no bound yet. A job that was stopped here must get further when it resumes.
+            if steps:
+                yield replace(report, error=max(report.error, 2 * tolerance))
             report = path.round(report)
         yield report
         if report.error <= tolerance:
@@ -74,6 +76,9 @@ class _CentralPath:
         self._path_point: Iterate | None = None
         self._untried_start = start if BARRIER in start.penalties else None
         self._begin(start)
+        is_resumed = BARRIER in start.penalties and not start.is_prolonged
+        if is_resumed and self._gap <= self._joining_gap():
+            self._path_point = start
 
     def step(self) -> Report:
         """Predict how far the gap can fall, and step towards that point of the path."""

@@ -43,8 +43,9 @@ class LeastSquares(Globalization):
         gradient = matrix.multiply_transposed(rows)
         self._watch(merit)
 
+        # (S.2): the inexact Levenberg-Marquardt step, or else steepest descent.
         forcing = min(1e-2 / self._steps, merit, largest(comm, gradient))
-        # The paper's floor of 1e-8 comes second here, or it would end the progress early.
+        # In (26) this is never below 1e-8, which would end the progress early.
         normal_limit = min(max(forcing, 1e-8), 1e-2 * np.sqrt(total(comm, gradient**2)))
 
         def is_enough(residual: float, normal_residual: float) -> bool:
@@ -55,6 +56,7 @@ class LeastSquares(Globalization):
         if not slope <= -_DESCENT * largest(comm, step) ** _DESCENT_POWER:
             step, slope = -gradient, -total(comm, gradient**2)
 
+        # (S.3): the line search.
         change = point.x.like(matrix.columns * step)
         # The nonmonotone rule admits cycles, so it rests while there is no progress.
         is_monotone = self._steps <= _MONOTONE_STEPS or self._idle >= _MEMORY

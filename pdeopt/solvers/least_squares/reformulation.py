@@ -39,10 +39,10 @@ class Reformulation:
             np.concatenate, zip(*pairs, strict=True)
         )
 
-        chosen = [
+        is_control = [
             np.full(len(part), name in system.model.controls) for name, part in point.x.items()
         ]
-        self._is_chosen = np.concatenate(chosen) | self._is_dual
+        self._is_damped = np.concatenate(is_control) | self._is_dual
 
     def merit(self, x: BlockVector) -> float:
         """Ψ = ½‖Φ‖². Collective."""
@@ -55,15 +55,19 @@ class Reformulation:
         scale = np.divide(
             1.0, self._unknown, out=np.zeros_like(self._unknown), where=self._unknown > 0
         )
-        own = np.where(self._is_dual, -by_multiplier, by_value) * scale
-        through = np.where(self._is_dual, by_value, by_multiplier) / self._equation
+        # Φ' = D_a + D_b F', with diagonal matrices for the unknowns and for the residuals.
+        by_unknown = np.where(self._is_dual, -by_multiplier, by_value) * scale
+        by_residual = np.where(self._is_dual, by_value, by_multiplier) / self._equation
         jacobian = self._system.jacobian(point.x)
         # Signed like D_a, with which it is added up in the preconditioner.
-        damped = damping * np.where(self._is_dual, scale, -scale) * self._is_chosen
-        rows, own, through = (
-            np.vstack(p) for p in ((rows, 0 * scale), (own, damped), (through, 0 * scale))
+        damped = damping * np.where(self._is_dual, scale, -scale) * self._is_damped
+        rows, by_unknown, by_residual = (
+            np.vstack(p)
+            for p in ((rows, 0 * scale), (by_unknown, damped), (by_residual, 0 * scale))
         )
-        return rows, Stacked(self._system.comm, jacobian, point.x, own, through, self._unknown)
+        return rows, Stacked(
+            self._system.comm, jacobian, point.x, by_unknown, by_residual, self._unknown
+        )
 
     def _rows(self, x: BlockVector, residual: BlockVector) -> tuple[Array, Array, Array]:
         """Φ, and its derivatives by the scaled values and multipliers."""

@@ -148,7 +148,11 @@ class Shrinkage:
 
 @dataclass(frozen=True)
 class Complementarity:
-    """x is the multiplier of lower ≤ F ≤ upper: positive at the upper bound, zero inside."""
+    """x is the multiplier of lower ≤ F ≤ upper: positive at the upper bound, zero inside.
+
+    This is the condition of Algorithm 3.2 in Hintermüller (2006), whose σ is the `stiffness`. For a
+    bound on c u + y, it is α/c² by default.
+    """
 
     lower: Array
     upper: Array

@@ -29,7 +29,7 @@ class ConstraintTerm(Term, ABC):
     """Enforces one constraint.
 
     Attributes:
-        stiffness: The multiplier's growth per unit of violation: c, σ or γ times the weight.
+        stiffness: The k of λ = k × violation, as for a spring: c, σ or γ times the weight.
     """
 
     def __init__(self, constraint: Constraint, stiffness: Array) -> None:

@@ -40,7 +40,7 @@ _STAGE_ACCURACY = 0.1
 _DEFAULTS = MethodOptions()
 
 
-def follow_penalty_path(
+def solve_in_stages(
     model: Model,
     start: Iterate,
     linear: LinearSolver,
@@ -82,7 +82,7 @@ def optimality_error(
     softest = {c.name: min(model.scales.penalty_range(c)) for c in model.constraints}
     options = MethodOptions(penalties=None if penalty is None else [penalty])
     start = replace(iterate, penalties=softest)
-    error = next(follow_penalty_path(model, start, linear, 0.0, options)).error
+    error = next(solve_in_stages(model, start, linear, 0.0, options)).error
     if penalty is None:  # The end of the central path shows its optimality by its duality gap.
         error = min(error, duality_error(model, iterate, objective_range(model, iterate.x))[0])
     return error

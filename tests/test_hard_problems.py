@@ -1,0 +1,58 @@
+"""Convex problems whose operator defeats a plain cycle, or whose active set is hard to predict."""
+
+import contextlib
+
+import numpy as np
+import pytest
+
+import pdeopt
+from benchmarks.cost.cases import CASES, square
+from tests.helpers import on_one_rank
+from tests.oracle import conic_optimum
+
+UNPREDICTABLE = ["bang_bang", "corridor", "strip_with_state_bound", "gradient"]
+
+
+def optimum(name, cells):
+    return on_one_rank(lambda comm: conic_optimum(CASES[name](square(cells, comm=comm))).objective)
+
+
+@pytest.mark.parametrize("name", UNPREDICTABLE)
+def test_finer_levels_take_at_most_twenty_steps(name):
+    result = pdeopt.solve_nested(CASES[name], square(16), 2)
+    assert all(level.iterations <= 20 for level in [*result.levels[1:], result])
+
+
+@pytest.mark.parametrize("name", UNPREDICTABLE)
+def test_a_joined_path_ends_at_the_optimum_with_exact_active_sets(name):
+    def on_the_refined_mesh(comm):
+        return conic_optimum(CASES[name](square(8, comm=comm).refine())).objective
+
+    result = pdeopt.solve_nested(CASES[name], square(8), 1)
+    assert result.objective == pytest.approx(on_one_rank(on_the_refined_mesh), rel=1e-6)
+    for constraint in result.problem.constraints:
+        is_active = result.active_set(constraint).x.array != 0
+        assert not result.multiplier(constraint).x.array[~is_active].any()
+    control, box = result.control.x.array, result.problem.constraints[0]
+    assert np.all((box.lower <= control) & (control <= box.upper))
+    assert np.isin(control[result.active_set(box).x.array != 0], [box.lower, box.upper]).all()
+
+
+def test_a_job_that_stops_on_the_central_path_goes_on_from_there(shared_path):
+    whole, jobs = pdeopt.solve(CASES["bang_bang"](square(8))), 0
+    for jobs in range(1, 2 * whole.iterations):
+        with contextlib.suppress(pdeopt.Interrupted):
+            problem = CASES["bang_bang"](square(8))
+            result = pdeopt.solve(problem, checkpoint=shared_path, time_limit=0)
+            break
+    assert 3 < jobs <= whole.iterations + 6
+    assert result.objective == pytest.approx(optimum("bang_bang", 8), rel=1e-8)
+
+
+@pytest.mark.usefixtures("deep_multigrid")
+@pytest.mark.parametrize("name", ["quadratic", "convection", "anisotropic", "elastic"])
+@pytest.mark.parametrize("refinements", [0, 2], ids=["algebraic", "geometric"])
+def test_the_cycle_suits_the_operator(name, refinements):
+    domain = square(32 // 2**refinements)
+    result = pdeopt.solve_nested(CASES[name], domain, refinements, linear_solver="multigrid")
+    assert result.linear_iterations <= 15 * result.iterations
