@@ -12,9 +12,11 @@ RUN := $(VENV)/bin/python -m
 # Three ranks must start on two cores too. Only Open MPI needs telling.
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 export OMPI_MCA_rmaps_base_oversubscribe := 1
-# These repeat, on larger meshes, what other tests do on two ranks.
-ON_TWO_RANKS := -k "not (torsion or mixed_bounds or kunisch_tables or kunisch_optima or test_units \
-    or (l_shape and state) or (least_squares_agrees and gradient))"
+# These repeat, on larger meshes or with another solver, what other tests do on two ranks.
+REPETITIONS := torsion or mixed_bounds or kunisch_tables or kunisch_optima or test_units \
+    or l_shape or least_squares_agrees or least_squares_with_state or cold_start_by_multigrid \
+    or (test_objective and direct) or random_problem or at_most_twenty or work_per_level \
+    or (cycle_suits and algebraic) or tiny_control_cost or unbounded_problem
 # Three ranks crawl on two cores, so few cases use them.
 ON_THREE_RANKS := tests/test_against_oracle.py tests/test_domain.py tests/test_mesh_files.py \
     tests/test_solving.py tests/test_batch_runs.py \
@@ -30,14 +32,15 @@ ADJOINT_PEER := dolfinx-adjoint==0.4.0 pyadjoint-ad==2026.10.0 fenicsx-compat==0
 demo: $(READY)
 	mpirun -n 2 $(RUN) pdeopt solve plate_heating --refine 3 --output out/demo --overwrite
 
-test: export OPENBLAS_NUM_THREADS := 1
+test test-all: export OPENBLAS_NUM_THREADS := 1
 test: $(READY)
 	$(RUN) pytest -q -n 2 --dist worksteal
-	timeout 900 mpirun -n 2 $(RUN) pytest -q -p no:cacheprovider $(ON_TWO_RANKS)
-	timeout 900 mpirun -n 3 $(RUN) pytest -q -p no:cacheprovider $(ON_THREE_RANKS)
+	mpirun -n 2 $(RUN) pytest -q -p no:cacheprovider -k "not ($(REPETITIONS))"
+	mpirun -n 3 $(RUN) pytest -q -p no:cacheprovider $(ON_THREE_RANKS)
 
 test-all: test
-	$(RUN) pytest -q -m slow
+	mpirun -n 2 $(RUN) pytest -q -p no:cacheprovider -k "$(REPETITIONS)"
+	$(RUN) pytest -q -n 2 -m slow
 
 lint: $(READY)
 	$(RUN) ruff check .

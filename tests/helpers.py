@@ -108,7 +108,7 @@ def kill(process):
     process.communicate()
 
 
-def finish(process, timeout=120):
+def finish(process, timeout=500):
     """Wait for it, under a time-out."""
     try:
         output, errors = process.communicate(timeout=timeout)

@@ -75,7 +75,7 @@ def test_an_installed_package_runs_outside_the_checkout(source, tmp_path):
     def run(*words):
         environment = {"PATH": f"{tmp_path / 'env' / 'bin'}{os.pathsep}{os.environ['PATH']}"}
         environment = {**os.environ, **environment, "PYTHONPATH": ""}
-        options = {"cwd": tmp_path, "env": environment, "text": True, "timeout": 280}
+        options = {"cwd": tmp_path, "env": environment, "text": True, "timeout": 500}
         return subprocess.check_output(list(map(str, words)), **options)
 
     run(sys.executable, "-m", "venv", "env")

@@ -260,12 +260,26 @@ def test_a_target_that_is_met_without_control(level, solver):
 
 
 @pytest.mark.parametrize(
-    "constraint", [lambda y: Bounds(y, 0.0, 0.0), lambda y: NormBound(ufl.grad(y), 0.0)]
+    "constraints",
+    [
+        lambda y, u, x: [Bounds(y, 0.0, 0.0)],
+        lambda y, u, x: [NormBound(ufl.grad(y), 0.0)],
+        lambda y, u, x: [Bounds(y.dx(i), lower=0.0) for i in range(2)],
+    ],
 )
-def test_a_state_that_is_held_at_zero(constraint):
-    problem = poisson(pdeopt.unit_square(8), lambda y, u, x: [constraint(y)])
+def test_a_state_that_is_held_at_zero(constraints):
+    """No feasible point is interior."""
+    problem = poisson(pdeopt.unit_square(8), constraints)
     at_zero = integrate(problem.objective)
-    assert pdeopt.solve(problem).objective == pytest.approx(at_zero, rel=1e-6)
+    result = pdeopt.solve(problem, max_iterations=50)
+    assert result.objective == pytest.approx(at_zero, rel=1e-6)
+
+
+def test_an_integral_with_the_factor_zero_constrains_nothing():
+    domain = pdeopt.unit_square(8)
+    zero = fem.Constant(domain.mesh, 0.0)
+    void = poisson(domain, lambda y, u, x: [pdeopt.IntegralBounds(zero * u * domain.dx, upper=1.0)])
+    assert pdeopt.solve(void).objective == pytest.approx(pdeopt.solve(poisson(domain)).objective)
 
 
 def test_a_norm_bound_on_a_boundary_control():

@@ -70,7 +70,7 @@ class Cones(ABC):
         """Duals z with -Eᵀz = multiplier: those of the central path, if it has this point."""
 
     @abstractmethod
-    def depth(self, a: Array) -> Array:
+    def min_eigenvalue(self, a: Array) -> Array:
         """For each cone, the smaller eigenvalue of a, which is positive inside."""
 
     @abstractmethod
@@ -79,7 +79,7 @@ class Cones(ABC):
 
     @abstractmethod
     def inverse_step_limit(self, a: Array, change: Array) -> Array:
-        """For each cone, 1/t for the longest step a + t change inside it; ≤ 0 if there is none."""
+        """For each cone, 1/t for the longest step a + t change inside it; ≤ 0 if t is infinite."""
 
     @abstractmethod
     def linearize(self, slack: Array, dual: Array) -> CenteringEquation:
@@ -104,7 +104,7 @@ class HalfLines(Cones):
         balanced = np.divide(mu, far, out=np.zeros_like(far), where=far > 0)
         return np.maximum(-self.slack_change(multiplier), 0.0) + balanced
 
-    def depth(self, a: Array) -> Array:
+    def min_eigenvalue(self, a: Array) -> Array:
         """The number itself."""
         return a[0]
 
@@ -118,10 +118,10 @@ class HalfLines(Cones):
 
     def linearize(self, slack: Array, dual: Array) -> CenteringEquation:
         """z Δs + s Δz = μ - s z."""
-        return _Products(self, slack, dual)
+        return _DiagonalScaling(self, slack, dual)
 
 
-class _Products:
+class _DiagonalScaling:
     def __init__(self, cones: HalfLines, slack: Array, dual: Array) -> None:
         self._cones, self._slack, self._dual, self._ratio = cones, slack, dual, dual / slack
 
@@ -160,18 +160,18 @@ class SecondOrderCones(Cones):
         half = np.divide(mu / 2, radius, out=np.zeros_like(radius), where=radius > 0)
         return _joined(half + np.hypot(half, _norm(tail)), tail)
 
-    def depth(self, a: Array) -> Array:
+    def min_eigenvalue(self, a: Array) -> Array:
         """t - |v|."""
-        return _depth(a)
+        return _min_eigenvalue(a)
 
     def smoothed_projection(self, a: Array, radius: Array) -> Array:
         """The smoothed positive part of both eigenvalues t ± |v|."""
         return _of_eigenvalues(lambda values: _smoothed_positive_part(values, radius), a)
 
     def inverse_step_limit(self, a: Array, change: Array) -> Array:
-        """The change, seen from where a is the cone's axis."""
+        """Minus the least eigenvalue of the change, after the scaling that maps a to e."""
         root = np.sqrt(_determinant(a))
-        return -_depth(_rotated(_mirrored(a) / root, change)) / root
+        return -_min_eigenvalue(_rotated(_mirrored(a) / root, change)) / root
 
     def linearize(self, slack: Array, dual: Array) -> CenteringEquation:
         """With the scaling of Nesterov and Todd."""
@@ -185,8 +185,11 @@ class _NesterovTodd:
         self._cones, self._dual = cones, dual
         slack_root, dual_root = np.sqrt(_determinant(slack)), np.sqrt(_determinant(dual))
         s, z = slack / slack_root, dual / dual_root
-        self._axis = (s + _mirrored(z)) / np.sqrt(2 + 2 * _dot(s, z))
-        self._inverse_axis, self._factor = _mirrored(self._axis), np.sqrt(slack_root / dual_root)
+        self._scaling_point = (s + _mirrored(z)) / np.sqrt(2 + 2 * _dot(s, z))
+        self._inverse_point, self._factor = (
+            _mirrored(self._scaling_point),
+            np.sqrt(slack_root / dual_root),
+        )
 
     def centering(self, target: Array | float, predictor: Direction | None) -> Array:
         product = np.zeros_like(self._dual)
@@ -207,7 +210,7 @@ class _NesterovTodd:
         return self._unscaled(self._unscaled(slack_change))
 
     def stiffness(self) -> scipy.sparse.sparray:
-        tail, size = self._axis[1:].T, self._cones.embedding.shape[1]
+        tail, size = self._scaling_point[1:].T, self._cones.embedding.shape[1]
         points, width = self._cones.points, tail.shape[1]
         blocks = 2 * tail[:, :, None] * tail[:, None, :] + np.eye(width)
         blocks /= self._factor[:, None, None] ** 2
@@ -217,10 +220,10 @@ class _NesterovTodd:
         )
 
     def _scaled(self, a: Array) -> Array:
-        return self._factor * _rotated(self._axis, a)
+        return self._factor * _rotated(self._scaling_point, a)
 
     def _unscaled(self, a: Array) -> Array:
-        return _rotated(self._inverse_axis, a) / self._factor
+        return _rotated(self._inverse_point, a) / self._factor
 
 
 def _smoothed_positive_part(a: Array, radius: Array) -> Array:
@@ -257,7 +260,7 @@ def _mirrored(a: Array) -> Array:
     return _joined(a[0], -a[1:])
 
 
-def _depth(a: Array) -> Array:
+def _min_eigenvalue(a: Array) -> Array:
     return a[0] - _norm(a[1:])
 
 

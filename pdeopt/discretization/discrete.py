@@ -50,7 +50,7 @@ class DiscreteProblem:
         return kind(self.problem, self.unknowns, self.constraints.enforced, x)
 
     def linear_solver(self, choice: str, prefix: str, transfers: Transfers) -> LinearSolver:
-        """The solver for the model's Newton systems, given the options of these names."""
+        """The solver for the model's Newton systems, as chosen by the option `linear_solver`."""
         unknowns, space = self.unknowns, self.problem.state.function_space
         hierarchy = partial(transfers.hierarchy, unknowns.domain, space)
         constraints = self.constraints.enforced

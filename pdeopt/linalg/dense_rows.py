@@ -20,7 +20,7 @@ class DenseRows(Sparse):
 
     @cached_property
     def mat(self) -> PETSc.Mat:
-        """The rows themselves, which only a direct solver needs."""
+        """The rows themselves, for a direct solver. Collective at first, and so is `rows`."""
         return self._columns.mat.transpose(PETSc.Mat())
 
     def __matmul__(self, other: Array) -> Array:  # type: ignore[override]

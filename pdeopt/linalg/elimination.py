@@ -21,7 +21,7 @@ class Elimination:
         border: The blocks of a few dense rows, which must stay out of all matrix products.
 
     Attributes:
-        patch_share: Of the unknowns, which patches would cover for the latest matrix.
+        patch_share: The fraction of the unknowns that patches would cover, for the latest matrix.
     """
 
     def __init__(self, multigrid: Multigrid, dense: Sequence[str], border: Sequence[str]) -> None:
@@ -33,7 +33,7 @@ class Elimination:
         """The preconditioner for a new matrix. Collective.
 
         Args:
-            patches: Whether to factor the stiff part of the system, for one that resists.
+            patches: Whether the smoother solves exactly on patches of the stiff unknowns.
         """
         border = [name for name in self._border if name in reduced.free]
         others = {name: free for name, free in reduced.free.items() if name not in border}
@@ -59,7 +59,7 @@ class Elimination:
         actuation, observation = multigrid.coupling(remainder, free)
         if may_lump and count(comm, strong := actuation * observation > 1):
             remainder = self._condensed(matrix, local, {equation: strong})
-        # A state that is held needs patches even where the control acts only from afar.
+        # An active state bound needs patches even outside the control's region.
         stiff = largest(comm, actuation) * observation > 1
         if not count(comm, stiff):  # Then the trouble, if any, lies in the operator.
             stiff = ~nowhere

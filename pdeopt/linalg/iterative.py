@@ -32,7 +32,7 @@ class Iterative:
 
     Args:
         name: Of the method, for the history.
-        preconditioner: Makes one.
+        preconditioner: Builds the preconditioner for a matrix.
         limit: The most iterations of one solve.
         prefix: Of the PETSc options.
     """

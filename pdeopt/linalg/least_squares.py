@@ -26,39 +26,43 @@ class Stacked:
 
     Attributes:
         template: The blocks of the flat arrays.
-        own, through: D_a, E_a and N, and D_b, E_b and zero, each with shape (3, unknowns).
+        by_unknown, by_residual: D_a, E_a, N and D_b, E_b, zero, each of shape (3, unknowns).
         columns: C, which is zero for the unknowns that are fixed.
     """
 
     comm: MPI.Comm
     jacobian: BlockMatrix
     template: BlockVector
-    own: Array
-    through: Array
+    by_unknown: Array
+    by_residual: Array
     columns: Array
 
     def multiply(self, step: Array) -> Array:
         """H step, with shape (3, unknowns)."""
         step = self.columns * step
         image = (0.0 * self.template + self.jacobian @ self.template.like(step)).flat()
-        return self.own * step + self.through * image
+        return self.by_unknown * step + self.by_residual * image
 
     def multiply_transposed(self, rows: Array) -> Array:
         """Hᵀ rows."""
-        weights, image = self.template.like((self.through * rows).sum(axis=0)), 0.0 * self.template
+        weights, image = (
+            self.template.like((self.by_residual * rows).sum(axis=0)),
+            0.0 * self.template,
+        )
         for (row, column), block in self.jacobian.items():
             image += {column: block.transposed_times(weights[row])}
-        return self.columns * ((self.own * rows).sum(axis=0) + image.flat())
+        return self.columns * ((self.by_unknown * rows).sum(axis=0) + image.flat())
 
     def leading_square(self, regularization: float) -> ReducedMatrix:
         """The first block of H, with N and a little more on its diagonal."""
         like = self.template.like
-        left, right = like(self.through[0]), like(self.columns)
+        left, right = like(self.by_residual[0]), like(self.columns)
         matrix = BlockMatrix(
             {(i, j): b.scaled(left[i], right[j]) for (i, j), b in self.jacobian.items()}
         )
         diagonal = like(
-            (self.own[0] + self.own[2]) * self.columns - regularization * np.sign(self.columns)
+            (self.by_unknown[0] + self.by_unknown[2]) * self.columns
+            - regularization * np.sign(self.columns)
         )
         matrix += {(name, name): Diagonal(self.comm, part) for name, part in diagonal.items()}
         return ReducedMatrix(
@@ -97,8 +101,8 @@ def least_squares_step(
         residual = matrix.multiply(solve(ksp.buildSolution().array_r)) + rows
         normal = np.sqrt(total(comm, matrix.multiply_transposed(residual) ** 2))
         # Rounding can keep ‖Hᵀ r‖ large at the minimum, since H is far from order one.
-        has_arrived = preconditioner and iteration > 2 and norm > (1 - 1e-4) * history[-3]
-        is_done = has_arrived or is_enough(norm, normal) or iteration >= limit
+        has_stagnated = preconditioner and iteration > 2 and norm > (1 - 1e-4) * history[-3]
+        is_done = has_stagnated or is_enough(norm, normal) or iteration >= limit
         return int(PETSc.KSP.ConvergedReason.CONVERGED_RTOL if is_done else 0)
 
     ksp = PETSc.KSP().create(comm)

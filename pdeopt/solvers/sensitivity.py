@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 
+from pdeopt.convex.sets import Ball
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.solver import LinearSolver
@@ -49,39 +50,42 @@ class SolutionChange:
     is_solved: bool
 
 
-class _HeldTerm(ConstraintTerm):
-    """A stiff penalty that keeps the active values on the boundary of their set, a spring."""
+class _ActivePenalty(ConstraintTerm):
+    """A stiff penalty that keeps the active values on the boundary of their set."""
 
     def __init__(
         self, constraint: Constraint, stiffness: Array, multiplier: Array, base: Array
     ) -> None:
         super().__init__(constraint, stiffness)
         width, sizes = constraint.admissible.width, constraint.magnitudes(multiplier)
+        if width > 1 and not isinstance(constraint.admissible, Ball):
+            # The curvature below is that of a sphere.
+            raise ProblemError(f"sensitivity does not treat {constraint.name}.")
         self.shift, self._base = multiplier, base
         normals = multiplier.reshape(-1, width) / np.where(sizes > 0, sizes, 1.0)[:, None]
-        self._contact = constraint.admissible.project(base + 1e100 * normals.ravel())
+        self._boundary_point = constraint.admissible.project(base + 1e100 * normals.ravel())
         along = normals[:, :, None] * normals[:, None, :]
-        radii = constraint.magnitudes(self._contact)
+        radii = constraint.magnitudes(self._boundary_point)
         curvature = np.divide(sizes, radii, out=np.zeros_like(sizes), where=radii > 0)
         self._normal = _block_diagonal(stiffness[::width, None, None] * along)
-        self._bending = _block_diagonal(curvature[:, None, None] * (np.eye(width) - along))
+        self._curvature = _block_diagonal(curvature[:, None, None] * (np.eye(width) - along))
 
     def residual(self, x: BlockVector) -> BlockVector:
         return self.constraint.transposed_times(self._multiplier(x))
 
     def jacobian(self, x: BlockVector) -> BlockMatrix:
-        return self.constraint.hessian(self._normal + self._bending)
+        return self.constraint.hessian(self._normal + self._curvature)
 
     def multiplier(self, point: Evaluation) -> Array:
         return self._multiplier(point.x)
 
-    def tension(self, x: BlockVector) -> Array:
-        """The spring's own multiplier, which is gone once the shift has taken it over."""
-        return np.asarray(self._normal @ (self.constraint.value(x) - self._contact))
+    def increment(self, x: BlockVector) -> Array:
+        """The penalty's share of the multiplier, which tends to zero as the shift is updated."""
+        return np.asarray(self._normal @ (self.constraint.value(x) - self._boundary_point))
 
     def _multiplier(self, x: BlockVector) -> Array:
-        turning = self._bending @ (self.constraint.value(x) - self._base)
-        return np.asarray(self.shift + self.tension(x) + turning)
+        turning = self._curvature @ (self.constraint.value(x) - self._base)
+        return np.asarray(self.shift + self.increment(x) + turning)
 
 
 def solution_change(
@@ -107,21 +111,25 @@ def solution_change(
         for s, (_, x) in zip(systems, ends, strict=True)
     )
     free = {name: condition.free for name, condition in point.linearized.items()}
-    springs = [
-        (a, b) for a, b in _pairs(systems) if isinstance(a, _HeldTerm) and isinstance(b, _HeldTerm)
+    penalties = [
+        (a, b)
+        for a, b in _pairs(systems)
+        if isinstance(a, _ActivePenalty) and isinstance(b, _ActivePenalty)
     ]
 
-    # Further passes refine the step and relax the springs, all with the one matrix.
+    # Further passes refine the step and update the shifts, all with the one matrix.
     rhs, step, is_solved = high_rhs - low_rhs, 0.0 * point.x, False
-    is_exact = not any(isinstance(t, _HeldTerm | BorderTerm | ProximalTerm) for t in system.terms)
+    is_exact = not any(
+        isinstance(t, _ActivePenalty | BorderTerm | ProximalTerm) for t in system.terms
+    )
     for _ in range(_MAX_PASSES):
         further = linear.solve((rhs - jacobian @ step).times(free), _ACCURACY / 10)
         step += further
         change = high - low + step
-        for lower, upper in springs:
-            tension = upper.tension(high + step) - lower.tension(low)
-            upper.shift = upper.shift + tension
-            rhs -= upper.constraint.transposed_times(tension)
+        for lower, upper in penalties:
+            increment = upper.increment(high + step) - lower.increment(low)
+            upper.shift = upper.shift + increment
+            rhs -= upper.constraint.transposed_times(increment)
         is_solved = is_exact or all(
             largest(model.comm, further[name]) <= 10 * _ACCURACY * largest(model.comm, change[name])
             for name in model.controls
@@ -144,7 +152,9 @@ def _system(model: Model, base: Model, solution: Iterate) -> System:
         multiplier = solution.multiplier(constraint)
         if constraint.is_penalized:
             stiffness = _STIFFNESS * max(base.scales.penalty_range(original)) * constraint.weights
-            terms.append(_HeldTerm(constraint, stiffness, multiplier, original.value(solution.x)))
+            terms.append(
+                _ActivePenalty(constraint, stiffness, multiplier, original.value(solution.x))
+            )
         else:
             terms.append(exact_term(model, constraint, multiplier))
     return System(model, [*terms, *damping(base)])
@@ -193,12 +203,12 @@ def _switches(
             trial = trial - np.sign(point.x[term.block]) * constraint.l1_weights / stiffness
             trial = np.where(point.x[term.block] == 0, 0.0, trial)
     else:
-        multiplier = term.shift if isinstance(term, _HeldTerm) else term.multiplier(point)
+        multiplier = term.shift if isinstance(term, _ActivePenalty) else term.multiplier(point)
         trial = constraint.value(point.x) + multiplier / stiffness
     cones = constraint.admissible.cones()
     if cones is None:
         raise ProblemError(f"sensitivity does not treat {constraint.name}.")
-    yield cones.depth(cones.slack(trial))
+    yield cones.min_eigenvalue(cones.slack(trial))
 
 
 def _block_diagonal(blocks: Array) -> scipy.sparse.bsr_array:

@@ -142,7 +142,7 @@ def first_iterate(
         )
     start = start or ("zero" if is_linear_quadratic(discrete.problem) else "current")
     given = discrete.unknowns.primal if start == "current" else {}
-    place = starts.at_bounds if start == "bounds" else starts.clipped
+    place = starts.start_at_bounds if start == "bounds" else starts.clipped
     return Iterate(
         place(discrete.constraints.enforced, discrete.carry_over(given, {}, transfers).x)
     )

@@ -50,9 +50,8 @@ def fingerprint(discrete: DiscreteProblem, model: DiscreteModel) -> Fingerprint:
         bounds = rows.admissible
         at_points = wave[:: bounds.width]
         parts[rows.name] = [wave * rows.value(x) * sampled.selected for x in probes]
-        for (
-            limit
-        ) in bounds.parameters():  # A bound that stands for infinity must not drown the others.
+        # arcsinh keeps a huge bound, which stands for infinity, from dominating the sum.
+        for limit in bounds.parameters():
             parts[rows.name] += [at_points * np.arcsinh(limit), at_points * np.isfinite(limit)]
 
     def summed(terms: Array) -> list[float]:

@@ -54,7 +54,9 @@ class Variation:
             fallback = fallback or (ends if len(ends) == 2 else None)
             step = step * _FACTOR if is_linear else step / _FACTOR
         if fallback is None:
-            raise ProblemError("The Constant cannot change without making the constraints unsound.")
+            raise ProblemError(
+                "Any change of the Constant makes bounds cross, or changes how one is enforced."
+            )
         return fallback, False
 
     def _at(self, step: float) -> Ends:

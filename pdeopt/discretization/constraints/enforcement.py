@@ -178,7 +178,7 @@ def _box_name(block: str) -> str:
 
 
 def _own_dofs(constraint: Constraint, unknowns: Unknowns) -> _OwnDofs | None:
-    """Those dofs, if each bounded row has a dof of one control to itself. Collective."""
+    """Each bounded row's control dof, if it has just one and shares it with none. Collective."""
     blocks = [name for name in constraint.gradient if name in unknowns.masses]
     is_dense = constraint.enforcement is Enforcement.BORDER
     if is_dense or len(blocks) != 1 or not isinstance(constraint.admissible, Interval):

@@ -105,7 +105,7 @@ class ConstraintPoints:
         space = function.function_space
         numbers = numbering.global_numbers(space.dofmap.index_map, space.dofmap.index_map_bs)
         i, j, entries = np.broadcast_arrays(rows[..., None], numbers[dofs], values)
-        # A basis function that vanishes at a site is tabulated as a rounding error.
+        # A basis function that vanishes at a point is tabulated as a rounding error.
         kept = ~(np.abs(entries) <= 1e-14 * np.abs(entries).max(axis=-1, keepdims=True))
         shape = (len(self.selected), numbering.global_size(space))
         matrix = scipy.sparse.csr_array((entries[kept], (i[kept], j[kept])), shape=shape)

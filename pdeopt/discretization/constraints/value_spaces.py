@@ -25,7 +25,9 @@ def nodal_space(expression: Any, functions: Sequence[fem.Function]) -> fem.Funct
     elements = [
         part.element
         for function in functions
-        for part in nodal_components(function.function_space, "Bounds", _used(expression, function))
+        for part in nodal_components(
+            function.function_space, "A constraint", _used(expression, function)
+        )
     ]
     element = max(elements, key=lambda candidate: candidate.dim)
     if not (element.discontinuous or element.is_real or element.is_quadrature) and _jumps(

@@ -65,7 +65,7 @@ class Assembler:
         return reduce(operator.add, (m.times(uniform_value(factor).item()) for m, factor in masses))
 
     def _once[T: (Array, Sparse)](self, form: ufl.Form, assemble: Callable[[], T]) -> T:
-        """What a form without data gives is kept."""
+        """Assemble, and cache the result if the form has no coefficients or constants."""
         if form.empty() or form.coefficients() or form.constants():
             return assemble()
         key = (form.signature(), *map(region_of, form.integrals()))

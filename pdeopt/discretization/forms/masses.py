@@ -62,7 +62,7 @@ def basis_integrals(
     weights = np.zeros(owned_size(space))
     for kind in sorted(terms):
         found = assembler.vector(sum(terms[kind]), space)
-        found[np.abs(found) < 1e-14 * largest(space.mesh.comm, found)] = 0.0
+        found = np.where(np.abs(found) < 1e-14 * largest(space.mesh.comm, found), 0.0, found)
         weights = np.where(weights != 0, weights, found)
     return weights
 

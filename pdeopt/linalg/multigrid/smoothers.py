@@ -37,7 +37,7 @@ class Smoother:
 
     @cached_property
     def response(self) -> Array:
-        """To a unit load. Along a strong direction it is far larger than one over the diagonal."""
+        """The smoother applied to ones. With strong anisotropy it far exceeds 1/diagonal."""
         return self(np.ones(self._b.getLocalSize()))
 
 

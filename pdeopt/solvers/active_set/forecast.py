@@ -12,7 +12,7 @@ from pdeopt.solvers.system.terms import damping
 
 # From a coarser mesh's solution, the central path costs as much as this many active-set steps.
 _BUDGET, _PENALTY_BUDGET = 11, 9
-# From afar, penalties get this many steps, but only on a mesh that has few nodes: 1/h² of them.
+# From a cold start, penalties get this many steps, but only if 1/h² is below _FEW_NODES.
 _COLD_PENALTY_BUDGET, _FEW_NODES = 30, 2000
 
 

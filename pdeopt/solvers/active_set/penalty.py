@@ -82,15 +82,15 @@ class LinearizedPenalty(PenaltyTerm):
 
     def __init__(self, term: PenaltyTerm, x: BlockVector) -> None:
         super().__init__(term.constraint, term.stiffness, term.shift)
-        admissible, stretch = self.constraint.admissible, self.shift / self.stiffness
-        self._contact = admissible.project(self.constraint.value(x) + _FAR * stretch)
-        self._anchor = self._contact + stretch
-        self._slope = admissible.excess_derivative(self._anchor)
+        admissible, excess = self.constraint.admissible, self.shift / self.stiffness
+        self._boundary_point = admissible.project(self.constraint.value(x) + _FAR * excess)
+        self._linearized_at = self._boundary_point + excess
+        self._slope = admissible.excess_derivative(self._linearized_at)
         self.is_piecewise_affine = False  # One rough step is all that is wanted.
 
     def _shifted(self, x: BlockVector) -> Array:
-        return self._anchor
+        return self._linearized_at
 
     def _multiplier(self, x: BlockVector) -> Array:
-        stretch: Array = self._slope @ (self.constraint.value(x) - self._contact)
-        return self.shift + self.stiffness * stretch
+        excess: Array = self._slope @ (self.constraint.value(x) - self._boundary_point)
+        return self.shift + self.stiffness * excess

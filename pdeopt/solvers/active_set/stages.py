@@ -150,7 +150,7 @@ class _StageSolver:
         return NewtonStep(origin.active_sets, self._system.at(tangent.step(origin).x))
 
     def _is_accurate_enough(self, point: Evaluation, tolerance: float) -> bool:
-        """Whether another stage must follow, whose shifts will undo any further accuracy."""
+        """Whether to end the stage early: the next multiplier update outweighs its error."""
         if max(self.constraint_errors.values(), default=0.0) <= tolerance:
             return False
         changes = [

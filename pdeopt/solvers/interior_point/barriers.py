@@ -157,8 +157,8 @@ class Barrier(Term):
         return np.sign(signs).astype(np.int8)
 
     def _is_active(self, predictor: Direction) -> Mask:
-        depth = self._cones.depth
-        shrinkage = depth(self.slack + predictor.slack) / depth(self.slack)
+        min_eigenvalue = self._cones.min_eigenvalue
+        shrinkage = min_eigenvalue(self.slack + predictor.slack) / min_eigenvalue(self.slack)
         return shrinkage < 1 + predictor.dual[0] / self.dual[0]
 
     def _stiffness(self) -> scipy.sparse.sparray:
@@ -212,7 +212,7 @@ class _BorderBarrier(Barrier):
         return {self.constraint.name: Equations(np.isinf(self.constraint.admissible.limits))}
 
     def residual(self, x: BlockVector) -> BlockVector:
-        """The row makes up for what inexact solves have put between it and the slacks."""
+        """Gᵀλ, and in the border row the drift of the slacks from Gx due to inexact solves."""
         defect = -self._cones.multiplier(self._slack_at(x) - self.slack - self._infeasibility)
         return super().residual(x) + {self.constraint.name: defect / max(self.slack.size, 1)}
 

@@ -28,6 +28,9 @@ from pdeopt.solvers.system.system import Evaluation, System
 from pdeopt.solvers.system.terms import damping, exact_term
 
 _MAX_STEPS = 100
+# The steps that may pass with a closed gap before the equations hold too. Where the feasible set
+# has no interior, they never do.
+_MAX_STEPS_AT_THE_END = 15
 # From this relative gap on, the active set is usually right, and the rounding step is tried.
 _ROUNDING_GAP = 1e-7
 # A finer mesh joins the path where the gap is this many times the discretization error. Further
@@ -42,12 +45,14 @@ def follow_central_path(
 ) -> Reports:
     """Report each step. Collective."""
     path = _CentralPath(model, start, linear, tolerance)
+    steps_at_the_end = 0
     for steps in range(_MAX_STEPS):
         report = path.step()
-        if not np.isfinite(report.error):
+        steps_at_the_end += path.is_gap_closed()
+        if not np.isfinite(report.error) or steps_at_the_end > _MAX_STEPS_AT_THE_END:
             break
         if path.is_ready_for_rounding(report):
-            # It is on no bound yet. A job that was stopped here must get further when it resumes.
+            # Not converged until it is on its bounds. Skipped at step 0, so resumed jobs advance.
             if steps:
                 yield replace(report, error=max(report.error, 2 * tolerance))
             report = path.round(report)
@@ -115,9 +120,13 @@ class _CentralPath:
             self._path_point = report.restart
         return replace(report, path_point=self._path_point)
 
+    def is_gap_closed(self) -> bool:
+        """Whether the path has been followed as far as needed."""
+        return self._relative_gap() <= self._final_gap
+
     def is_ready_for_rounding(self, report: Report) -> bool:
         """Whether the gap is closed, and one more solve may close the equations."""
-        return self._relative_gap() <= self._final_gap and report.error <= self._final_gap**0.5
+        return self.is_gap_closed() and report.error <= self._final_gap**0.5
 
     def round(self, report: Report) -> Report:
         """The solution on the active sets. If its error is too large, the path leads further."""
@@ -145,7 +154,7 @@ class _CentralPath:
 
     def _begin(self, start: Iterate) -> None:
         model = self._model
-        # An equality has no inside, and gets a multiplier.
+        # An equality has no interior, so it gets a multiplier in place of a barrier.
         equalities = [c for c in model.constraints if _is_equality(c)]
         inequalities = [c for c in model.constraints if c not in equalities]
         self._equalities = [exact_term(model, c, start.multiplier(c)) for c in equalities]

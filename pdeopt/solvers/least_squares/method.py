@@ -89,7 +89,7 @@ class LeastSquares(Globalization):
 
 
 def _settled(system: System, point: Evaluation, tolerance: float) -> Evaluation:
-    """The point exactly on its active bounds, if that makes it a solution."""
+    """The point, moved exactly onto its active bounds if it already meets the tolerance."""
     if point.error > tolerance:
         return point
     return system.at(BlockVector({name: p.x for name, p in point.linearized.items()}))

@@ -91,20 +91,20 @@ def _complementarity(above: Array, below: Array, multiplier: Array) -> tuple[Arr
 
     Returns the rows and their derivatives by the value and by the multiplier.
     """
-    inner, inner_by_below, inner_by_pull = _fischer_burmeister(below, -multiplier)
+    inner, inner_by_below, inner_by_negated = _fischer_burmeister(below, -multiplier)
     outer, outer_by_above, outer_by_inner = _fischer_burmeister(above, inner)
     first = (
         outer,
         outer_by_above - outer_by_inner * inner_by_below,
-        -outer_by_inner * inner_by_pull,
+        -outer_by_inner * inner_by_negated,
     )
 
     is_free = np.isinf(above) & np.isinf(below)
     above, below = (np.where(np.isinf(gap), 0.0, np.maximum(gap, 0.0)) for gap in (above, below))
-    push, pull = np.maximum(multiplier, 0.0), np.maximum(-multiplier, 0.0)
+    positive, negative = np.maximum(multiplier, 0.0), np.maximum(-multiplier, 0.0)
     second = (
-        above * push + below * pull - is_free * multiplier,
-        (above > 0) * push - (below > 0) * pull,
+        above * positive + below * negative - is_free * multiplier,
+        (above > 0) * positive - (below > 0) * negative,
         above * (multiplier > 0) - below * (multiplier < 0) - is_free,
     )
     rows, by_value, by_multiplier = (np.array(pair) for pair in zip(first, second, strict=True))

@@ -2,7 +2,7 @@
 
 Its Jacobian has the operator A, the tracking term's Hessian H, the cost's Hessian R and the
 control's term B. On one Fourier mode each is a number, and the reduced Hessian is R + B² H / A².
-Each number is estimated by a mean row sum. A is that for the roughest mode, and ε A for the
+H, R and B are mean row sums. A is its mean diagonal for the roughest mode, and ε times that for the
 smoothest, with ε the `inverse_condition_number`. Nothing here needs to be right to more than an
 order of magnitude. docs/methods.md has the formulas.
 """

@@ -55,11 +55,14 @@ def constraint_error(
     values, or if they vanish too, a thousandth of their `typical_change`.
     """
     comm, values = constraint.comm, constraint.value(x)
-    bounds, multipliers, defects = map(
+    nearest, multipliers, defects = map(
         constraint.magnitudes, (constraint.admissible.project(values), multiplier, defect)
     )
     largest_value = largest(comm, values)
-    scale = largest(comm, bounds[multipliers > 1e-6 * largest(comm, multipliers)])
+    is_active = multipliers > 1e-6 * largest(comm, multipliers)
+    # The nearest admissible value may lie just inside a bound of zero, which the support tells.
+    bounds = np.abs(constraint.admissible.support(multiplier)[is_active]) / multipliers[is_active]
+    scale = largest(comm, np.minimum(nearest[is_active], bounds))
     if scale <= 1e-4 * largest_value:
         scale = max(largest_value, 1e-3 * typical)
     if constraint.enforcement is Enforcement.BORDER:  # The terms of an integral may cancel.

@@ -24,7 +24,7 @@ def clipped(constraints: Sequence[Constraint], x: BlockVector) -> BlockVector:
     return x.replacing({name: box.project(x[name]) for name, box in _boxes(constraints).items()})
 
 
-def at_bounds(constraints: Sequence[Constraint], x: BlockVector) -> BlockVector:
+def start_at_bounds(constraints: Sequence[Constraint], x: BlockVector) -> BlockVector:
     """x at its upper bounds, or else at its lower ones: (2.1) of Bergounioux, Ito and Kunisch."""
     for name, box in _boxes(constraints).items():
         values = np.where(np.isfinite(box.lower), box.lower, x[name])

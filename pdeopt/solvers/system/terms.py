@@ -149,13 +149,12 @@ class MultiplierTerm(ConstraintTerm):
         return self.constraint.border()
 
     def norms(self, x: BlockVector, others: Mapping[str, Norm]) -> dict[str, Norm]:
-        """A multiplier is as large as its effect on the equation that feels it most."""
+        """The multiplier's scale is the least at which Gᵀλ matches an equation's scale."""
         comm, blocks = self.constraint.comm, self.constraint.gradient.items()
         rows = {name: largest(comm, block.row_norms) for name, block in blocks}
         points = total(comm, len(self.stiffness))
-        multiplier = (
-            min(others[name].residual_scale / row for name, row in rows.items() if row) / points
-        )
+        effects = (others[name].residual_scale / row for name, row in rows.items() if row)
+        multiplier = min(effects, default=1.0) / points
         values = total(comm, np.abs(self.constraint.value(x)))
         rounding = self._rounding(others)
         # One point's violation must not drown in the sum over all of them.
