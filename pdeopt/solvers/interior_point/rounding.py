@@ -43,8 +43,7 @@ def rounded(newton: Newton, x: BlockVector, active_sets: Mapping[str, ActiveSet]
         b.centering_direction() if b.constraint.is_penalized else d for b, d in step.pairs()
     ]
     step.add(target - x)
-    for _ in range(2):  # Stiff barriers magnify the first solve's rounding errors.
-        step.solve(newton.tolerance / 2, reduction=1.0)
+    _solve_with_refinement(step, newton.tolerance / 2)
 
     x = BlockVector({n: np.where(fixed.get(n, False), target[n], x[n] + step.change[n]) for n in x})
     multipliers = {
@@ -52,6 +51,15 @@ def rounded(newton: Newton, x: BlockVector, active_sets: Mapping[str, ActiveSet]
     }
     multipliers |= {term.name: x[term.name] for term in terms if isinstance(term, ConstraintTerm)}
     return Iterate(clipped(model.constraints, x.only(model.fixed)), multipliers)
+
+
+def _solve_with_refinement(step: BarrierStep, accuracy: float) -> None:
+    """Stiff barriers magnify the error that a solve leaves, so one solve may not be enough."""
+    step.solve(accuracy, reduction=1.0)
+    previous = np.inf
+    while accuracy < (error := step.error()) < previous / 2:
+        step.solve(np.inf, reduction=max(accuracy / error / 2, 1e-3))
+        previous = error
 
 
 class _Fixed(Term):

@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Sequence
 from copy import copy
 
+import numpy as np
+
 from pdeopt.convex.cones import Direction
 from pdeopt.convex.sets import ActiveSet
 from pdeopt.linalg.blocks import BlockVector
@@ -29,6 +31,7 @@ class BarrierStep:
 
     def __init__(self, newton: Newton, barriers: Sequence[Barrier], point: Evaluation) -> None:
         system, self._linear, self._barriers = newton.system, newton.linear, barriers
+        self._point, self._comm = point, system.comm
         _, self._rhs = newton.prepare(point, system.jacobian(point.x))
         others = (term.jacobian(point.x) for term in system.terms if term not in barriers)
         own = system.model.jacobian(point.x.only(system.model.fixed))
@@ -38,11 +41,15 @@ class BarrierStep:
 
     def solve(self, accuracy: float, reduction: float = _LEAST_REDUCTION) -> None:
         """Reduce the linear equations' residual to this relative size, and by this factor."""
-        # The residual comes from the duals themselves. A stiff matrix would round differently.
-        rest = self._rhs - self._without_barriers @ self.change
-        for barrier, direction in self.pairs():
-            rest -= barrier.residual_change(direction, self.change)
-        self.add(self._linear.solve(rest, reduction, accuracy))
+        self.add(self._linear.solve(self._residual(), reduction, accuracy))
+
+    def error(self) -> float:
+        """The linear equations' residual, in the norms that decide on convergence."""
+        residual, point = self._residual(), self._point
+        return max(
+            point.norms[name].error(self._comm, residual[name] * condition.free, np.zeros(0))
+            for name, condition in point.linearized.items()
+        )
 
     def add(self, change: BlockVector) -> None:
         """Add to the change of the unknowns."""
@@ -83,6 +90,13 @@ class BarrierStep:
     def pairs(self) -> Iterator[tuple[Barrier, Direction]]:
         """Each barrier with its direction."""
         return zip(self._barriers, self.directions, strict=True)
+
+    def _residual(self) -> BlockVector:
+        """From the duals themselves, since the stiff matrix would round differently."""
+        residual = self._rhs - self._without_barriers @ self.change
+        for barrier, direction in self.pairs():
+            residual -= barrier.residual_change(direction, self.change)
+        return residual
 
     def _aimed(self, directions: list[Direction], accuracy: float) -> "BarrierStep":
         step = copy(self)
