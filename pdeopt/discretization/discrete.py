@@ -55,6 +55,7 @@ class DiscreteProblem:
         hierarchy = partial(transfers.hierarchy, unknowns.domain, space)
         constraints = self.constraints.enforced
         structure = Structure(
+            comm=self.comm,
             fields=[(ADJOINT, STATE), (STATE, ADJOINT)] if unknowns.controls else [(STATE, STATE)],
             size=global_size(space),
             dimension=space.mesh.topology.dim,

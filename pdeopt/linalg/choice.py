@@ -4,6 +4,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
+from mpi4py import MPI
+
+from pdeopt.capacity import shortage
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.direct import Direct
 from pdeopt.linalg.elimination import Elimination
@@ -14,8 +17,10 @@ from pdeopt.linalg.solver import Escalation, LinearSolver
 
 # By dimension, the state's dofs up to which factoring is faster than the cycle at its best.
 _SMALL = {1: float("inf"), 2: 2_500, 3: 1_500}
-# And those up to which it is faster than factoring patches on every level, and fits in memory.
+# And those up to which it is faster than factoring patches on every level.
 _MODERATE = {1: float("inf"), 2: 1_200_000, 3: 10_000}
+# What a solve with factorizations takes in 2D for each dof of the state, with some to spare.
+_FACTORIZATION_BYTES = 16_000
 # The iterations of the cycle that cost as much as factoring patches that cover the whole domain.
 _PATCH_FACTORIZATION = {1: 20, 2: 20, 3: 250}
 # Patches, however small, add this many iterations' worth.
@@ -37,6 +42,7 @@ class Structure:
         border: The blocks of the multipliers of dense rows.
     """
 
+    comm: MPI.Comm
     fields: Sequence[tuple[str, str]]
     size: int
     dimension: int
@@ -46,7 +52,7 @@ class Structure:
 
 
 def choose_linear_solver(choice: str, prefix: str, structure: Structure) -> LinearSolver:
-    """The solver of the option `linear_solver`, followed by those that may take over from it."""
+    """The solver of the option `linear_solver`, and those that may take over. Collective."""
     fields, size, dimension = structure.fields, structure.size, structure.dimension
     direct = Direct(fields, prefix=prefix, configurable=choice == "direct", dimension=dimension)
     if structure.hierarchy is None:
@@ -60,7 +66,7 @@ def choose_linear_solver(choice: str, prefix: str, structure: Structure) -> Line
 
     multigrid = Multigrid(fields, structure.hierarchy(), prefix)
     elimination = Elimination(multigrid, structure.dense, structure.border)
-    if choice == "auto" and size <= _MODERATE[dimension]:
+    if choice == "auto" and size <= _MODERATE[dimension] and _factors_fit(structure):
         cycle = Iterative("multigrid", elimination, _CYCLE_ITERATIONS[dimension], prefix)
         return Escalation([cycle, direct], partial(_cost_of_factoring, size))
     return _with_patches(elimination, dimension, prefix, [direct] if choice == "auto" else [])
@@ -78,6 +84,11 @@ def choose_algebraic_solver(
         elimination = Elimination(Multigrid([(block, block)], Hierarchy(), prefix), (), ())
         return _with_patches(elimination, 3, prefix, [])
     return Direct(prefix=prefix, configurable=True)
+
+
+def _factors_fit(structure: Structure) -> bool:
+    size = structure.size
+    return not shortage(structure.comm, entries=size, rows=size, memory=_FACTORIZATION_BYTES * size)
 
 
 def _cost_of_factoring(size: int) -> float:

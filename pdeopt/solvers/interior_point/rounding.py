@@ -21,6 +21,8 @@ from pdeopt.solvers.system.starts import clipped
 from pdeopt.solvers.system.system import System, Term
 from pdeopt.solvers.system.terms import ConstraintTerm
 
+_REFINEMENTS = 4
+
 
 def rounded(newton: Newton, x: BlockVector, active_sets: Mapping[str, ActiveSet]) -> Iterate:
     """The iterate on these active sets that is nearest to a point of the path. Collective.
@@ -56,10 +58,10 @@ def rounded(newton: Newton, x: BlockVector, active_sets: Mapping[str, ActiveSet]
 def _solve_with_refinement(step: BarrierStep, accuracy: float) -> None:
     """Stiff barriers magnify the error that a solve leaves, so one solve may not be enough."""
     step.solve(accuracy, reduction=1.0)
-    previous = np.inf
-    while accuracy < (error := step.error()) < previous / 2:
+    for _ in range(_REFINEMENTS):
+        if (error := step.error()) <= accuracy:
+            return
         step.solve(np.inf, reduction=max(accuracy / error / 2, 1e-3))
-        previous = error
 
 
 class _Fixed(Term):
