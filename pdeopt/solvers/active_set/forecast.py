@@ -14,6 +14,8 @@ from pdeopt.solvers.system.terms import damping
 _BUDGET, _PENALTY_BUDGET = 11, 9
 # From a cold start, penalties get this many steps, but only if 1/h² is below _FEW_NODES.
 _COLD_PENALTY_BUDGET, _FEW_NODES = 30, 2000
+# Within this factor of the tolerance, a few more steps are cheaper than starting anew.
+_NEARLY_SOLVED, _LAST_STEPS = 100, 3
 
 
 def while_promising(
@@ -33,7 +35,8 @@ def while_promising(
             changes.append(1 + sum(count(model.comm, new != old) for new, old in pairs))
             errors.append(report.error / tolerance)
         if penalized := report.active_penalized(model):
-            is_slow = len(errors) >= _penalty_budget(model, start, penalized)
+            last_steps = _LAST_STEPS if report.error < _NEARLY_SOLVED * tolerance else 0
+            is_slow = len(errors) >= _penalty_budget(model, start, penalized) + last_steps
         else:  # The method ends when the set stays, or when the error is small enough.
             steps = len(errors) + min(_steps_to_one(changes), _steps_to_one(errors))
             is_slow = start.is_prolonged and steps > _BUDGET
