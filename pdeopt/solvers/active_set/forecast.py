@@ -35,7 +35,7 @@ def while_promising(
             changes.append(1 + sum(count(model.comm, new != old) for new, old in pairs))
             errors.append(report.error / tolerance)
         if penalized := report.active_penalized(model):
-            last_steps = _LAST_STEPS if report.error < _NEARLY_SOLVED * tolerance else 0
+            last_steps = _LAST_STEPS if errors and errors[-1] < _NEARLY_SOLVED else 0
             is_slow = len(errors) >= _penalty_budget(model, start, penalized) + last_steps
         else:  # The method ends when the set stays, or when the error is small enough.
             steps = len(errors) + min(_steps_to_one(changes), _steps_to_one(errors))
