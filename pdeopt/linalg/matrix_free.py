@@ -8,10 +8,9 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from pdeopt.linalg.lifetime import lasting
+from pdeopt.linalg.shell import Shell
 from pdeopt.linalg.sparse import Sparse
 from pdeopt.parallel import Array
-
-type Action = Callable[[Array], Array]
 
 _PROBES = 8
 
@@ -21,11 +20,17 @@ class MatrixFree(Sparse):
 
     @staticmethod
     def from_actions(
-        comm: MPI.Comm, local_shape: tuple[int, int], apply: Action, apply_transpose: Action
+        comm: MPI.Comm,
+        local_shape: tuple[int, int],
+        apply: Callable[[Array], Array],
+        apply_transpose: Callable[[Array], Array],
     ) -> "MatrixFree":
         """From collective functions on each rank's part of an array."""
+        shell = Shell()
+        shell.action = lambda x, y: np.copyto(y, apply(x))
+        shell.transposed = lambda x, y: np.copyto(y, apply_transpose(x))
         sizes = [(size, PETSc.DECIDE) for size in local_shape]
-        mat = PETSc.Mat().createPython(sizes, _Actions(apply, apply_transpose), lasting(comm))
+        mat = PETSc.Mat().createPython(sizes, shell, lasting(comm))
         return MatrixFree(mat.setUp())
 
     @cached_property
@@ -37,16 +42,3 @@ class MatrixFree(Sparse):
     @cached_property
     def _transpose(self) -> "MatrixFree":
         return MatrixFree(PETSc.Mat().createTranspose(self.mat))
-
-
-class _Actions:
-    """The context of a PETSc matrix of type python."""
-
-    def __init__(self, apply: Action, apply_transpose: Action) -> None:
-        self._apply, self._apply_transpose = apply, apply_transpose
-
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self._apply(x.array_r)
-
-    def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:  # noqa: N802
-        y.array[:] = self._apply_transpose(x.array_r)

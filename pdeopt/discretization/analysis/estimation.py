@@ -33,7 +33,6 @@ from pdeopt.model.expressions import (
 )
 from pdeopt.model.problem import prepared, sparsities_of, tested_with_adjoint
 from pdeopt.parallel import Array, Mask, largest, total
-from pdeopt.solvers.constraint import Enforcement
 from pdeopt.solvers.norm import Norm
 
 _SOLVED = 1e-7
@@ -131,7 +130,7 @@ def _of_control(
         return 0.0
     diagonal, values = np.abs(unknowns.assembler.matrix(operator).diagonal), numbering.read(control)
     for box in discrete.constraints.enforced:
-        if box.enforcement is Enforcement.BOX and name in box.gradient:
+        if box.is_box and name in box.gradient:
             assert isinstance(box.admissible, Interval)
             zero = np.nan if box.l1_weights is None else 0.0
             for limit in (box.admissible.lower, box.admissible.upper, zero):

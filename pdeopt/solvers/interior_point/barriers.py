@@ -304,7 +304,7 @@ def barriers_of(constraint: Constraint, size: float) -> Iterator[Barrier]:
     """The barrier of a constraint, and that of the L1 cost which it carries. Collective."""
     if constraint.enforcement is Enforcement.BORDER:
         yield _BorderBarrier(constraint, size)
-    elif constraint.enforcement is Enforcement.PENALTY and constraint.admissible.width == 1:
+    elif constraint.is_penalized and constraint.admissible.width == 1:
         yield _RegularizedBarrier(constraint, size)
     else:
         yield Barrier(constraint, size)

@@ -252,7 +252,7 @@ def exact_term(
     if constraint.enforcement is Enforcement.BORDER:
         stiffness = model.scales.penalty_range(constraint)[0] * constraint.weights
         return BorderTerm(constraint, stiffness, multiplier)
-    if constraint.enforcement is Enforcement.PENALTY:  # Only least squares copes with this.
+    if constraint.is_penalized:  # Only least squares copes with this.
         smooth, rough = model.scales.penalty_range(constraint)
         return MultiplierTerm(constraint, np.sqrt(smooth * rough) * constraint.weights, multiplier)
     (block,) = (name for name in constraint.gradient if name in model.controls)
