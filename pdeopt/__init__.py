@@ -7,6 +7,7 @@ from pdeopt.domain.domain import Domain
 from pdeopt.domain.reading import read_mesh
 from pdeopt.errors import ConvergenceError, Error, Interrupted, MeshError, ProblemError
 from pdeopt.model.conditions import Bounds, Dirichlet, IntegralBounds, NormBound
+from pdeopt.model.measurements import Measurements
 from pdeopt.model.problem import Problem
 from pdeopt.output.loading import load_result
 from pdeopt.output.result import Result
@@ -27,6 +28,7 @@ __all__ = [
     "Error",
     "IntegralBounds",
     "Interrupted",
+    "Measurements",
     "MeshError",
     "NormBound",
     "Problem",

@@ -13,7 +13,7 @@ from pdeopt.discretization.spaces import numbering
 from pdeopt.discretization.spaces.regions import select_boundary
 from pdeopt.domain.domain import Domain
 from pdeopt.errors import ProblemError
-from pdeopt.model.conditions import Dirichlet, Where
+from pdeopt.model.conditions import Dirichlet, Where, applies_to
 from pdeopt.model.expressions import components_of, contains, scalars_of
 from pdeopt.model.problem import Problem, boundary_value, controls_of
 from pdeopt.parallel import Array, Mask, count
@@ -33,25 +33,25 @@ class DirichletControl:
 
 
 def dirichlet_conditions(
-    problem: Problem, assembler: Assembler
+    problem: Problem, state: fem.Function, adjoint: fem.Function, assembler: Assembler
 ) -> tuple[Mask, Array, list[DirichletControl]]:
     """The fixed owned dofs, a state with their values, and the other conditions. Collective."""
-    size = numbering.owned_size(problem.state.function_space)
+    size = numbering.owned_size(state.function_space)
     fixed, values = np.zeros(size, dtype=bool), np.zeros(size)
     controlled: list[DirichletControl] = []
-    for bc in problem.bcs:
+    for bc in (bc for bc in problem.bcs if applies_to(bc, state)):
         given: Array
         if isinstance(bc, Dirichlet) and contains(
             boundary_value(problem, bc), controls_of(problem)
         ):
-            added = [_controlled(problem, bc, assembler)]
+            added = [_controlled(problem, state, adjoint, bc, assembler)]
             where, given = added[0].row_weights > 0, np.zeros(size)
         else:
             added = []
             where, given = (
-                _evaluate(problem, bc, assembler)
+                _evaluate(problem, state, bc, assembler)
                 if isinstance(bc, Dirichlet)
-                else _native(problem, bc)
+                else _native(state, bc)
             )
         if count(assembler.mesh.comm, ~np.isfinite(given)):
             raise ProblemError("The value of a Dirichlet condition is NaN or infinite somewhere.")
@@ -62,19 +62,21 @@ def dirichlet_conditions(
     return fixed, values, controlled
 
 
-def _parts(problem: Problem, bc: Dirichlet) -> dict[int, numbering.Component]:
-    chosen = components_of(bc.function, problem.state) or []
+def _parts(state: fem.Function, bc: Dirichlet) -> dict[int, numbering.Component]:
+    chosen = components_of(bc.function, state) or []
     role = "pdeopt.Dirichlet, unlike dolfinx.fem.dirichletbc,"
-    parts = numbering.nodal_components(problem.state.function_space, role, chosen)
+    parts = numbering.nodal_components(state.function_space, role, chosen)
     if any(part.element.discontinuous and not callable(bc.on) for part in parts):
         raise ProblemError("Dirichlet needs a continuous state. Impose it weakly in the forms.")
     return dict(zip(chosen, parts, strict=True))
 
 
-def _evaluate(problem: Problem, bc: Dirichlet, assembler: Assembler) -> tuple[Mask, Array]:
-    space, value = problem.state.function_space, boundary_value(problem, bc)
+def _evaluate(
+    problem: Problem, state: fem.Function, bc: Dirichlet, assembler: Assembler
+) -> tuple[Mask, Array]:
+    space, value = state.function_space, boundary_value(problem, bc)
     dofs, samples = [], []
-    for k, part in enumerate(_parts(problem, bc).values()):
+    for k, part in enumerate(_parts(state, bc).values()):
         selection = select_boundary(problem.domain, part, bc.on)
         sampled = assembler.evaluate(value, part.points, selection.cells)
         dofs.append(selection.dofs(part))
@@ -86,21 +88,27 @@ def _evaluate(problem: Problem, bc: Dirichlet, assembler: Assembler) -> tuple[Ma
     return counts > 0, sums / np.maximum(counts, 1)
 
 
-def _native(problem: Problem, bc: fem.DirichletBC) -> tuple[Mask, Array]:
-    size = numbering.owned_size(problem.state.function_space)
-    where, values = np.zeros(size, dtype=bool), np.zeros(len(problem.state.x.array))
+def _native(state: fem.Function, bc: fem.DirichletBC) -> tuple[Mask, Array]:
+    size = numbering.owned_size(state.function_space)
+    where, values = np.zeros(size, dtype=bool), np.zeros(len(state.x.array))
     dofs, owned = bc.dof_indices()
     where[dofs[:owned]] = True
     bc.set(values)
     return where, values[:size]
 
 
-def _controlled(problem: Problem, bc: Dirichlet, assembler: Assembler) -> DirichletControl:
-    space, measure = problem.state.function_space, _boundary_measure(problem.domain, bc.on)
-    y, p, test = map(scalars_of, (problem.state, problem.adjoint, ufl.TestFunction(space)))
+def _controlled(
+    problem: Problem,
+    state: fem.Function,
+    adjoint: fem.Function,
+    bc: Dirichlet,
+    assembler: Assembler,
+) -> DirichletControl:
+    space, measure = state.function_space, _boundary_measure(problem.domain, bc.on)
+    y, p, test = map(scalars_of, (state, adjoint, ufl.TestFunction(space)))
     measures = {
         k: measure(metadata=nodal_rule(part, "exterior_facet"))
-        for k, part in _parts(problem, bc).items()
+        for k, part in _parts(state, bc).items()
     }
     values = scalars_of(boundary_value(problem, bc))
     values *= len(measures) // len(values)

@@ -1,24 +1,21 @@
 """A problem in the form that the solvers take."""
 
 from collections.abc import Mapping
-from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from dolfinx import fem
 
-from pdeopt.discretization.blocks import ADJOINT, STATE
 from pdeopt.discretization.constraints.enforcement import Constraints
 from pdeopt.discretization.forms.assembly import Assembler
+from pdeopt.discretization.linear_solvers import LinearSolvers
 from pdeopt.discretization.spaces.elements import describe
-from pdeopt.discretization.spaces.numbering import global_size
 from pdeopt.discretization.spaces.transfer import Transfers
 from pdeopt.discretization.systems.control import ControlSystem
 from pdeopt.discretization.systems.obstacle import ObstacleSystem
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.blocks import BlockVector
-from pdeopt.linalg.choice import Structure, choose_linear_solver
 from pdeopt.linalg.solver import LinearSolver
 from pdeopt.model.problem import Problem
 from pdeopt.parallel import count, largest
@@ -29,50 +26,58 @@ from pdeopt.solvers.norm import ratio
 type DiscreteModel = ControlSystem | ObstacleSystem
 
 
+class Settings(Protocol):
+    """The options of `pdeopt.solve` that concern forms and matrices."""
+
+    @property
+    def jit_options(self) -> Mapping[str, Any] | None:
+        """For DOLFINx."""
+
+    @property
+    def form_compiler_options(self) -> Mapping[str, Any] | None:
+        """For FFCx."""
+
+    @property
+    def linear_solver(self) -> str:
+        """The choice of method."""
+
+    @property
+    def petsc_options_prefix(self) -> str:
+        """Of its options."""
+
+
 class DiscreteProblem:
     """The unknowns and constraints of a problem. Everything is collective."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        jit_options: Mapping[str, Any] | None,
-        form_compiler_options: Mapping[str, Any] | None,
-    ) -> None:
-        self.problem = problem
-        self.comm = problem.domain.mesh.comm
-        assembler = Assembler(problem.domain.mesh, jit_options, form_compiler_options)
-        self.unknowns = Unknowns(problem, assembler)
+    def __init__(self, problem: Problem, settings: Settings, transfers: Transfers) -> None:
+        self.problem, self.comm, self._transfers = problem, problem.domain.mesh.comm, transfers
+        options = (settings.jit_options, settings.form_compiler_options)
+        self.unknowns = Unknowns(problem, Assembler(problem.domain.mesh, *options))
         self.constraints = Constraints(problem, self.unknowns)
+        self._solvers = LinearSolvers(
+            self.unknowns, settings.linear_solver, settings.petsc_options_prefix, transfers
+        )
 
     def model_at(self, x: BlockVector) -> DiscreteModel:
         """The complementarity system, first assembled at x."""
-        kind = ControlSystem if self.unknowns.controls else ObstacleSystem
-        return kind(self.problem, self.unknowns, self.constraints.enforced, x)
-
-    def linear_solver(self, choice: str, prefix: str, transfers: Transfers) -> LinearSolver:
-        """The solver for the model's Newton systems, as chosen by the option `linear_solver`."""
-        unknowns, space = self.unknowns, self.problem.state.function_space
-        hierarchy = partial(transfers.hierarchy, unknowns.domain, space)
-        constraints = self.constraints.enforced
-        structure = Structure(
-            comm=self.comm,
-            fields=[(ADJOINT, STATE), (STATE, ADJOINT)] if unknowns.controls else [(STATE, STATE)],
-            size=global_size(space),
-            dimension=space.mesh.topology.dim,
-            hierarchy=None if space.ufl_element().is_mixed else hierarchy,
-            dense=[name for name, u in unknowns.controls.items() if u.ufl_element().is_real],
-            border=[c.name for c in constraints if c.enforcement is Enforcement.BORDER],
+        parts = (self.problem, self.unknowns, self.constraints.enforced, x)
+        return (
+            ControlSystem(*parts, self._solvers)
+            if self.unknowns.controls
+            else ObstacleSystem(*parts)
         )
-        return choose_linear_solver(choice, prefix, structure)
+
+    def linear_solver(self) -> LinearSolver:
+        """A new solver for the model's Newton systems."""
+        return self._solvers.for_newton(self.constraints.enforced)
 
     def carry_over(
         self,
         functions: Mapping[str, fem.Function],
         densities: Mapping[str, fem.Function],
-        transfers: Transfers,
     ) -> Iterate:
         """An iterate from blocks and multiplier densities on this mesh or a coarser level of it."""
-        domain, own = self.problem.domain, self.unknowns.functions
+        domain, own, transfers = self.problem.domain, self.unknowns.functions, self._transfers
         if not functions.keys() <= own.keys():
             raise ProblemError("The start comes from a problem with other unknowns.")
         x = BlockVector(

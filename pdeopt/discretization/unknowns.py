@@ -7,59 +7,73 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from pdeopt.discretization.blocks import ADJOINT, STATE
+from pdeopt.discretization.blocks import ADJOINT, CONTROL, STATE, adjoint_of, named
 from pdeopt.discretization.boundary import dirichlet_conditions
 from pdeopt.discretization.forms.assembly import Assembler, region_of
 from pdeopt.discretization.forms.masses import lumped_mass, measures_with
 from pdeopt.discretization.spaces import numbering
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.blocks import BlockVector
+from pdeopt.model.constants import ConstantControl, value_of
 from pdeopt.model.expressions import contains
-from pdeopt.model.problem import Problem, controls_of, prepared
+from pdeopt.model.problem import (
+    Problem,
+    adjoints_of,
+    controls_of,
+    equations_of,
+    prepared,
+    states_of,
+)
 from pdeopt.parallel import Array, count
 
 
 class Unknowns:
-    """State, controls and adjoint by block name. Creating them is collective.
+    """States, controls and adjoints by block name. Creating them is collective.
 
     Attributes:
-        primal: The state and the controls.
-        functions: These and the adjoint.
-        objective, equation: The problem's forms, `prepared`.
+        primal: The states and the controls.
+        functions: These and the adjoints.
+        adjoints: For each block of the state, that of its adjoint, if there are controls.
+        objective, equations: The problem's forms, `prepared`.
         measures: Where each primal block lives. A control lives where the forms contain it.
         masses: The lumped masses of the controls, or of the state if there are none.
         fixed: The dofs that are no unknowns: Dirichlet dofs, and controls where they do not live.
-        controlled: The Dirichlet conditions that contain a control.
-        controlled_dofs: The dofs that these set.
+        controlled: By state, the Dirichlet conditions that contain a control.
+        controlled_dofs: By state, the dofs that these set.
         origin: Zero but for the Dirichlet values.
     """
 
     def __init__(self, problem: Problem, assembler: Assembler) -> None:
         self.domain, self.assembler = problem.domain, assembler
-        controls = controls_of(problem)
-        names = (
-            ["control"] if len(controls) == 1 else [f"control {k}" for k in range(len(controls))]
-        )
-        self.controls = dict(zip(names, controls, strict=True))
-        self.primal = {STATE: problem.state, **self.controls}
-        self.functions = self.primal | ({ADJOINT: problem.adjoint} if controls else {})
+        self.states = named(STATE, states_of(problem))
+        self.controls = named(CONTROL, controls_of(problem))
+        self.primal = self.states | self.controls
+        adjoints = named(ADJOINT, adjoints_of(problem))
+        self.functions = self.primal | (adjoints if self.controls else {})
+        self.adjoints = {name: adjoint_of(name) for name in self.states if self.controls}
         self._masses: dict[tuple[object, ...], Array] = {}
+        self._constants = [u for u in self.controls.values() if isinstance(u, ConstantControl)]
+        for control in self._constants:
+            control.load()
 
-        self.objective, self.equation = (
-            None if form is None else prepared(problem, form)
-            for form in (problem.objective, problem.equation)
-        )
-        dirichlet, values, self.controlled = dirichlet_conditions(problem, assembler)
-        self.controlled_dofs = (
-            sum((c.row_weights for c in self.controlled), np.zeros(len(values))) > 0
-        )
+        self.objective = prepared(problem, problem.objective)
+        self.equations = [prepared(problem, form) for form in equations_of(problem)]
+        fixed, values, self.controlled, self.controlled_dofs = {}, {}, {}, {}
+        for name, state in self.states.items():
+            fixed[name], values[name], self.controlled[name] = dirichlet_conditions(
+                problem, state, adjoints[adjoint_of(name)], assembler
+            )
+            fixed[adjoint_of(name)] = fixed[name]
+            weights = (condition.row_weights for condition in self.controlled[name])
+            self.controlled_dofs[name] = sum(weights, np.zeros(len(values[name]))) > 0
+        self.boundary_forms = [c.form for own in self.controlled.values() for c in own]
         self.dirichlet_controls = {
-            n
-            for n, u in self.controls.items()
-            if any(contains(c.form, [u]) for c in self.controlled)
+            name
+            for name, control in self.controls.items()
+            if any(contains(form, [control]) for form in self.boundary_forms)
         }
-        forms = [self.objective, self.equation, *(condition.form for condition in self.controlled)]
-        self.measures = {STATE: [problem.domain.dx]}
+        forms = [self.objective, *self.equations, *self.boundary_forms]
+        self.measures = {name: [problem.domain.dx] for name in self.states}
         self.masses = {}
         for name, control in self.controls.items():
             self.measures[name] = measures_with(forms, control)
@@ -70,12 +84,12 @@ class Unknowns:
                     "Note that ds covers no interior facet."
                 )
 
-        unused = {name: mass == 0 for name, mass in self.masses.items()}
-        self.fixed = {name: unused.get(name, dirichlet) for name in self.functions}
-        if not controls:
-            self.masses[STATE] = self.mass(problem.state.function_space, self.measures[STATE])
+        fixed |= {name: mass == 0 for name, mass in self.masses.items()}
+        self.fixed = {name: fixed[name] for name in self.functions}
+        if not self.controls:
+            self.masses[STATE] = self.mass(self.states[STATE].function_space, self.measures[STATE])
         zeros = {name: np.zeros(len(mask)) for name, mask in self.fixed.items()}
-        self.origin = BlockVector(zeros).replacing({STATE: values})
+        self.origin = BlockVector(zeros).replacing(values)
 
     def mass(self, space: fem.FunctionSpace, measures: Sequence[ufl.Measure]) -> Array:
         """The space's lumped mass under the measures. Collective."""
@@ -96,8 +110,10 @@ class Unknowns:
         return self.origin.replacing(values)
 
     def write(self, x: BlockVector) -> None:
-        """Put x into the Functions. Collective."""
+        """Put x into the Functions and Constants. Collective."""
         self._fill(self.functions, x)
+        for control in self._constants:
+            control.constant.value = value_of(control)
 
     def copies(self, x: BlockVector) -> dict[str, fem.Function]:
         """New Functions that hold x. Collective."""
@@ -106,8 +122,9 @@ class Unknowns:
         return copies
 
     def _fill(self, functions: Mapping[str, fem.Function], x: BlockVector) -> None:
-        if self.controlled:
-            x = x.replacing({ADJOINT: x[ADJOINT] * ~self.controlled_dofs})
+        for state, adjoint in self.adjoints.items():
+            if self.controlled[state]:
+                x = x.replacing({adjoint: x[adjoint] * ~self.controlled_dofs[state]})
         for name, function in functions.items():
             numbering.write(function, x[name])
 
@@ -120,3 +137,5 @@ class Unknowns:
         finally:
             for function, values in saved:
                 function.x.array[:] = values
+            for control in self._constants:
+                control.constant.value = value_of(control)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from math import inf
 
 from mpi4py import MPI
 
@@ -70,6 +71,25 @@ def choose_linear_solver(choice: str, prefix: str, structure: Structure) -> Line
         cycle = Iterative("multigrid", elimination, _CYCLE_ITERATIONS[dimension], prefix)
         return Escalation([cycle, direct], partial(_cost_of_factoring, size))
     return _with_patches(elimination, dimension, prefix, [direct] if choice == "auto" else [])
+
+
+def choose_block_solver(
+    choice: str, prefix: str, structure: Structure, *, is_reused: bool
+) -> LinearSolver:
+    """The solver for one elliptic operator. Collective.
+
+    Args:
+        is_reused: Whether each matrix serves so many solves that factoring it pays in 2D.
+    """
+    dimension = structure.dimension
+    direct = Direct(structure.fields, prefix=prefix, configurable=False, dimension=dimension)
+    limit = (_MODERATE if is_reused and dimension < 3 else _SMALL)[dimension]
+    is_factored = choice == "auto" and structure.size <= limit and _factors_fit(structure)
+    if structure.hierarchy is None or choice == "direct" or is_factored:
+        return direct
+    elimination = Elimination(Multigrid(structure.fields, structure.hierarchy(), prefix), (), ())
+    cycle = Iterative("multigrid", elimination, _PATCH_ITERATIONS, prefix)
+    return Escalation([cycle, direct], lambda: inf) if choice == "auto" else cycle
 
 
 def choose_algebraic_solver(

@@ -7,10 +7,11 @@ from typing import ClassVar
 
 import numpy.typing as npt
 import ufl
+from dolfinx import fem
 
 from pdeopt.domain.tags import Labels
 from pdeopt.errors import ProblemError
-from pdeopt.model.expressions import Expression, as_expression, check_number
+from pdeopt.model.expressions import Expression, as_expression, check_number, components_of
 from pdeopt.parallel import Array
 
 type Where = Labels | Callable[[Array], npt.ArrayLike] | None
@@ -39,8 +40,15 @@ class Dirichlet:
         _check_shape(self.value, shape, "The value of a Dirichlet condition")
 
 
+def applies_to(bc: Dirichlet | fem.DirichletBC, state: fem.Function) -> bool:
+    """Whether it is a condition on this state."""
+    if isinstance(bc, Dirichlet):
+        return bool(components_of(bc.function, state))
+    return bool(state.function_space._cpp_object.contains(bc.function_space))
+
+
 class PointwiseConstraint(ABC):
-    """An affine expression of the unknowns stays in a convex set, at each point of a region.
+    """An expression of the unknowns stays in a convex set, at each point of a region.
 
     Attributes:
         holds_in_cells: Whether an expression of the state alone is sampled at quadrature points, as
@@ -64,7 +72,8 @@ class Bounds(PointwiseConstraint):
     at those of the state's. Its multiplier is positive at the upper bound, negative at the lower.
 
     Attributes:
-        expression: The control, the state, a component, or an affine mix such as `c * u + y`.
+        expression: The control, the state, a component, or a smooth function of them such as
+            `c * u + y` or `u * y`.
         lower, upper: Numbers, Constants, Functions or UFL expressions. None is no bound.
         on: A cell or facet tag's number or name, a list of them, or a function that marks points
             given as an array of shape (3, n). None is everywhere.
@@ -96,7 +105,7 @@ class NormBound(PointwiseConstraint):
     the expression contains the control, it holds at the control's dof points.
 
     Attributes:
-        expression: Affine in the unknowns, such as `grad(y)`, `grad(y) - g` or `k * grad(y)`.
+        expression: A smooth function of the unknowns, such as `grad(y) - g` or a stress.
         upper: A number, a Constant, a Function or a UFL expression, not negative.
         on: A cell tag's number or name, a list of them, or a function that marks points given as
             an array of shape (3, n). None is everywhere.
@@ -123,7 +132,7 @@ class IntegralBounds:
     Its multiplier is a number: positive at the upper bound, negative at the lower.
 
     Attributes:
-        form: A functional that is affine in the state and the control, such as `u * dx`.
+        form: A smooth functional of the state and the control, such as `u * dx` or `u**2 * dx`.
         lower, upper: Numbers or Constants, equal for an equality. None is no bound.
     """
 

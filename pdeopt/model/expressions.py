@@ -15,6 +15,7 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
 
 from pdeopt.errors import ProblemError
+from pdeopt.model.constants import ConstantControl
 from pdeopt.parallel import Array
 
 type Expression = Any
@@ -216,9 +217,10 @@ def _subspace_components(part: fem.Function, function: fem.Function) -> list[int
 def with_parts_resolved(expression: Any, functions: Collection[fem.Function]) -> Any:
     """The form or expression with each `f.sub(i)` written as components of f.
 
-    UFL takes such a part for an unrelated function, and would differentiate it to zero.
+    UFL takes such a part for an unrelated function, and would differentiate it to zero. The same
+    goes for a Constant that is a control.
     """
-    replacements = {}
+    replacements = {f.constant: f for f in functions if isinstance(f, ConstantControl)}
     for part in extract_coefficients(expression):
         for function in functions:
             if part is not function and (components := components_of(part, function)):

@@ -1,6 +1,7 @@
 """An optimization problem with an elliptic equation as its constraint."""
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import ufl
 from dolfinx import fem
@@ -10,6 +11,7 @@ from pdeopt.domain.domain import Domain
 from pdeopt.errors import ProblemError
 from pdeopt.model import validation
 from pdeopt.model.conditions import Dirichlet, IntegralBounds, PointwiseConstraint
+from pdeopt.model.constants import ConstantControl
 from pdeopt.model.expressions import (
     Expression,
     as_expression,
@@ -17,7 +19,11 @@ from pdeopt.model.expressions import (
     expanded,
     with_parts_resolved,
 )
+from pdeopt.model.measurements import Measurements
 from pdeopt.model.quadrature import with_fixed_quadrature
+
+type Control = fem.Function | fem.Constant
+type Equation = ufl.Form | ufl.equation.Equation
 
 
 class Problem:
@@ -31,57 +37,110 @@ class Problem:
 
     Args:
         domain: The mesh and its tags.
-        state: The Function that the equation determines.
+        state: The Function that the equation determines, or a list of them.
         objective: A form without test function.
-        control: The Function to choose, or a list of them. Only the dofs that the forms contain
-            are unknowns.
-        equation: A residual form, linear in a test function of the state's space.
+        control: The Function or Constant to choose, or a list of them. Only the dofs that the
+            forms contain are unknowns.
+        equation: A residual form, linear in a test function of the state's space, or `a == L`
+            with a trial function in the state's place. For several states, one for each.
         bcs: `Dirichlet` conditions, or DOLFINx's own.
         constraints: `Bounds`, `NormBound`s and `IntegralBounds`.
         sparsity: The β of a further cost β∫|u|, a number or a Constant; or one for each control.
             The integral is taken where the control lives, as Σ |uᵢ| ∫φᵢ.
+        measurements: `Measurements`, whose misfits are added to the objective.
 
     Attributes:
-        adjoint: The Function that receives the adjoint.
+        equation: The residual form, or a tuple of them.
+        adjoint: The Function that receives the adjoint, or a tuple of them.
     """
 
     def __init__(
         self,
         domain: Domain,
         *,
-        state: fem.Function,
+        state: fem.Function | Sequence[fem.Function],
         objective: ufl.Form | None = None,
-        control: fem.Function | Sequence[fem.Function] | None = None,
-        equation: ufl.Form | None = None,
+        control: Control | Sequence[Control] | None = None,
+        equation: Equation | Sequence[Equation] | None = None,
         bcs: Iterable[Dirichlet | fem.DirichletBC] = (),
         constraints: Iterable[PointwiseConstraint | IntegralBounds] = (),
         sparsity: Expression = 0.0,
+        measurements: Iterable[Measurements] = (),
     ) -> None:
         self.domain = domain
-        self.state = state
-        self.control = control
+        self.state: Any = _as_given(state)
+        self.control: Any = _as_given(control)
         self.objective = objective
-        self.equation = equation
         self.bcs = validation.as_tuple(bcs)
         self.constraints = validation.as_tuple(constraints)
         self.sparsity = sparsity
-        validation.check_problem(self)
-        self.adjoint = fem.Function(state.function_space, name="adjoint")
+        self.measurements = validation.as_tuple(measurements)
+        states, controls = states_of(self), validation.as_tuple(self.control)
+        validation.check_unknowns(domain, states, controls)
+        self._stand_ins = {
+            c: ConstantControl(domain.mesh, c) for c in controls if isinstance(c, fem.Constant)
+        }
+        self.equation: Any = _like_state(self, validation.residual_forms(equation, states))
+        validation.check_problem(self, states, controls_of(self))
+        adjoints = [fem.Function(y.function_space, name="adjoint") for y in states]
+        self.adjoint: Any = _like_state(self, adjoints)
 
     @property
-    def adjoint_equation(self) -> ufl.Form:
-        """The residual form that determines `adjoint`: the Lagrangian's derivative by the state."""
+    def adjoint_equation(self) -> Any:
+        """The residual form that determines `adjoint`: the Lagrangian's derivative by the state.
+
+        For several states it is a tuple. It lacks the misfits of the `measurements`.
+        """
         if self.control is None:
             raise ProblemError("An obstacle problem has no adjoint.")
-        test = ufl.TestFunction(self.state.function_space)
-        objective, equation = (prepared(self, form) for form in (self.objective, self.equation))
-        lagrangian = objective + tested_with_adjoint(self, equation)
-        return expanded(ufl.derivative(lagrangian, self.state, test))
+        equations = [prepared(self, form) for form in equations_of(self)]
+        lagrangian = prepared(self, self.objective) + tested_with_adjoint(self, equations)
+        lagrangian = ufl.replace(lagrangian, {u: c for c, u in self._stand_ins.items()})
+        forms = [
+            expanded(ufl.derivative(lagrangian, y, ufl.TestFunction(y.function_space)))
+            for y in states_of(self)
+        ]
+        return _like_state(self, forms)
+
+
+def is_list(given: object) -> bool:
+    """Whether a problem's `state` or `control` is a list, so that results give a tuple."""
+    return isinstance(given, list | tuple)
+
+
+def _as_given(items: Any) -> Any:
+    """One item or a list as it is, and the items of an iterator as a tuple."""
+    is_iterator = not is_list(items) and validation.is_collection(items)
+    return tuple(items) if is_iterator else items
+
+
+def _like_state(problem: Problem, items: Sequence[Any]) -> Any:
+    return (tuple(items) if is_list(problem.state) else items[0]) if items else None
+
+
+def states_of(problem: Problem) -> Sequence[fem.Function]:
+    """The problem's states."""
+    return validation.as_tuple(problem.state)
+
+
+def adjoints_of(problem: Problem) -> Sequence[fem.Function]:
+    """The adjoint of each state."""
+    return validation.as_tuple(problem.adjoint)
+
+
+def equations_of(problem: Problem) -> Sequence[ufl.Form]:
+    """The residual form of each state, if there are any."""
+    return validation.as_tuple(problem.equation)
 
 
 def controls_of(problem: Problem) -> Sequence[fem.Function]:
-    """The problem's controls."""
-    return validation.as_tuple(problem.control)
+    """The problem's controls, with a `ConstantControl` for each Constant."""
+    return [problem._stand_ins.get(u, u) for u in validation.as_tuple(problem.control)]
+
+
+def unknowns_of(problem: Problem) -> Sequence[fem.Function]:
+    """The states and the controls."""
+    return [*states_of(problem), *controls_of(problem)]
 
 
 def sparsities_of(problem: Problem) -> Sequence[Expression]:
@@ -90,16 +149,17 @@ def sparsities_of(problem: Problem) -> Sequence[Expression]:
     return weights * len(controls_of(problem)) if len(weights) == 1 else weights
 
 
-def prepared(problem: Problem, form: ufl.Form) -> ufl.Form:
-    """One of the problem's forms, `expanded` and ready to be differentiated."""
-    unknowns = [problem.state, *controls_of(problem)]
-    return with_fixed_quadrature(expanded(with_parts_resolved(form, unknowns)))
+def prepared(problem: Problem, form: ufl.Form | None) -> ufl.Form:
+    """One of the problem's forms, `expanded` and ready to be differentiated. None gives zero."""
+    if form is None:
+        return ufl.Form([])
+    return with_fixed_quadrature(expanded(with_parts_resolved(form, unknowns_of(problem))))
 
 
-def tested_with_adjoint(problem: Problem, equation: ufl.Form) -> ufl.Form:
-    """The `prepared` equation's share of the Lagrangian."""
-    (test,) = equation.arguments()
-    return ufl.replace(equation, {test: problem.adjoint})
+def tested_with_adjoint(problem: Problem, equations: Sequence[ufl.Form]) -> ufl.Form:
+    """The `prepared` equations' share of the Lagrangian."""
+    pairs = zip(equations, adjoints_of(problem), strict=True)
+    return sum(ufl.replace(form, {form.arguments()[0]: adjoint}) for form, adjoint in pairs)
 
 
 def boundary_value(problem: Problem, bc: Dirichlet) -> ufl.core.expr.Expr:
@@ -109,7 +169,8 @@ def boundary_value(problem: Problem, bc: Dirichlet) -> ufl.core.expr.Expr:
 
 def may_contain(problem: Problem, constant: fem.Constant) -> bool:
     """Whether the problem has the Constant. DOLFINx's own conditions cannot be searched."""
-    parts = [problem.objective, problem.equation, *sparsities_of(problem)]
+    parts = [problem.objective, *equations_of(problem), *sparsities_of(problem)]
+    parts += [measured.expression for measured in problem.measurements]
     for condition in (*problem.bcs, *problem.constraints):
         if isinstance(condition, fem.DirichletBC):
             return constant.ufl_domain() == problem.domain.mesh.ufl_domain()
@@ -119,11 +180,17 @@ def may_contain(problem: Problem, constant: fem.Constant) -> bool:
 
 
 def is_linear_quadratic(problem: Problem) -> bool:
-    """Whether the objective is quadratic, and the equation and its boundary values are affine."""
-    unknowns = [problem.state, *controls_of(problem)]
-    values = [boundary_value(problem, bc) for bc in problem.bcs if isinstance(bc, Dirichlet)]
-    limits = [(problem.objective, 2), (problem.equation, 1), *((value, 1) for value in values)]
+    """Whether the objective is quadratic, and all else is affine."""
+    unknowns = unknowns_of(problem)
+    affine = [
+        *equations_of(problem),
+        *(boundary_value(problem, bc) for bc in problem.bcs if isinstance(bc, Dirichlet)),
+        *(
+            c.form if isinstance(c, IntegralBounds) else as_expression(c.expression, "")
+            for c in (*problem.constraints, *problem.measurements)
+        ),
+    ]
     return all(
         form is None or degree_in(with_parts_resolved(form, unknowns), unknowns) <= limit
-        for form, limit in limits
+        for form, limit in [(problem.objective, 2), *((form, 1) for form in affine)]
     )

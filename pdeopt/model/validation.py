@@ -1,5 +1,6 @@
 """Mistakes that show in a problem's statement. The checks are symbolic, so all ranks agree."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,57 +14,99 @@ from pdeopt.model.conditions import (
     Dirichlet,
     IntegralBounds,
     PointwiseConstraint,
+    applies_to,
 )
 from pdeopt.model.expressions import (
     as_expression,
     check_number,
-    components_of,
     contains,
     degree_in,
     expanded,
     with_parts_resolved,
 )
+from pdeopt.model.measurements import Measurements, arrays_of
 
 if TYPE_CHECKING:
     from pdeopt.model.problem import Problem
+
+
+def is_collection(items: Any) -> bool:
+    """Whether these are several items. UFL's vectors can be iterated too, but are one."""
+    return np.iterable(items) and not isinstance(items, ufl.core.expr.Expr | ufl.Constant)
 
 
 def as_tuple(items: Any) -> tuple[Any, ...]:
     """None, one item or several as a tuple."""
     if items is None:
         return ()
-    is_single = isinstance(items, ufl.core.expr.Expr | ufl.Constant) or not np.iterable(items)
-    return (items,) if is_single else tuple(items)
+    return tuple(items) if is_collection(items) else (items,)
 
 
-def check_problem(problem: "Problem") -> None:
-    """Raise a `ProblemError` that names the first mistake."""
-    domain, state, controls = problem.domain, problem.state, as_tuple(problem.control)
+def check_unknowns(domain: Domain, states: Sequence[Any], controls: Sequence[Any]) -> None:
+    """Raise unless these can be a problem's states and controls."""
     if not isinstance(domain, Domain):
         raise ProblemError("The first argument must be a pdeopt.Domain: try pdeopt.Domain(mesh).")
-    unknowns = [state, *controls]
-    for role, function in [("state", state), *(("control", control) for control in controls)]:
-        _check_function(domain, role, function)
-    if len(set(unknowns)) < len(unknowns):
+    for state in states or [None]:
+        _check_function(domain, "state", state)
+    for control in controls:
+        if isinstance(control, fem.Constant):
+            _check_mesh(domain, "The control", control)
+        else:
+            _check_function(domain, "control", control)
+    if len({*states, *controls}) < len(states) + len(controls):
         raise ProblemError("The state and each control must be different Functions.")
 
-    _check_sparsity(as_tuple(problem.sparsity), len(controls))
 
-    if not controls:
-        _check_obstacle_problem(problem)
-        return
-    objective = _checked_form(domain, "objective", problem.objective, unknowns, None)
-    equation = _checked_form(domain, "equation", problem.equation, unknowns, state.function_space)
-    bounded = [_checked_constraint(domain, c, unknowns) for c in problem.constraints]
-    values = [
-        with_parts_resolved(_checked_condition(domain, bc, state), unknowns) for bc in problem.bcs
+def residual_forms(given: Any, states: Sequence[fem.Function]) -> list[Any]:
+    """The equations, with each `a == L` as a - L, and its state for its trial function."""
+    equations = as_tuple(given)
+    if equations and len(equations) != len(states):
+        raise ProblemError(
+            f"Each state takes one equation, but there are {len(equations)} for {len(states)}."
+        )
+    return [
+        _residual_form(equation, state) if isinstance(equation, ufl.equation.Equation) else equation
+        for equation, state in zip(equations, states, strict=False)
     ]
-    if not contains(equation, [state]):
+
+
+def _residual_form(equation: ufl.equation.Equation, state: fem.Function) -> ufl.Form:
+    sides = []
+    for side in (equation.lhs, equation.rhs):
+        if isinstance(side, ufl.Form):
+            trials = [a for a in ufl.algorithms.extract_arguments(side) if a.number() == 1]
+            if any(trial.ufl_function_space() != state.function_space for trial in trials):
+                raise ProblemError("The trial function of a == L must belong to the state's space.")
+            sides.append(ufl.replace(side, dict.fromkeys(trials, state)))
+        elif not (isinstance(side, ufl.ZeroBaseForm) or side == 0):
+            raise ProblemError("Both sides of a == L must be UFL forms, or the right one 0.")
+    return sides[0] - sides[1] if len(sides) == 2 else sides[0]
+
+
+def check_problem(
+    problem: "Problem", states: Sequence[fem.Function], controls: Sequence[fem.Function]
+) -> None:
+    """Raise a `ProblemError` that names the first mistake."""
+    domain, unknowns = problem.domain, [*states, *controls]
+    _check_sparsity(as_tuple(problem.sparsity), len(controls))
+    observed = [_checked_measurements(domain, m, unknowns) for m in problem.measurements]
+    if not controls:
+        _check_obstacle_problem(problem, states)
+        return
+    if problem.objective is not None or not observed:
+        observed.append(_checked_form(domain, "objective", problem.objective, unknowns, None))
+    equations = [
+        _checked_form(domain, "equation", form, unknowns, state.function_space)
+        for form, state in zip(as_tuple(problem.equation) or [None], states, strict=False)
+    ]
+    observed += [_checked_constraint(domain, c, unknowns) for c in problem.constraints]
+    values = [_checked_condition(domain, bc, states, controls) for bc in problem.bcs]
+    if not all(any(contains(form, [state]) for form in equations) for state in states):
         raise ProblemError("The equation does not contain the state. Write it with that Function.")
-    if not any(contains(form, [state]) for form in (objective, *bounded)):
+    if not any(contains(form, states) for form in observed):
         raise ProblemError("The objective does not contain the state, and no constraint does.")
     for control in controls:
-        if not any(contains(form, [control]) for form in (equation, *values)):
+        if not any(contains(form, [control]) for form in (*equations, *values)):
             raise ProblemError("The equation does not contain the control, so it has no effect.")
 
 
@@ -78,8 +121,12 @@ def _check_sparsity(weights: tuple[Any, ...], controls: int) -> None:
         )
 
 
-def _check_obstacle_problem(problem: "Problem") -> None:
-    domain, state = problem.domain, problem.state
+def _check_obstacle_problem(problem: "Problem", states: Sequence[fem.Function]) -> None:
+    domain, state = problem.domain, states[0]
+    if len(states) > 1:
+        raise ProblemError("A problem without a control takes one state. Use a mixed space.")
+    if problem.measurements:
+        raise ProblemError("Measurements are fitted by a control, and this problem has none.")
     if (problem.objective is None) == (problem.equation is None):
         raise ProblemError(
             "A problem without a control is an obstacle problem, and takes either an objective or "
@@ -88,7 +135,7 @@ def _check_obstacle_problem(problem: "Problem") -> None:
     role, space = (
         ("objective", None) if problem.equation is None else ("equation", state.function_space)
     )
-    form = _checked_form(domain, role, getattr(problem, role), [state], space)
+    form = _checked_form(domain, role, as_tuple(getattr(problem, role))[0], [state], space)
     if not contains(form, [state]):
         raise ProblemError(f"The {role} does not contain the state. Write it with that Function.")
     if role == "objective" and degree_in(form, [state]) < 2:
@@ -98,7 +145,7 @@ def _check_obstacle_problem(problem: "Problem") -> None:
     for constraint in problem.constraints:
         _checked_constraint(domain, constraint, [state])
     for bc in problem.bcs:
-        _checked_condition(domain, bc, state)
+        _checked_condition(domain, bc, states, ())
 
 
 def _check_function(domain: Domain, role: str, function: Any) -> None:
@@ -122,8 +169,8 @@ def _checked_form(
     domain: Domain, role: str, form: Any, unknowns: list[fem.Function], test_space: Any
 ) -> ufl.Form:
     if not isinstance(form, ufl.Form):
-        remedies = {ufl.equation.Equation: "Write a == L as a - L.", type(None): "It is missing."}
-        remedy = remedies.get(type(form), "Multiply it by a measure, such as domain.dx.")
+        remedy = "Multiply it by a measure, such as domain.dx."
+        remedy = "It is missing." if form is None else remedy
         raise ProblemError(f"The {role} must be a UFL form. {remedy}")
     for integral in form.integrals():
         _check_mesh(domain, f"The {role}", integral)
@@ -134,7 +181,7 @@ def _checked_form(
     if test_space is not None and spaces != [test_space]:
         raise ProblemError(
             f"The {role} must contain a test function of the state's space and no trial function: "
-            "write the state itself in the trial function's place."
+            "write the state itself in the trial function's place, or a == L."
         )
     try:
         check_form_arity(expanded(form), form.arguments())
@@ -164,11 +211,9 @@ def _check_region(domain: Domain, role: str, integral: ufl.Integral) -> None:
 def _checked_constraint(domain: Domain, constraint: Any, unknowns: list[fem.Function]) -> Any:
     if isinstance(constraint, IntegralBounds):
         form = _checked_form(domain, "form of IntegralBounds", constraint.form, unknowns, None)
-        if degree_in(form, unknowns) != 1:
-            raise ProblemError(
-                "The form of IntegralBounds must contain the state or the control, and be affine "
-                "in them. Put other functionals into the objective."
-            )
+        if not contains(form, unknowns):
+            raise ProblemError("The form of IntegralBounds must contain the state or the control.")
+        _check_bounds(domain, "IntegralBounds", (constraint.lower, constraint.upper), unknowns)
         return form
     if not isinstance(constraint, PointwiseConstraint):
         raise ProblemError(
@@ -178,15 +223,16 @@ def _checked_constraint(domain: Domain, constraint: Any, unknowns: list[fem.Func
     kind = type(constraint).__name__
     expression = with_parts_resolved(as_expression(constraint.expression, kind), unknowns)
     _check_mesh(domain, f"The expression of {kind}", expression)
-    degree = degree_in(expression, unknowns)
-    if degree == 0:
+    if degree_in(expression, unknowns) == 0:
         raise ProblemError(f"The expression of {kind} contains neither the state nor the control.")
-    if degree > 1:
-        raise ProblemError(
-            f"The expression of {kind} must be affine in the state and the control. "
-            "For a magnitude, use two-sided Bounds or a NormBound."
-        )
-    for bound in constraint.data():
+    _check_bounds(domain, kind, constraint.data(), unknowns)
+    return expression
+
+
+def _check_bounds(
+    domain: Domain, kind: str, bounds: Sequence[Any], unknowns: list[fem.Function]
+) -> None:
+    for bound in (bound for bound in bounds if bound is not None):
         limit = with_parts_resolved(as_expression(bound, "A bound"), unknowns)
         _check_mesh(domain, f"A bound of {kind}", limit)
         if contains(limit, unknowns):
@@ -194,23 +240,51 @@ def _checked_constraint(domain: Domain, constraint: Any, unknowns: list[fem.Func
                 "A bound must not contain the state or the control. "
                 "Move it into the expression: u ≤ y is Bounds(u - y, upper=0)."
             )
+
+
+def _checked_measurements(domain: Domain, measured: Any, unknowns: list[fem.Function]) -> Any:
+    if not isinstance(measured, Measurements):
+        raise ProblemError(f"measurements takes Measurements, not a {type(measured).__name__}.")
+    role, dimension = "The expression of Measurements", domain.mesh.geometry.dim
+    expression = with_parts_resolved(as_expression(measured.expression, role), unknowns)
+    _check_mesh(domain, role, expression)
+    if degree_in(expression, unknowns) == 0:
+        raise ProblemError(f"{role} contains neither the state nor the control.")
+    if (given := arrays_of(measured)[0].shape[1]) < dimension:
+        raise ProblemError(
+            f"The points of Measurements have {given} coordinates, and the mesh has {dimension}."
+        )
     return expression
 
 
-def _checked_condition(domain: Domain, bc: Any, state: fem.Function) -> Any:
+def _checked_condition(
+    domain: Domain, bc: Any, states: Sequence[fem.Function], controls: Sequence[fem.Function]
+) -> Any:
     if isinstance(bc, fem.DirichletBC):
-        if not state.function_space._cpp_object.contains(bc.function_space):
-            raise ProblemError("A DirichletBC must belong to the state's space.")
+        _check_native_condition(bc, states, controls)
         return ufl.zero()
     if not isinstance(bc, Dirichlet):
         raise ProblemError(f"bcs takes Dirichlet conditions, not a {type(bc).__name__}.")
-    if not components_of(bc.function, state):
+    if not any(applies_to(bc, state) for state in states):
         raise ProblemError(
             "Dirichlet applies to the state or to components of it. "
             "To fix the control somewhere, use Bounds with equal bounds."
         )
     value = as_expression(bc.value, "The value of a Dirichlet condition")
     _check_mesh(domain, "The value of a Dirichlet condition", value)
-    if contains(with_parts_resolved(value, [state]), [state]):
+    value = with_parts_resolved(value, [*states, *controls])
+    if contains(value, states):
         raise ProblemError("The value of a Dirichlet condition must not contain the state.")
     return value
+
+
+def _check_native_condition(
+    bc: fem.DirichletBC, states: Sequence[fem.Function], controls: Sequence[fem.Function]
+) -> None:
+    owners = [state for state in states if applies_to(bc, state)]
+    if not owners:
+        raise ProblemError("A DirichletBC must belong to the state's space.")
+    if len(owners) > 1:
+        raise ProblemError("A DirichletBC cannot tell states in one space apart. Use Dirichlet.")
+    if any(bc._cpp_object.value is getattr(u, "constant", u)._cpp_object for u in controls):
+        raise ProblemError("A DirichletBC hides the control from the adjoint. Use Dirichlet.")

@@ -49,6 +49,7 @@ def result_from_fields(summary_path: Path, comm: MPI.Intracomm) -> Result:
             for k in range(constraints)
         ],
         seconds=summary["timings"],
+        has_state_list="state_0" in names,
         has_control_list="control_0" in names,
     )
     result = result_from(_figures(summary), details)

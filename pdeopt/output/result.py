@@ -6,9 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from dolfinx import fem
-
-from pdeopt.discretization.blocks import ADJOINT, STATE
+from pdeopt.discretization.blocks import STATE, of_kind
 from pdeopt.discretization.spaces.numbering import global_size, numbers_of
 from pdeopt.domain.domain import cell_count
 from pdeopt.errors import ProblemError
@@ -39,7 +37,8 @@ class Result:
     """A solution and how it was found. Its Functions are copies, which later solves leave alone.
 
     Attributes:
-        control, adjoint: None for an obstacle problem. Several controls come as a tuple.
+        state, control, adjoint: Tuples where the problem has lists, and a Constant for a Constant.
+            An obstacle problem has None for the last two.
         objective: Without penalty terms. NaN for an obstacle problem given by an equation.
         converged: Whether `residual` is below the tolerance.
         residual: The optimality residual, relative and independent of mesh and units.
@@ -52,9 +51,9 @@ class Result:
         estimate: Of the relative discretization error, from `solve_adaptive`; else None.
     """
 
-    state: fem.Function
+    state: Any
     control: Any
-    adjoint: fem.Function | None
+    adjoint: Any
     objective: float
     converged: bool
     residual: float
@@ -172,14 +171,8 @@ def result_from(
     figures: Mapping[str, Any], details: Details, problem: Problem | None = None
 ) -> Result:
     """The result with these figures and fields."""
-    controls = details.functions
-    state, adjoint = controls.pop(STATE, None), controls.pop(ADJOINT, None)
-    control = tuple(controls.values()) or None
-    if control and not details.has_control_list:
-        (control,) = control
-    return Result(
-        state=state, control=control, adjoint=adjoint, problem=problem, _details=details, **figures
-    )
+    unknowns = details.as_given(details.functions)
+    return Result(problem=problem, _details=details, **unknowns, **figures)
 
 
 def figures_of(result: Result) -> dict[str, Any]:
@@ -192,12 +185,17 @@ def rows_of(result: Result) -> list[dict[str, Any]]:
     return [
         {
             "level": number,
-            "dofs": None if level.state is None else global_size(level.state.function_space),
+            "dofs": _state_dofs(level._details),
             **{name: getattr(level, name) for name in (*FIGURES, "estimate")},
             "seconds": sum(level._details.seconds.values()),
         }
         for number, level in enumerate([*result.levels, result])
     ]
+
+
+def _state_dofs(details: Details) -> int | None:
+    states = of_kind(STATE, details.functions).values()
+    return sum(global_size(state.function_space) for state in states) if states else None
 
 
 def details_of(result: Result) -> Details:

@@ -72,6 +72,8 @@ def pack(
         "penalties": dict(details.penalties),
         "seconds": dict(details.seconds),
         "has_control_list": details.has_control_list,
+        "has_state_list": details.has_state_list,
+        "constants": list(details.constants),
     }
     return record, arrays
 
@@ -121,6 +123,8 @@ class Stored:
             ],
             multipliers={name: function(record) for name, record in self.record["forces"].items()},
             **{key: self.record[key] for key in ("penalties", "seconds", "has_control_list")},
+            has_state_list=self.record.get("has_state_list", False),
+            constants=self.record.get("constants", ()),
         )
         figures = self.record["figures"]
         return {**figures, "history": tuple(Step(**step) for step in figures["history"])}, details

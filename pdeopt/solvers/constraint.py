@@ -1,9 +1,10 @@
-"""Discrete constraints: an affine function of the unknowns stays in a convex set at each point."""
+"""Discrete constraints: a function of the unknowns stays in a convex set at each point."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import reduce
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse
@@ -28,6 +29,19 @@ class Enforcement(Enum):
     """None of these: its multiplier may be a measure, or not unique."""
 
 
+class Nonlinear(Protocol):
+    """A smooth function g of the unknowns. All methods are collective."""
+
+    def value(self, x: BlockVector) -> Array:
+        """g(x)."""
+
+    def derivative(self, x: BlockVector) -> Mapping[str, Sparse]:
+        """g'(x) by column blocks."""
+
+    def curvature(self, x: BlockVector, multiplier: Array) -> BlockMatrix:
+        """The Hessian of multiplier · g."""
+
+
 @dataclass(frozen=True, eq=False)
 class Constraint:
     """G x + offset lies in `admissible`.
@@ -39,6 +53,8 @@ class Constraint:
         gradient: G by column blocks.
         weights: The share of the domain or boundary that each value stands for. Positive.
         l1_weights: On a box, the w of a cost Σ w|x| for its block, whose kink is like a bound at 0.
+        nonlinear: If given, this g(x) lies in the set instead, and G only shows where g' has
+            entries. The methods for affine problems take it `linearized`.
     """
 
     comm: MPI.Comm
@@ -49,6 +65,7 @@ class Constraint:
     weights: Array
     enforcement: Enforcement
     l1_weights: Array | None = None
+    nonlinear: Nonlinear | None = None
 
     @property
     def is_box(self) -> bool:
@@ -61,8 +78,15 @@ class Constraint:
         return self.enforcement is Enforcement.PENALTY
 
     def value(self, x: BlockVector) -> Array:
-        """G x + offset. Collective."""
-        return self.derivative(x) + self.offset
+        """G x + offset, or g(x). Collective."""
+        return self.nonlinear.value(x) if self.nonlinear else self.derivative(x) + self.offset
+
+    def linearized(self, x: BlockVector) -> "Constraint":
+        """The affine constraint that touches this one at x. Collective."""
+        if self.nonlinear is None:
+            return self
+        tangent = replace(self, gradient=self.nonlinear.derivative(x), nonlinear=None)
+        return replace(tangent, offset=self.value(x) - tangent.derivative(x))
 
     def derivative(self, change: BlockVector) -> Array:
         """G change. Collective."""

@@ -51,6 +51,7 @@ class Report:
         step_active_sets: Those of the step that led here, or None if there was no step.
         penalty: The largest γ.
         own_iterations: Krylov iterations that the linear solver does not know of.
+        is_reduced: Whether the step was found in the reduced space, without the linear solver.
         linearization: The system and the point that give the Newton matrix at the iterate.
         restart: The start with which an unfinished solve goes on, if it is not the iterate.
         path_point: The point of the central path at which a finer mesh should join it.
@@ -65,6 +66,7 @@ class Report:
     step_length: float = 1.0
     penalty: float = 0.0
     own_iterations: int = 0
+    is_reduced: bool = False
     phase: str = "active-set"
     linearization: tuple[System, Evaluation] | None = None
     restart: Iterate | None = None

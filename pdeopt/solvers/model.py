@@ -13,12 +13,13 @@ the entries of the equation's derivative, which may be `MatrixFree`. They apply 
 with it through the `LinearSolver` that comes with the model.
 """
 
-from collections.abc import Mapping, Sequence
-from typing import Protocol
+from collections.abc import Collection, Mapping, Sequence
+from typing import Protocol, runtime_checkable
 
 from mpi4py import MPI
 
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
+from pdeopt.linalg.equation import BlockSolver, EquationSolver
 from pdeopt.parallel import Array
 from pdeopt.solvers.constraint import Constraint
 from pdeopt.solvers.norm import Norm
@@ -67,6 +68,34 @@ class Model(Protocol):
 
     def objective(self, x: BlockVector) -> float:
         """The value that is minimized, with the `l1_cost` that F leaves out."""
+
+
+@runtime_checkable
+class ControlModel(Model, Protocol):
+    """A model that can also give the parts which a descent in the controls needs."""
+
+    @property
+    def equation_solver(self) -> EquationSolver:
+        """Solves with the `operator`."""
+
+    @property
+    def has_coefficient_control(self) -> bool:
+        """Whether a control is more than a source, which multigrid could treat with the state."""
+
+    def cost_solver(self, control: str) -> BlockSolver:
+        """A new solver for a control's own block of the Hessian."""
+
+    def residual(self, x: BlockVector, rows: Collection[str] | None = None) -> BlockVector:
+        """F(x), or these blocks of it."""
+
+    def equations(self, x: BlockVector, states: Collection[str]) -> BlockVector:
+        """The residual of these states' equations, under the states' names."""
+
+    def operator(self, x: BlockVector, states: Collection[str]) -> BlockMatrix:
+        """Its derivative by the same states."""
+
+    def gauss_newton(self, x: BlockVector) -> BlockMatrix:
+        """F'(x) without the second derivatives of the equation and of what is measured."""
 
 
 class Scales(Protocol):

@@ -4,16 +4,20 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
+from pdeopt.errors import ProblemError
 from pdeopt.linalg.solver import LinearSolveError, LinearSolver
 from pdeopt.solvers.active_set.forecast import while_promising
 from pdeopt.solvers.active_set.stages import solve_in_stages
 from pdeopt.solvers.descent.curvature import looks_convex
+from pdeopt.solvers.descent.full_space import FullSpace
 from pdeopt.solvers.descent.method import Descent
+from pdeopt.solvers.descent.reduced_space import ReducedSpace, suits_reduced_space
+from pdeopt.solvers.descent.subproblem import Subproblems
 from pdeopt.solvers.failures import FAILURES, Infeasible, Stalled
 from pdeopt.solvers.interior_point.crossover import central_path_with_crossover
 from pdeopt.solvers.iterate import Iterate, Reports
 from pdeopt.solvers.least_squares.method import LeastSquares
-from pdeopt.solvers.model import Model
+from pdeopt.solvers.model import ControlModel, Model
 from pdeopt.solvers.options import MethodOptions
 from pdeopt.solvers.system.duality import report_if_solved
 
@@ -21,12 +25,61 @@ from pdeopt.solvers.system.duality import report_if_solved
 def solve_model(
     model: Model, start: Iterate, linear: LinearSolver, tolerance: float, options: MethodOptions
 ) -> Reports:
+    """Newton's method for convex problems, and a descent to a local minimum for the others."""
+    is_nonlinear = any(c.nonlinear for c in model.constraints)
+    is_convex = model.is_affine and not is_nonlinear
+    is_convex = is_convex and (not model.is_variational or looks_convex(model, start.x))
+    if is_nonlinear and not (model.is_variational and _is_default(options)):
+        raise ProblemError(
+            "A constraint that is not affine needs an objective, and the default method: leave out "
+            "the options of the papers' algorithms."
+        )
+    if is_convex or not model.is_variational:
+        return _newton_steps(model, start, linear, tolerance, options, is_convex=is_convex)
+
+    subproblems: Subproblems = FullSpace(_solve_subproblem, linear, tolerance)
+    if not descends_at_once(model, options):
+        steps = _newton_steps(model, start, linear, tolerance, options, is_convex=False)
+        descent = Descent(model, subproblems, tolerance)
+        if options.may_change_method:
+            steps = _then(steps, partial(descent.steps, start), FAILURES)
+        return descent.to_a_minimum(steps, start, may_descend=options.may_change_method)
+    is_coefficient = isinstance(model, ControlModel) and model.has_coefficient_control
+    if is_coefficient and suits_reduced_space(model.constraints):
+        assert isinstance(model, ControlModel)
+        subproblems = ReducedSpace(model, linear, tolerance, subproblems)
+    descent = Descent(model, subproblems, tolerance)
+    return descent.to_a_minimum(descent.steps(start), start, may_descend=True)
+
+
+def descends_at_once(model: Model, options: MethodOptions) -> bool:
+    """Whether the descent comes first, and finds its own start.
+
+    It does for nonlinear constraints, and for a nonlinear control problem unless the options ask
+    for one of the papers' algorithms.
+    """
+    is_nonlinear = isinstance(model, ControlModel) and not model.is_affine
+    return _is_default(options) and (is_nonlinear or any(c.nonlinear for c in model.constraints))
+
+
+def _is_default(options: MethodOptions) -> bool:
+    return options.may_change_method and not options.tunes_active_sets
+
+
+def _newton_steps(
+    model: Model,
+    start: Iterate,
+    linear: LinearSolver,
+    tolerance: float,
+    options: MethodOptions,
+    *,
+    is_convex: bool,
+) -> Reports:
     """Newton's method on active sets comes first, and a safe method takes over from it."""
     problem = (model, start, linear, tolerance)
     active_sets = partial(solve_in_stages, *problem, options)
     least_squares = partial(solve_in_stages, *problem, options, LeastSquares)
     central_path = partial(central_path_with_crossover, *problem)
-    is_convex = model.is_affine and (not model.is_variational or looks_convex(model, start.x))
 
     if not options.may_change_method:
         methods = [least_squares if options.method == "least-squares" else active_sets]
@@ -41,30 +94,33 @@ def solve_model(
     else:  # The central path fails if the problem is infeasible. Penalties then show by how much.
         trial = partial(while_promising, model, start, tolerance, active_sets)
         methods = [trial, central_path, active_sets]
-    steps = partial(_first_that_succeeds, methods)
-
-    if model.is_variational and not is_convex:
-        descent = Descent(model, linear, tolerance, _solve_subproblem)
-        return descent.to_a_minimum(steps(), start.x, may_take_over=options.may_change_method)
+    steps = _first_that_succeeds(methods)
     if not model.is_variational and options.may_change_method:
-        return _then_least_squares(steps(), least_squares)
-    return steps()
+        # Without an objective to lower, the safe method is to lower the residual.
+        return _then(steps, least_squares, (Stalled, LinearSolveError))
+    return steps
 
 
 def _solve_subproblem(
     model: Model, start: Iterate, linear: LinearSolver, tolerance: float
 ) -> Reports:
-    """A quadratic problem of the descent. It may not be convex, so active sets have no budget."""
-    methods = (solve_in_stages, central_path_with_crossover)
-    return _first_that_succeeds([partial(m, model, start, linear, tolerance) for m in methods])
+    """A quadratic problem of the descent, as if it were convex."""
+    problem = (model, start, linear, tolerance)
+    active_sets = partial(solve_in_stages, *problem)
+    trial = partial(while_promising, model, start, tolerance, active_sets)
+    return _first_that_succeeds(
+        [trial, partial(central_path_with_crossover, *problem), active_sets]
+    )
 
 
-def _then_least_squares(steps: Reports, least_squares: Callable[[], Reports]) -> Reports:
-    """Without an objective to lower, the safe method is to lower the residual."""
+def _then(
+    steps: Reports, method: Callable[[], Reports], failures: tuple[type[Exception], ...]
+) -> Reports:
+    """The steps, and the method's if they fail in one of these ways."""
     try:
         yield from steps
-    except (Stalled, LinearSolveError):
-        yield from least_squares()
+    except failures:
+        yield from method()
 
 
 def _first_that_succeeds(methods: Sequence[Callable[[], Reports]]) -> Reports:

@@ -13,6 +13,7 @@ from pdeopt.discretization.spaces.numbering import global_size
 from pdeopt.domain.bisection import bisect, check_bisectable
 from pdeopt.domain.domain import Domain, refined
 from pdeopt.errors import ProblemError, warn
+from pdeopt.model.problem import states_of
 from pdeopt.output.result import Result, details_of
 from pdeopt.parallel import Array, Indices, largest, total
 from pdeopt.workflows.checkpointing import LevelInfo
@@ -76,12 +77,10 @@ def solve_adaptive(
                 return result
             if level == refinements:
                 break
+            states = states_of(solved.discrete.problem)
             domain = refined(domain, bisect(domain.mesh, _marked(comm, squares, fraction)))
-            if (
-                max_dofs
-                and global_size(fem.functionspace(domain.mesh, result.state.ufl_element()))
-                > max_dofs
-            ):
+            spaces = (fem.functionspace(domain.mesh, y.ufl_element()) for y in states)
+            if max_dofs and sum(map(global_size, spaces)) > max_dofs:
                 break
     if target_error:
         warn(f"The refinement ended with the estimate {result.estimate:.2g}, above target_error.")

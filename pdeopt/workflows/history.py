@@ -12,7 +12,7 @@ from pdeopt.output.step import Step
 from pdeopt.parallel import count
 from pdeopt.solvers.failures import FAILURES, Stalled
 from pdeopt.solvers.iterate import Iterate, Report
-from pdeopt.solvers.model import Model
+from pdeopt.solvers.model import ControlModel, Model
 from pdeopt.solvers.strategy import solve_model
 from pdeopt.workflows.options import Options
 
@@ -40,13 +40,19 @@ class History:
         self._model, self._linear, self._violation, self._level = model, linear, violation, level
         self.steps = [] if past is None else list(past.history)
         self._other_iterations = 0 if past is None else past.linear_iterations
+        self._equation_solvers = (
+            model.equation_solver.groups if isinstance(model, ControlModel) else ()
+        )
         self.converged = False
         self.failure: Exception | None = None
 
     @property
     def linear_iterations(self) -> int:
         """All Krylov iterations so far."""
-        return self._linear.iterations + self._other_iterations
+        return self._krylov_iterations() + self._other_iterations
+
+    def _krylov_iterations(self) -> int:
+        return self._linear.iterations + sum(solver.iterations for solver in self._equation_solvers)
 
     def solve(
         self,
@@ -67,7 +73,7 @@ class History:
         model, self.report = self._model, Report.unsolved(self._model, start)
         try:
             start = prepare(start)
-            self._recorded_iterations = self._linear.iterations
+            self._recorded_iterations = self._krylov_iterations()
             for report in solve_model(model, start, self._linear, tolerance, options):
                 self._record(report)
                 if report.is_step and options.callback is not None:
@@ -81,14 +87,21 @@ class History:
                         between_steps()
         except FAILURES as error:
             self.failure = error.with_traceback(None)
+        except ArithmeticError:  # Only on numbers that all ranks share, since arrays do not raise.
+            self.failure = Stalled("the iterates overflowed")
         self.converged = self.failure is None
 
     def explanation(self) -> str:
         """The failure in words."""
         return f"No solution was found: {self.failure}. The residual is {self.report.error:.1e}."
 
+    def _solver_name(self, report: Report) -> str:
+        if report.is_reduced:
+            return self._equation_solvers[-1].name
+        return "lsqr" if report.own_iterations else self._linear.name
+
     def _record(self, report: Report) -> None:
-        model, linear, self.report = self._model, self._linear, report
+        model, self.report = self._model, report
         if report.step_active_sets is None:
             return
         step = Step(
@@ -102,9 +115,11 @@ class History:
             active=sum(count(model.comm, active) for active in report.step_active_sets.values()),
             step_length=float(report.step_length),
             penalty=float(report.penalty),
-            linear_iterations=linear.iterations - self._recorded_iterations + report.own_iterations,
-            linear_solver="lsqr" if report.own_iterations else linear.name,
+            linear_iterations=self._krylov_iterations()
+            - self._recorded_iterations
+            + report.own_iterations,
+            linear_solver=self._solver_name(report),
         )
         self.steps.append(step)
-        self._recorded_iterations = linear.iterations
+        self._recorded_iterations = self._krylov_iterations()
         self._other_iterations += report.own_iterations

@@ -9,7 +9,7 @@ from pdeopt.discretization.forms.stale_cache import past_stale_cache
 from pdeopt.domain.domain import Domain
 from pdeopt.errors import ConvergenceError, Interrupted, ProblemError
 from pdeopt.failures import failing_together
-from pdeopt.model.problem import Problem, controls_of
+from pdeopt.model.problem import Problem, unknowns_of
 from pdeopt.output.result import Result
 from pdeopt.workflows.checkpointing import LevelInfo
 from pdeopt.workflows.job import Job, parameters_of
@@ -84,4 +84,4 @@ class Levels:
 
 def _elements(problem: Problem | None) -> list[object]:
     assert problem is not None
-    return [function.ufl_element() for function in (problem.state, *controls_of(problem))]
+    return [function.ufl_element() for function in unknowns_of(problem)]

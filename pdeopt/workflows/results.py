@@ -12,6 +12,8 @@ from pdeopt.discretization.discrete import DiscreteModel, DiscreteProblem
 from pdeopt.discretization.spaces import numbering
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.linalg.blocks import BlockVector
+from pdeopt.model.constants import ConstantControl
+from pdeopt.model.problem import is_list
 from pdeopt.output.details import ConstraintFields, Details, PathPoint
 from pdeopt.output.field import Field
 from pdeopt.output.result import Result, details_of, figures_of, result_from
@@ -49,7 +51,9 @@ def make_result(
         path_point=None if report.path_point is None else _path_point(discrete, report.path_point),
         penalties={name: float(penalty) for name, penalty in restart.penalties.items()},
         seconds=seconds,
-        has_control_list=not isinstance(discrete.problem.control, fem.Function),
+        has_state_list=is_list(discrete.problem.state),
+        has_control_list=is_list(discrete.problem.control),
+        constants=constant_controls(discrete.unknowns),
     )
     return result_from(figures, details, discrete.problem)
 
@@ -64,6 +68,11 @@ def adopt_result(discrete: DiscreteProblem, stored: Result, x: BlockVector) -> R
         constraints=[replace(fields, constraint=constraint) for fields, constraint in pairs],
     )
     return result_from(figures_of(stored), details, problem)
+
+
+def constant_controls(unknowns: Unknowns) -> list[str]:
+    """The blocks of the controls that are Constants."""
+    return [name for name, u in unknowns.controls.items() if isinstance(u, ConstantControl)]
 
 
 def _densities(

@@ -6,15 +6,19 @@ from functools import partial
 
 from pdeopt.discretization.blocks import is_state_bound
 from pdeopt.discretization.discrete import DiscreteModel, DiscreteProblem
-from pdeopt.discretization.spaces.transfer import Transfers
+from pdeopt.discretization.systems.control import ControlSystem
 from pdeopt.domain.domain import cell_count, refinements_of
 from pdeopt.errors import ConvergenceError, ProblemError
 from pdeopt.linalg.solver import LinearSolver
+from pdeopt.model.kinks import advice_on_kinks
 from pdeopt.model.problem import Problem, is_linear_quadratic
 from pdeopt.output.result import Result, details_of
 from pdeopt.solvers.active_set.stages import optimality_error
+from pdeopt.solvers.descent.quadratic import with_affine_constraints
+from pdeopt.solvers.descent.start import feasible_start, within_bounds
 from pdeopt.solvers.failures import Infeasible
 from pdeopt.solvers.iterate import Iterate
+from pdeopt.solvers.strategy import descends_at_once
 from pdeopt.solvers.system import starts
 from pdeopt.workflows.checkpointing import Checkpointer, LevelInfo
 from pdeopt.workflows.context import solving
@@ -46,16 +50,14 @@ def run(problem: Problem, options: Options, job: Job, info: LevelInfo) -> Solved
 
 def _run(problem: Problem, options: Options, job: Job, info: LevelInfo) -> Solved:
     began = time.perf_counter()
-    discrete = DiscreteProblem(problem, options.jit_options, options.form_compiler_options)
+    discrete = DiscreteProblem(problem, options, job.transfers)
     checkpointer = Checkpointer(job, info, discrete, options)
     past = checkpointer.found
     options = options if past is None else _resuming(options, past)
-    start = first_iterate(discrete, options.start, job.transfers)
+    start = first_iterate(discrete, options.start)
     model = discrete.model_at(start.x)
     checkpointer.identify(model)
-    linear = discrete.linear_solver(
-        options.linear_solver, options.petsc_options_prefix, job.transfers
-    )
+    linear = discrete.linear_solver()
     tolerance, assembled = _tolerance(model, options), time.perf_counter()
     if past is not None:
         if _is_still_solved(past, model, start, linear, options):
@@ -81,14 +83,16 @@ def _run(problem: Problem, options: Options, job: Job, info: LevelInfo) -> Solve
     result = result_so_far()
     if isinstance(history.failure, Infeasible):
         violations = discrete.describe_violations(history.report.iterate.x)
-        where = "" if model.is_affine else ", at least near this start"
+        where = "" if is_linear_quadratic(problem) else ", at least near this start"
         message = (
             f"The problem is infeasible{where}. In the best compromise, {violations}. "
             "Loosen or drop a constraint."
         )
         raise ConvergenceError(message, result)
     if history.failure:
-        raise ConvergenceError(history.explanation(), result)
+        raise ConvergenceError(
+            f"{history.explanation()} {advice_on_kinks(problem)}".strip(), result
+        )
     return Solved(checkpointer.keep(result), discrete, model)
 
 
@@ -109,7 +113,10 @@ def _is_still_solved(
         return False
     penalty = None if options.penalties is None else options.penalties[-1]
     start = _prepared(model, linear, options, start)
-    return optimality_error(model, start, linear, penalty) <= tolerance / _SAFETY
+    return (
+        optimality_error(with_affine_constraints(model, start), start, linear, penalty)
+        <= tolerance / _SAFETY
+    )
 
 
 def _tolerance(model: DiscreteModel, options: Options) -> float:
@@ -118,9 +125,7 @@ def _tolerance(model: DiscreteModel, options: Options) -> float:
     return max(_SAFETY * tolerance, min(tolerance, _NEAR_ROUNDING))
 
 
-def first_iterate(
-    discrete: DiscreteProblem, start: str | Result | None, transfers: Transfers
-) -> Iterate:
+def first_iterate(discrete: DiscreteProblem, start: str | Result | None) -> Iterate:
     """The iterate that the option `start` asks for. Collective."""
     if isinstance(start, Result):
         details = details_of(start)
@@ -131,11 +136,11 @@ def first_iterate(
                 "The start lives on another mesh. It must come from the same Domain, from one "
                 "that was refined into it, or from load_result."
             )
-        iterate = discrete.carry_over(details.functions, details.multipliers, transfers)
+        iterate = discrete.carry_over(details.functions, details.multipliers)
         path_point = None
         is_prolonged = start.converged and cell_count(details.mesh) < cell_count(domain.mesh)
         if is_prolonged and (known := details.path_point):
-            path_point = discrete.carry_over(known.functions, known.multipliers, transfers)
+            path_point = discrete.carry_over(known.functions, known.multipliers)
             path_point = replace(path_point, penalties=known.penalties, is_prolonged=True)
         return replace(
             iterate, is_warm=start.converged, is_prolonged=is_prolonged, path_point=path_point
@@ -143,9 +148,11 @@ def first_iterate(
     start = start or ("zero" if is_linear_quadratic(discrete.problem) else "current")
     given = discrete.unknowns.primal if start == "current" else {}
     place = starts.start_at_bounds if start == "bounds" else starts.clipped
-    return Iterate(
-        place(discrete.constraints.enforced, discrete.carry_over(given, {}, transfers).x)
-    )
+    constraints = discrete.constraints.enforced
+    x = place(constraints, discrete.carry_over(given, {}).x)
+    if given and discrete.unknowns.controls and not is_linear_quadratic(discrete.problem):
+        x = within_bounds(constraints, x, discrete.unknowns.fixed)
+    return Iterate(x)
 
 
 def _prepared(
@@ -155,6 +162,12 @@ def _prepared(
     if isinstance(options.start, Result):
         path_point = start.path_point and _prepared(model, linear, options, start.path_point)
         return replace(start, x=model.with_boundary_multipliers(start.x), path_point=path_point)
+    x = start.x
+    if isinstance(model, ControlSystem) and not model.is_affine:
+        x = feasible_start(model, x)
+        model.check_objective(x)
     if options.start == "unconstrained":
-        return Iterate(starts.unconstrained(model, start.x, linear))
-    return Iterate(starts.with_state_and_adjoint(model, start.x, linear, _START_ACCURACY))
+        return Iterate(starts.unconstrained(with_affine_constraints(model, Iterate(x)), x, linear))
+    if descends_at_once(model, options):
+        return Iterate(x)
+    return Iterate(starts.with_state_and_adjoint(model, x, linear, _START_ACCURACY))

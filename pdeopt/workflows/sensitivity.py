@@ -8,23 +8,26 @@ import numpy as np
 import numpy.typing as npt
 import ufl
 from dolfinx import fem
+from ufl.algorithms.analysis import extract_constants
 
 from pdeopt.discretization.analysis.variation import Ends, Variation
-from pdeopt.discretization.blocks import ADJOINT, STATE
 from pdeopt.discretization.discrete import DiscreteModel, DiscreteProblem
 from pdeopt.discretization.spaces import numbering
 from pdeopt.discretization.spaces.transfer import Transfers
+from pdeopt.discretization.systems.control import ControlSystem
 from pdeopt.errors import ConvergenceError, ProblemError, warn
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.linalg.solver import LinearSolveError, LinearSolver
 from pdeopt.model.expressions import expanded
-from pdeopt.model.problem import Problem, may_contain, prepared
+from pdeopt.model.problem import Problem, may_contain
+from pdeopt.model.validation import as_tuple
 from pdeopt.output.result import Result, details_of
-from pdeopt.parallel import Array
+from pdeopt.parallel import Array, total
 from pdeopt.solvers.active_set.stages import optimality_error
 from pdeopt.solvers.constraint import l1_cost
+from pdeopt.solvers.descent.quadratic import with_affine_constraints
 from pdeopt.solvers.iterate import Iterate
-from pdeopt.solvers.model import Model
+from pdeopt.solvers.model import Model, primal_blocks
 from pdeopt.solvers.sensitivity import solution_change
 from pdeopt.workflows.context import solving
 from pdeopt.workflows.keywords import DiscreteKeywords, documenting_options
@@ -47,9 +50,9 @@ class Sensitivity:
     """
 
     objective: float
-    state: fem.Function = field(repr=False)
+    state: Any = field(repr=False)
     control: Any = field(repr=False)
-    adjoint: fem.Function | None = field(repr=False)
+    adjoint: Any = field(repr=False)
     is_differentiable: bool
     degenerate_points: int
 
@@ -71,27 +74,23 @@ def sensitivity(
         direction: In which the Constant changes, if it is no scalar.
     """
     problem, towards = _checked(result, constant, direction)
-    settings, transfers = Options.parse(options), Transfers()
-    discretize = partial(
-        DiscreteProblem, problem, settings.jit_options, settings.form_compiler_options
-    )
+    settings = Options.parse(options)
+    discretize = partial(DiscreteProblem, problem, settings, Transfers())
     with solving(problem.domain.mesh.comm, settings):
         discrete = discretize()
         with discrete.unknowns.preserved():
-            linear = discrete.linear_solver(
-                settings.linear_solver, settings.petsc_options_prefix, transfers
-            )
-            model, solution = _solution(discrete, result, linear, transfers)
+            linear = discrete.linear_solver()
+            whole, solution = _solution(discrete, result, linear)
+            model = with_affine_constraints(whole, solution)
             ends, is_smooth = Variation(discretize, model, solution.x, constant, towards).ends()
             try:
                 derivative = solution_change(model, solution, list(ends.values()), linear)
             except LinearSolveError as failure:
                 raise ConvergenceError(f"The sensitivity was not found: {failure}.") from None
             rate = 1 / (max(ends) - min(ends)) * derivative.change
-            objective = _explicit_rate(discrete, solution.x, constant, towards)
+            objective = _explicit_rate(discrete, whole, solution.x, constant, towards)
             objective += _implicit_rate(model, ends, solution.x, rate)
-            discrete.unknowns.write(rate)
-            functions = {name: f.copy() for name, f in discrete.unknowns.functions.items()}
+            functions = discrete.unknowns.copies(rate)
 
     doubt = None
     if derivative.degenerate:
@@ -102,12 +101,9 @@ def sensitivity(
         doubt = "the active constraints are dependent"
     if doubt:
         warn(f"The derivatives hold to one side at most: {doubt}.")
-    controls = tuple(functions[name] for name in discrete.unknowns.controls)
     return Sensitivity(
         objective=objective,
-        state=functions[STATE],
-        control=controls[0] if isinstance(problem.control, fem.Function) else controls or None,
-        adjoint=functions.get(ADJOINT),
+        **details_of(result).as_given(functions),
         is_differentiable=doubt is None,
         degenerate_points=derivative.degenerate,
     )
@@ -123,6 +119,8 @@ def _checked(
             "sensitivity takes a dolfinx.fem.Constant that the problem contains. After a nested "
             "solve, that is the one which build made for the finest level."
         )
+    if any(constant is control for control in as_tuple(result.problem.control)):
+        raise ProblemError("sensitivity takes a Constant of the data, and this one is a control.")
     towards = np.asarray(1.0 if direction is None else direction, dtype=float)
     if towards.shape != constant.ufl_shape or not 0 < np.linalg.norm(towards) < np.inf:
         raise ProblemError(f"direction must have shape {constant.ufl_shape}, and not be zero.")
@@ -130,13 +128,14 @@ def _checked(
 
 
 def _solution(
-    discrete: DiscreteProblem, result: Result, linear: LinearSolver, transfers: Transfers
+    discrete: DiscreteProblem, result: Result, linear: LinearSolver
 ) -> tuple[DiscreteModel, Iterate]:
     """The model and the result's iterate, with no multiplier where a constraint is not active."""
-    start = first_iterate(discrete, result, transfers)
+    start = first_iterate(discrete, result)
     model = discrete.model_at(start.x)
     x, multipliers = model.with_boundary_multipliers(start.x), dict(start.multipliers)
-    if optimality_error(model, Iterate(x, multipliers), linear) > _STALE:
+    iterate = Iterate(x, multipliers)
+    if optimality_error(with_affine_constraints(model, iterate), iterate, linear) > _STALE:
         raise ProblemError("The result does not solve its problem any more. Solve it again.")
     pairs = zip(discrete.constraints.sampled, details_of(result).constraints, strict=True)
     for rows, fields in ((s.rows, fields) for s, fields in pairs if s.rows.name in multipliers):
@@ -147,24 +146,36 @@ def _solution(
 
 def _implicit_rate(model: Model, ends: Ends, x: BlockVector, rate: BlockVector) -> float:
     """The objective's change through the unknowns, and that of the L1 cost."""
-    primal = [name for name in rate if name != ADJOINT]
+    primal = primal_blocks(model)
     gradient = model.residual((0.0 * x).replacing(x.only(primal))).only(primal)
     low, high = (l1_cost(end.constraints, x + shift * rate) for shift, (end, _) in ends.items())
     return gradient.dot(rate, model.comm) + (high - low) / (max(ends) - min(ends))
 
 
 def _explicit_rate(
-    discrete: DiscreteProblem, x: BlockVector, constant: fem.Constant, towards: Array
+    discrete: DiscreteProblem,
+    model: DiscreteModel,
+    x: BlockVector,
+    constant: fem.Constant,
+    towards: Array,
 ) -> float:
     """The objective's own derivative. A difference would lose a small cost's share to rounding."""
     problem = discrete.problem
-    if problem.objective is None:
+    if not model.is_variational:
         return np.nan
-    form = expanded(prepared(problem, problem.objective))
-    if constant not in form.constants():
-        return 0.0
     zero, along = (fem.Constant(problem.domain.mesh, value) for value in (0.0, towards))
-    distance = ufl.variable(zero)
-    discrete.unknowns.write(x)
-    rate = ufl.diff(ufl.replace(form, {constant: constant + distance * along}), distance)
-    return discrete.unknowns.assembler.scalar(expanded(rate))
+    distance, unknowns = ufl.variable(zero), discrete.unknowns
+
+    def rate_of(part: Any) -> Any:
+        moved = ufl.replace(part, {constant: constant + distance * along})
+        return expanded(ufl.diff(moved, distance))
+
+    unknowns.write(x)
+    rate = 0.0
+    if constant in unknowns.objective.constants():
+        rate += unknowns.assembler.scalar(rate_of(unknowns.objective))
+    for misfit in model.misfits if isinstance(model, ControlSystem) else ():
+        if constant in extract_constants(misfit.expression):
+            change = misfit.sampled(rate_of(expanded(misfit.expression)), {}).value(x)
+            rate += total(model.comm, change @ misfit.weighted_residual(x))
+    return rate

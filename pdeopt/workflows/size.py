@@ -6,7 +6,7 @@ from basix import CellType
 from pdeopt.capacity import shortage
 from pdeopt.domain.domain import cell_count
 from pdeopt.errors import ProblemError
-from pdeopt.model.problem import Problem
+from pdeopt.model.problem import Problem, states_of
 
 # For each cell of a fine mesh, the entities of each dimension, and the bytes of all its levels.
 _SHARES = {
@@ -22,15 +22,16 @@ _BYTES_A_DOF = 650
 
 def check_size(problem: Problem, refinements: int) -> None:
     """Raise a `ProblemError` with the estimate if the finest level cannot be solved. Collective."""
-    mesh, element = problem.domain.mesh, problem.state.ufl_element()
+    mesh, elements = problem.domain.mesh, [state.ufl_element() for state in states_of(problem)]
     if mesh.basix_cell() not in _SHARES:
         return
     shares, mesh_bytes = _SHARES[mesh.basix_cell()]
     cells = cell_count(mesh) * 2.0 ** min(mesh.topology.dim * refinements, 900)
-    dofs = cells * float(np.dot(shares, [counts[0] for counts in element.num_entity_dofs]))
+    on_entities = np.sum([[counts[0] for counts in e.num_entity_dofs] for e in elements], axis=0)
+    dofs, entries = cells * float(np.dot(shares, on_entities)), cells * max(e.dim for e in elements)
     rows = dofs * (1 if problem.control is None else 2)
     memory = _BYTES_A_DOF * rows + mesh_bytes * cells * (refinements > 0)
-    if lack := shortage(mesh.comm, entries=cells * element.dim, rows=rows, memory=memory):
+    if lack := shortage(mesh.comm, entries=entries, rows=rows, memory=memory):
         raise ProblemError(
             f"The finest level, with {cells:.3g} cells and {dofs:.3g} dofs in the state, "
             f"is too large. {lack}"

@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx import fem
 
 from pdeopt.discretization.analysis import norms
+from pdeopt.discretization.blocks import ADJOINT, CONTROL, STATE, of_kind
 from pdeopt.discretization.forms.assembly import Assembler
 from pdeopt.discretization.spaces import numbering
 from pdeopt.discretization.spaces.transfer import Transfers
@@ -134,13 +135,13 @@ class _Errors:
 
     def against(self, solution: Mapping[str, Any]) -> dict[str, float]:
         """The result's errors, by the keys of a study's rows."""
-        references = {key: solution[key] for key in ("state", "adjoint") if key in solution}
-        controls = [name for name in self._functions if name.startswith("control")]
-        given = solution.get("control")
-        given = given if isinstance(self._result.control, tuple) else [given]
-        if not isinstance(given, list | tuple | None):
-            raise ProblemError("With a list of controls, the exact control must be a list too.")
-        references |= dict(zip(controls, given or (), strict=False))
+        references: dict[str, Any] = {}
+        for kind in (STATE, ADJOINT, CONTROL):
+            given = solution.get(kind)
+            given = given if isinstance(getattr(self._result, kind), tuple) else [given]
+            if not isinstance(given, list | tuple | None):
+                raise ProblemError(f"With a list of {kind}s, the exact {kind} must be a list too.")
+            references |= dict(zip(of_kind(kind, self._functions), given or (), strict=False))
         errors = self._distances(references)
         if "objective" in solution:
             errors["objective_error"] = abs(self._result.objective - float(solution["objective"]))

@@ -7,12 +7,14 @@ import numpy as np
 
 from pdeopt.discretization.discrete import DiscreteProblem
 from pdeopt.discretization.spaces.transfer import Transfers
+from pdeopt.discretization.systems.control import ControlSystem
 from pdeopt.errors import ConvergenceError, ProblemError
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.linalg.solver import LinearSolveError
 from pdeopt.model.problem import Problem
 from pdeopt.parallel import largest, total
 from pdeopt.solvers.constraint import l1_cost
+from pdeopt.solvers.descent.start import feasible_start
 from pdeopt.solvers.failures import Stalled
 from pdeopt.solvers.model import Model
 from pdeopt.solvers.system.newton import Newton
@@ -73,22 +75,21 @@ def check_derivatives(problem: Problem, **options: Unpack[DiscreteKeywords]) -> 
     Args:
         problem: The problem. Its constraints only keep the control within its bounds.
     """
-    settings, transfers = Options.parse(options), Transfers()
+    settings = Options.parse(options)
     with solving(communicator_of(problem), settings):
         if problem.control is None:
             raise ProblemError("check_derivatives needs a problem with a control.")
-        discrete = DiscreteProblem(problem, settings.jit_options, settings.form_compiler_options)
+        discrete = DiscreteProblem(problem, settings, Transfers())
         with discrete.unknowns.preserved():
-            x = discrete.carry_over(discrete.unknowns.primal, {}, transfers).x
+            x = discrete.carry_over(discrete.unknowns.primal, {}).x
             x = clipped(discrete.constraints.enforced, x)
             model = discrete.model_at(x)
-            linear = discrete.linear_solver(
-                settings.linear_solver, settings.petsc_options_prefix, transfers
-            )
+            assert isinstance(model, ControlSystem)
+            newton = Newton(System(model, (), model.controls), discrete.linear_solver(), _ACCURACY)
             try:
-                return _taylor_test(
-                    model, x, Newton(System(model, (), model.controls), linear, _ACCURACY)
-                )
+                x = feasible_start(model, x)
+                model.check_objective(x)
+                return _taylor_test(model, x, newton)
             except (Stalled, LinearSolveError) as failure:
                 raise ConvergenceError(
                     f"The derivatives could not be checked: {failure}."

@@ -12,16 +12,16 @@ import ufl
 from dolfinx import fem
 
 from pdeopt.convex.sets import Interval
-from pdeopt.discretization.blocks import ADJOINT, STATE, is_state_bound
+from pdeopt.discretization.blocks import adjoint_of, is_state_bound
 from pdeopt.discretization.discrete import DiscreteModel, DiscreteProblem
 from pdeopt.discretization.spaces import elements, numbering
 from pdeopt.discretization.spaces.regions import select_boundary
-from pdeopt.discretization.spaces.transfer import Transfers
+from pdeopt.discretization.systems.control import ControlSystem
 from pdeopt.domain.dirac import Probes
 from pdeopt.domain.domain import owned_cell_count
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.blocks import BlockVector
-from pdeopt.model.conditions import Dirichlet, IntegralBounds
+from pdeopt.model.conditions import Dirichlet, IntegralBounds, applies_to
 from pdeopt.model.expressions import (
     as_expression,
     contains,
@@ -31,7 +31,13 @@ from pdeopt.model.expressions import (
     uniform_value,
     with_parts_resolved,
 )
-from pdeopt.model.problem import prepared, sparsities_of, tested_with_adjoint
+from pdeopt.model.problem import (
+    adjoints_of,
+    prepared,
+    sparsities_of,
+    states_of,
+    tested_with_adjoint,
+)
 from pdeopt.parallel import Array, Mask, largest, total
 from pdeopt.solvers.norm import Norm
 
@@ -47,33 +53,52 @@ def indicators(
         multipliers: The density of each of the user's constraints.
     """
     problem, unknowns = discrete.problem, discrete.unknowns
-    x = discrete.carry_over(unknowns.functions, {}, Transfers()).x
+    x = discrete.carry_over(unknowns.functions, {}).x
     model.jacobian(x)  # This renews a nonlinear model's scales.
     norms = model.scales.norms(x, BlockVector())
     unknowns.write(x)
-    y, rich = problem.state, _richer(problem.state.function_space)
-    if rich is None:
+    spaces = {name: _richer(y.function_space) for name, y in unknowns.states.items()}
+    if None in spaces.values():
         raise ProblemError("Adaptive refinement needs a state with Lagrange elements.")
-    test, free = ufl.TestFunction(rich), ~_dirichlet_dofs(discrete, rich)
-    lagrangian = _exactly_integrated(expanded(sum(_lagrangian_terms(discrete, multipliers))), rich)
-    if problem.equation is not None:
-        residual = derivative_of(lagrangian, problem.adjoint, test)
-    else:
-        residual = derivative_of(lagrangian, y, test)
-    operator = derivative_of(residual, y, ufl.TrialFunction(rich))
-    diagonal = np.abs(unknowns.assembler.matrix(operator).diagonal) * free
-    state = _relative(discrete, residual, operator, diagonal, y, norms.get(ADJOINT, norms[STATE]))
-    if not unknowns.controls:
-        return state
-
-    residual = derivative_of(lagrangian, y, test)
-    adjoint = _relative(discrete, residual, operator, diagonal, problem.adjoint, norms[STATE])
+    lagrangian = expanded(sum(_lagrangian_terms(discrete, multipliers)))
+    lagrangian = _exactly_integrated(lagrangian, [rich for rich in spaces.values() if rich])
     has_points = any(isinstance(i.subdomain_data(), Probes) for i in lagrangian.integrals())
-    if has_points or any(map(is_state_bound, discrete.constraints.enforced)):
-        # A measure's adjoint has no finite energy. The product measures its effect on the optimum.
-        adjoint = np.sqrt(state * adjoint)
-    controls = (_of_control(discrete, lagrangian, name, norms[name]) for name in unknowns.controls)
-    return np.asarray(state + adjoint + sum(controls))
+    has_measures = has_points or any(map(is_state_bound, discrete.constraints.enforced))
+
+    squares = [_of_control(discrete, lagrangian, name, norms[name]) for name in unknowns.controls]
+    for (name, y), p in zip(unknowns.states.items(), adjoints_of(problem), strict=True):
+        rich = spaces[name]
+        assert rich is not None
+        test = ufl.TestFunction(rich)
+        residual = derivative_of(lagrangian, p if unknowns.equations else y, test)
+        operator = derivative_of(residual, y, ufl.TrialFunction(rich))
+        if operator.empty():  # As for a pressure, whose error shows in the other equation.
+            continue
+        diagonal = np.abs(unknowns.assembler.matrix(operator).diagonal)
+        diagonal *= ~_dirichlet_dofs(discrete, name, rich)
+        norm = norms.get(adjoint_of(name), norms[name])
+        squares.append(state := _relative(discrete, residual, operator, diagonal, y, norm))
+        if isinstance(model, ControlSystem):
+            residual, load = derivative_of(lagrangian, y, test), _misfit_load(model, x, y, rich)
+            adjoint = _relative(discrete, residual, operator, diagonal, p, norms[name], load)
+            # A measure's adjoint has no finite energy. The product measures its effect on the optimum.
+            squares.append(np.sqrt(state * adjoint) if has_measures or model.misfits else adjoint)
+    return np.asarray(sum(squares))
+
+
+def _misfit_load(
+    model: ControlSystem, x: BlockVector, state: fem.Function, rich: fem.FunctionSpace
+) -> Array:
+    """What the measurements add to the adjoint equation on the richer space."""
+    direction = fem.Function(rich)
+    load = numbering.read(direction)
+    for misfit in (m for m in model.misfits if contains(m.expression, [state])):
+        change = ufl.derivative(misfit.expression, state, direction)
+        (rows,) = (
+            misfit.sampled(change, {"": direction}).derivative(BlockVector({"": load})).values()
+        )
+        load = load + rows.transposed_times(misfit.weighted_residual(x))
+    return load
 
 
 def _lagrangian_terms(
@@ -81,10 +106,9 @@ def _lagrangian_terms(
 ) -> Iterator[ufl.Form]:
     """All but the bounds on a control, whose multiplier would cancel its residual."""
     problem, unknowns = discrete.problem, discrete.unknowns
-    if unknowns.objective is not None:
-        yield unknowns.objective
-    if unknowns.equation is not None:
-        yield tested_with_adjoint(problem, unknowns.equation)
+    yield unknowns.objective
+    if unknowns.equations:
+        yield tested_with_adjoint(problem, unknowns.equations)
     for control, weight, measures in _l1_terms(discrete):
         yield sum(weight * abs(u) * m for u in scalars_of(control) for m in measures)
     constraints = zip(problem.constraints, discrete.constraints.sampled, multipliers, strict=True)
@@ -96,10 +120,10 @@ def _lagrangian_terms(
         value = as_expression(source.expression, sampled.rows.name)
         value = with_parts_resolved(value, list(unknowns.primal.values()))
         measure = problem.domain.ds if sampled.on_facets else problem.domain.dx
-        if not contains(value, [problem.state]) and discrete.constraints.is_boxed(sampled):
+        if not contains(value, states_of(problem)) and discrete.constraints.is_boxed(sampled):
             continue
-        if problem.objective is None:  # The multiplier goes into the equation, which has no energy.
-            value = expanded(ufl.derivative(value, problem.state, problem.adjoint))
+        if unknowns.equations and not unknowns.controls:  # The equation has no energy.
+            value = expanded(ufl.derivative(value, *states_of(problem), *adjoints_of(problem)))
         yield prepared(problem, ufl.inner(density, value) * measure)
 
 
@@ -145,12 +169,13 @@ def _relative(
     diagonal: Array,
     solution: fem.Function,
     norm: Norm,
+    load: Array | float = 0.0,
 ) -> Array:
     """r²/d at each dof, shared among its cells, over the solution's energy."""
     assembler, comm = discrete.unknowns.assembler, discrete.comm
     rich = operator.arguments()[0].ufl_function_space()
     counts = diagonal > 1e-24 * largest(comm, diagonal)
-    residuals = assembler.vector(residual, rich) * counts
+    residuals = (assembler.vector(residual, rich) + load) * counts
     # What the solver itself leaves, as where the solution is zero, is no reason to refine.
     counts &= total(comm, np.abs(residuals)) > _SOLVED * norm.residual_scale
     errors = residuals**2 * counts / (diagonal + ~counts)
@@ -178,9 +203,9 @@ def _richer(space: fem.FunctionSpace) -> fem.FunctionSpace | None:
     return fem.functionspace(space.mesh, elements.element_from(raised(description), cell))
 
 
-def _exactly_integrated(form: ufl.Form, rich: fem.FunctionSpace) -> ufl.Form:
+def _exactly_integrated(form: ufl.Form, spaces: Sequence[fem.FunctionSpace]) -> ufl.Form:
     """The form with rules that see the richer space, as vertex quadrature does not."""
-    degree = 2 * rich.ufl_element().embedded_superdegree
+    degree = 2 * max(rich.ufl_element().embedded_superdegree for rich in spaces)
 
     def finer(rule: dict[str, Any]) -> dict[str, Any]:
         is_custom = rule.get("quadrature_rule") == "custom"
@@ -189,15 +214,17 @@ def _exactly_integrated(form: ufl.Form, rich: fem.FunctionSpace) -> ufl.Form:
     return ufl.Form([i.reconstruct(metadata=finer(i.metadata())) for i in form.integrals()])
 
 
-def _dirichlet_dofs(discrete: DiscreteProblem, rich: fem.FunctionSpace) -> Mask:
-    problem, unknowns = discrete.problem, discrete.unknowns
-    places = [bc.on if isinstance(bc, Dirichlet) else None for bc in problem.bcs]
+def _dirichlet_dofs(discrete: DiscreteProblem, name: str, rich: fem.FunctionSpace) -> Mask:
+    problem, unknowns, state = discrete.problem, discrete.unknowns, discrete.unknowns.states[name]
+    places = [
+        bc.on if isinstance(bc, Dirichlet) else None for bc in problem.bcs if applies_to(bc, state)
+    ]
     parts = numbering.nodal_components(rich, "The state")
     selected = [select_boundary(problem.domain, p, on).dofs(p) for p in parts for on in places]
     dofs = np.concatenate([np.zeros(0, int), *selected])
-    held = unknowns.fixed[STATE] | unknowns.controlled_dofs
+    held = unknowns.fixed[name] | unknowns.controlled_dofs[name]
     is_listed = numbering.sum_at_owners(rich, dofs, np.ones(len(dofs))) > 0
-    return is_listed & _amid(held, problem.state.function_space, rich)
+    return is_listed & _amid(held, state.function_space, rich)
 
 
 def _amid(marked: Mask, space: fem.FunctionSpace, rich: fem.FunctionSpace) -> Mask:

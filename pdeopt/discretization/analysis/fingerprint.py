@@ -10,7 +10,6 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from dolfinx import fem
 
-from pdeopt.discretization.blocks import ADJOINT, STATE
 from pdeopt.discretization.discrete import DiscreteModel, DiscreteProblem
 from pdeopt.discretization.spaces import numbering
 from pdeopt.discretization.spaces.regions import coordinates
@@ -28,8 +27,9 @@ def fingerprint(discrete: DiscreteProblem, model: DiscreteModel) -> Fingerprint:
     """The problem's fingerprint. Collective."""
     unknowns, comm = discrete.unknowns, discrete.comm
     waves = {name: _wave(f.function_space) for name, f in unknowns.primal.items()}
-    wave, controlled = waves[STATE], unknowns.controlled_dofs
-    conditions = [wave * unknowns.fixed[STATE], wave * unknowns.origin[STATE]]
+    conditions = [
+        waves[y] * d[y] for y in unknowns.states for d in (unknowns.fixed, unknowns.origin)
+    ]
     parts = defaultdict(list, {"the Dirichlet conditions": conditions})
     zero, whole = 0.0 * unknowns.origin, BlockVector(waves)
     # Each block alone, so that no term drowns another; then all, as a form may need one sign.
@@ -41,9 +41,10 @@ def fingerprint(discrete: DiscreteProblem, model: DiscreteModel) -> Fingerprint:
             parts["the objective"] += [np.full(int(comm.rank == 0), model.objective(x)), *gradient]
         else:
             parts["the equation"] += gradient
-        if ADJOINT in residual:
-            parts["the equation"].append(wave * residual[ADJOINT] * ~controlled)
-            boundary_rows = residual[ADJOINT] * controlled  # Its scale is the solver's choice.
+        for state, adjoint in unknowns.adjoints.items():
+            wave, controlled = waves[state], unknowns.controlled_dofs[state]
+            parts["the equation"].append(wave * residual[adjoint] * ~controlled)
+            boundary_rows = residual[adjoint] * controlled  # Its scale is the solver's choice.
             conditions.append(wave * boundary_rows / (largest(comm, boundary_rows) or 1))
     for sampled in discrete.constraints.sampled:
         rows, wave = sampled.rows, _wave(sampled.space)

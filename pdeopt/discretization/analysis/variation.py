@@ -13,6 +13,7 @@ from pdeopt.errors import ProblemError
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.parallel import Array, largest
 from pdeopt.solvers.descent.quadratic import Quadratic
+from pdeopt.solvers.iterate import Iterate
 from pdeopt.solvers.model import Model
 
 type Ends = dict[float, tuple[Model, BlockVector]]
@@ -72,7 +73,7 @@ class Variation:
     def _frozen(self) -> tuple[Model, BlockVector]:
         discrete = self.discretize()
         x = discrete.unknowns.admit(self.x)
-        model = Quadratic(discrete.model_at(x), x)
+        model = Quadratic(discrete.model_at(x), Iterate(x))
         kinds = [[(c.name, c.enforcement) for c in m.constraints] for m in (model, self.model)]
         if kinds[0] != kinds[1]:
             raise ProblemError("The constraints change their kind.")

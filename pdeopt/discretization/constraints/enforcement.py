@@ -155,14 +155,12 @@ def _l1_weights(problem: Problem, unknowns: Unknowns) -> dict[str, Array]:
         value = uniform_value(weight).item()
         if not 0 <= value < np.inf:
             raise ProblemError(f"sparsity must be zero or a positive number, not {value}.")
-        forms = [unknowns.objective, unknowns.equation]
+        forms = [unknowns.objective, *unknowns.equations]
         weights = basis_integrals(unknowns.assembler, control, forms)
         mass = unknowns.masses[name]
         if name in unknowns.dirichlet_controls:
-            controlled = [condition.form for condition in unknowns.controlled]
-            weights = np.where(
-                weights != 0, weights, basis_integrals(unknowns.assembler, control, controlled)
-            )
+            on_boundary = basis_integrals(unknowns.assembler, control, unknowns.boundary_forms)
+            weights = np.where(weights != 0, weights, on_boundary)
         is_high = (control.ufl_element().embedded_superdegree or 0) > 1
         if is_high and count(unknowns.domain.mesh.comm, (mass > 0) & (weights <= 0)):
             raise ProblemError(
@@ -181,7 +179,9 @@ def _own_dofs(constraint: Constraint, unknowns: Unknowns) -> _OwnDofs | None:
     """Each bounded row's control dof, if it has just one and shares it with none. Collective."""
     blocks = [name for name in constraint.gradient if name in unknowns.masses]
     is_dense = constraint.enforcement is Enforcement.BORDER
-    if is_dense or len(blocks) != 1 or not isinstance(constraint.admissible, Interval):
+    if is_dense or constraint.nonlinear or len(blocks) != 1:
+        return None
+    if not isinstance(constraint.admissible, Interval):
         return None
     gradient = constraint.gradient[blocks[0]]
     rows = np.flatnonzero(constraint.admissible.is_bounded).astype(np.int32)

@@ -9,6 +9,8 @@ import ufl
 from dolfinx import fem
 
 from pdeopt.discretization.forms.assembly import Assembler
+from pdeopt.discretization.points.mapping import PointMap
+from pdeopt.discretization.points.sampling import CellPoints
 from pdeopt.discretization.spaces import numbering
 from pdeopt.discretization.spaces.regions import Selection
 from pdeopt.domain.domain import owned_cell_count
@@ -65,12 +67,7 @@ class ConstraintPoints:
             if expression is function and function.function_space is self.space:
                 ones = self.selected.astype(float)
                 return {name: Diagonal(mesh.comm, ones)}, 0 * ones
-        owned_cells = owned_cell_count(mesh)
-        rows, cells, nodes = numbering.one_cell_each(
-            self._parts[0], owned_cells, len(self.selected)
-        )
-        rows, cells, nodes = (array[self.selected[rows]] for array in (rows, cells, nodes))
-        rows = rows[:, None] + np.arange(len(self._parts))
+        rows, cells, nodes = self._in_cells()
         offset = np.zeros(len(self.selected))
 
         for name, function in unknowns.items():
@@ -94,6 +91,19 @@ class ConstraintPoints:
                 gradient[name] = self._matrix(function, rows, dofs, sample(derivative))
         offset[rows] = sample(at_zero(expanded(expression), unknowns.values()))[..., 0]
         return gradient, offset
+
+    def mapping(self, expression: Any, unknowns: Mapping[str, fem.Function]) -> PointMap:
+        """The values of an expression that is not affine."""
+        rows, cells, nodes = self._in_cells()
+        points = CellPoints(self.space.mesh, cells, self._points[nodes])
+        return PointMap(expression, unknowns, points, rows, len(self.selected))
+
+    def _in_cells(self) -> tuple[Indices, Indices, Indices]:
+        """For each selected point, the dofs of its values, a cell, and its node in that cell."""
+        owned = owned_cell_count(self.space.mesh)
+        found = numbering.one_cell_each(self._parts[0], owned, len(self.selected))
+        first, cells, nodes = (array[self.selected[found[0]]] for array in found)
+        return first[:, None] + np.arange(len(self._parts)), cells, nodes
 
     def _shares_nodes(self, function: fem.Function, chosen: list[int]) -> bool:
         parts = numbering.components(function.function_space)

@@ -8,7 +8,6 @@ import numpy as np
 from dolfinx import fem
 
 from pdeopt.convex.sets import Interval
-from pdeopt.discretization.blocks import STATE
 from pdeopt.discretization.constraints import value_spaces
 from pdeopt.discretization.constraints.admissible import ROUNDING, admissible_set, bound_rounding
 from pdeopt.discretization.constraints.points import ConstraintPoints
@@ -18,7 +17,7 @@ from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.errors import ProblemError, warn
 from pdeopt.linalg.sparse import Sparse
 from pdeopt.model.conditions import PointwiseConstraint
-from pdeopt.model.expressions import as_expression, contains, with_parts_resolved
+from pdeopt.model.expressions import as_expression, contains, degree_in, with_parts_resolved
 from pdeopt.parallel import Array, Mask, count, largest, mean
 from pdeopt.solvers.constraint import Constraint, Enforcement
 
@@ -51,12 +50,19 @@ def sample(source: PointwiseConstraint, name: str, unknowns: Unknowns) -> Discre
     primal = {block: f for block, f in primal.items() if contains(expression, [f])}
     points, weights, on_facets = _place(source, name, expression, list(primal), unknowns)
     comm = points.space.mesh.comm
-    gradient, offset = points.linearize(expression, primal)
+    nonlinear = None
+    if degree_in(expression, primal.values()) > 1:
+        nonlinear = points.mapping(expression, primal)
+        gradient, offset = nonlinear.pattern(), np.zeros(len(weights))
+    else:
+        gradient, offset = points.linearize(expression, primal)
     if count(comm, ~np.isfinite(sum((block.row_norms for block in gradient.values()), offset))):
         raise ProblemError(f"The expression of {name} is NaN or infinite somewhere.")
     admissible, offset = admissible_set(source, name, points, offset)
     weights = np.where(points.selected, weights, mean(comm, weights[points.selected]))
-    rows = Constraint(comm, name, gradient, offset, admissible, weights, Enforcement.PENALTY)
+    rows = Constraint(
+        comm, name, gradient, offset, admissible, weights, Enforcement.PENALTY, nonlinear=nonlinear
+    )
     return without_fixed_rows(
         DiscreteConstraint(points.space, points.selected, rows, on_facets), unknowns
     )
@@ -68,11 +74,12 @@ def _place(
     """The points of a constraint on these blocks, their weights, and whether they lie on facets."""
     functions = unknowns.primal
     # A control that is a few numbers has no points to offer.
-    owners = [b for b in blocks if b != STATE and not functions[b].ufl_element().is_real]
-    owners = owners or ([STATE] if STATE in blocks else blocks)
-    in_cells = source.holds_in_cells and owners == [STATE]
+    states = [block for block in blocks if block in unknowns.states]
+    owners = [b for b in blocks if b not in states and not functions[b].ufl_element().is_real]
+    owners = owners or states or blocks
+    in_cells = source.holds_in_cells and owners == states
     if in_cells:
-        space = value_spaces.quadrature_space(expression, functions[STATE].function_space)
+        space = value_spaces.quadrature_space(expression, functions[states[0]].function_space)
     else:
         space = value_spaces.nodal_space(expression, [functions[block] for block in owners])
     if not in_cells and space.ufl_element().embedded_superdegree > 1:

@@ -1,12 +1,12 @@
 """The gradient and the Hessian of one functional of the unknowns."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from itertools import combinations_with_replacement
+from typing import Any
 
 import ufl
 from dolfinx import fem
 
-from pdeopt.discretization.blocks import ADJOINT
 from pdeopt.discretization.forms.assembly import Assembler
 from pdeopt.discretization.spaces import numbering
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
@@ -14,15 +14,17 @@ from pdeopt.linalg.sparse import Sparse
 from pdeopt.model.expressions import at_zero, contains, degree_in, derivative_of, expanded
 from pdeopt.parallel import Array
 
+type Key = tuple[str, str]
+
 
 class Derivatives:
-    """UFL differentiates, and what does not depend on the unknowns is assembled once.
+    """UFL differentiates, and each block is assembled anew only if an unknown in it has changed.
 
     All methods are collective, and may write their argument into the Functions.
 
     Args:
-        functions: The unknowns by block name, with the adjoint last.
-        row_weights: If given, the functional sees the adjoint times these.
+        functions: The unknowns by block name, with the adjoints last.
+        row_weights: The functional sees the adjoints of these names times their weights.
     """
 
     def __init__(
@@ -30,10 +32,10 @@ class Derivatives:
         form: ufl.Form,
         functions: Mapping[str, fem.Function],
         assembler: Assembler,
-        row_weights: Array | None = None,
+        row_weights: Mapping[str, Array] | None = None,
     ) -> None:
         self._form = form = expanded(form)
-        self._assembler, self._row_weights = assembler, row_weights
+        self._assembler, self._row_weights = assembler, row_weights or {}
         self._functions = {name: f for name, f in functions.items() if contains(form, [f])}
         unknowns = self._functions.values()
         self.is_quadratic = degree_in(form, unknowns) <= 2
@@ -41,22 +43,19 @@ class Derivatives:
             name: derivative_of(form, f, ufl.TestFunction(f.function_space))
             for name, f in self._functions.items()
         }
-        self._varying: dict[tuple[str, str], ufl.Form] = {}
-        self._constant = BlockMatrix()
+        self._hessians: dict[Key, ufl.Form] = {}
         for (column, f), (row, _) in combinations_with_replacement(self._functions.items(), 2):
             second = derivative_of(self._gradients[row], f, ufl.TrialFunction(f.function_space))
-            if contains(second, unknowns):
-                self._varying[row, column] = second
-            elif not second.empty():
-                self._constant[row, column] = assembler.matrix(second)
-        self._constant_hessian = self._completed(self._constant)
-        self._latest = (BlockVector(), self._constant)
-        self._latest_gradient = (BlockVector(), BlockVector())
+            if not second.empty():
+                self._hessians[row, column] = second
+        self._latest: dict[int, tuple[BlockVector, Any]] = {}
         if self.is_quadratic:
             self._value_at_zero = assembler.scalar(at_zero(form, unknowns))
-            self._gradient_at_zero = self._assemble(
-                {n: at_zero(g, unknowns) for n, g in self._gradients.items()}
+            self._gradient_at_zero = BlockVector(
+                {n: self._vector(n, at_zero(g, unknowns)) for n, g in self._gradients.items()}
             )
+            self._constant_hessian = self.hessian(BlockVector())
+            self._latest_gradient = (BlockVector(), BlockVector())
 
     def value(self, x: BlockVector, *, accurate: bool = False) -> float:
         """The functional. If `accurate`, free of the cancellation in its Taylor series."""
@@ -65,68 +64,68 @@ class Derivatives:
             value = self._value_at_zero + slope.dot(x, self._assembler.mesh.comm) / 2
             if not accurate or abs(self._value_at_zero) < 100 * abs(value):
                 return value
-        self._load(x)
-        return self._assembler.scalar(self._form)
+        return self._at(x, self._form, lambda: self._assembler.scalar(self._form))
 
-    def gradient(self, x: BlockVector) -> BlockVector:
-        """The first derivatives."""
+    def gradient(self, x: BlockVector, rows: Collection[str] | None = None) -> BlockVector:
+        """The first derivatives, or only those by these blocks."""
+        names = [name for name in self._gradients if rows is None or name in rows]
+        if not self.is_quadratic:
+            return BlockVector({name: self._first_derivative(x, name) for name in names})
         x = x.only(self._functions)
         if not x.is_identical(self._latest_gradient[0]):
-            if self.is_quadratic:
-                gradient = self._gradient_at_zero + self._constant_hessian @ x
-            else:
-                self._load(x)
-                gradient = self._assemble(self._gradients)
-            self._latest_gradient = (x, gradient)
-        return self._latest_gradient[1]
+            self._latest_gradient = (x, self._gradient_at_zero + self._constant_hessian @ x)
+        return self._latest_gradient[1].only(names)
 
-    def hessian(self, x: BlockVector) -> BlockMatrix:
-        """The second derivatives."""
-        return self._constant_hessian + self._completed(self._varying_blocks(x))
-
-    def unweighted(self, x: BlockVector, row: str, column: str) -> Sparse | None:
-        """One block of the lower triangle, without the row weights."""
-        return (self._constant | self._varying_blocks(x)).get((row, column))
-
-    def _varying_blocks(self, x: BlockVector) -> BlockMatrix:
-        if not self._varying:
-            return BlockMatrix()
-        seen, blocks = self._latest
-        x = x.only(self._functions)
-        if not x.is_identical(seen):
-            self._load(x)
-            blocks = BlockMatrix(
-                {key: self._assembler.matrix(form) for key, form in self._varying.items()}
-            )
-            self._latest = (x, blocks)
-        return blocks
-
-    def _completed(self, lower: BlockMatrix) -> BlockMatrix:
-        """The symmetric matrix with this lower triangle, and with the row weights."""
+    def hessian(self, x: BlockVector, keys: Collection[Key] | None = None) -> BlockMatrix:
+        """The second derivatives, or only these blocks of the lower triangle and their mirrors."""
         matrix = BlockMatrix()
-        for (row, column), block in lower.items():
-            if row == ADJOINT and self._row_weights is not None:
-                block = block.scaled(self._row_weights)
+        for (row, column), block in self.lower_triangle(x, keys or self._hessians).items():
             matrix[row, column] = block
             if row != column:
                 matrix[column, row] = block.T
         return matrix
 
-    def _assemble(self, forms: Mapping[str, ufl.Form]) -> BlockVector:
-        vector = BlockVector(
-            {
-                n: self._assembler.vector(form, self._functions[n].function_space)
-                for n, form in forms.items()
-            }
+    def lower_triangle(self, x: BlockVector, keys: Collection[Key]) -> BlockMatrix:
+        """Those of these blocks of the Hessian that are not zero."""
+        wanted = (key for key in self._hessians if key in keys)
+        return BlockMatrix({key: self._second_derivative(x, *key)[1] for key in wanted})
+
+    def unweighted(self, x: BlockVector, row: str, column: str) -> Sparse | None:
+        """One block of the lower triangle, without the row weights."""
+        is_zero = (row, column) not in self._hessians
+        return None if is_zero else self._second_derivative(x, row, column)[0]
+
+    def is_constant(self, key: Key) -> bool:
+        """Whether that block of the Hessian is the same everywhere."""
+        return not contains(self._hessians.get(key, ufl.zero()), self._functions.values())
+
+    def _first_derivative(self, x: BlockVector, name: str) -> Array:
+        form = self._gradients[name]
+        return self._at(x, form, lambda: self._vector(name, form))
+
+    def _second_derivative(self, x: BlockVector, row: str, column: str) -> tuple[Sparse, Sparse]:
+        form, weights = self._hessians[row, column], self._row_weights.get(row)
+
+        def assemble() -> tuple[Sparse, Sparse]:
+            block = self._assembler.matrix(form)
+            return block, block if weights is None else block.scaled(weights)
+
+        return self._at(x, form, assemble)
+
+    def _vector(self, name: str, form: ufl.Form) -> Array:
+        return self._weighted(
+            name, self._assembler.vector(form, self._functions[name].function_space)
         )
-        return self._weighted(vector)
 
-    def _load(self, x: BlockVector) -> None:
-        x = self._weighted(x)
-        for name, function in self._functions.items():
-            numbering.write(function, x[name])
+    def _at[T](self, x: BlockVector, form: ufl.Form, assemble: Callable[[], T]) -> T:
+        """What `assemble` gives with x in the form's Functions."""
+        x = x.only(name for name, f in self._functions.items() if f in form.coefficients())
+        if id(form) not in self._latest or not x.is_identical(self._latest[id(form)][0]):
+            for name, values in x.items():
+                numbering.write(self._functions[name], self._weighted(name, values))
+            self._latest[id(form)] = (x, assemble())
+        result: T = self._latest[id(form)][1]
+        return result
 
-    def _weighted(self, x: BlockVector) -> BlockVector:
-        if self._row_weights is None:
-            return x
-        return x.replacing({ADJOINT: x[ADJOINT] * self._row_weights})
+    def _weighted(self, name: str, values: Array) -> Array:
+        return values * self._row_weights[name] if name in self._row_weights else values

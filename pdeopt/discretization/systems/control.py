@@ -1,14 +1,17 @@
 """The first-order optimality system of a control problem."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from itertools import product
 
 import numpy as np
 
-from pdeopt.discretization.blocks import ADJOINT, STATE
 from pdeopt.discretization.forms.derivatives import Derivatives
+from pdeopt.discretization.linear_solvers import LinearSolvers
+from pdeopt.discretization.points.misfit import Misfit
 from pdeopt.discretization.systems.diagnosis import check_finite, check_unique_state
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
+from pdeopt.linalg.equation import BlockSolver
 from pdeopt.linalg.sparse import Diagonal, Sparse
 from pdeopt.model.problem import Problem, tested_with_adjoint
 from pdeopt.parallel import mean
@@ -17,7 +20,7 @@ from pdeopt.solvers.scales.control import ControlLayout, ControlScales, residual
 
 
 class ControlSystem:
-    """The solvers' `Model`: F is the gradient of the Lagrangian. Everything is collective.
+    """The solvers' `ControlModel`: F is the gradient of the Lagrangian. Everything is collective.
 
     Under Dirichlet control, the rows κ (y - g(u)) replace those of the equation at the controlled
     dofs, and the adjoint's entries there are their multipliers.
@@ -31,40 +34,41 @@ class ControlSystem:
         unknowns: Unknowns,
         constraints: Sequence[Constraint],
         x: BlockVector,
+        solvers: LinearSolvers,
     ) -> None:
         """Assemble at x, and refuse what has no solution for a plain reason."""
-        self.comm = problem.domain.mesh.comm
-        self.fixed = unknowns.fixed
-        self.controls = list(unknowns.controls)
-        self.adjoints = {STATE: ADJOINT}
-        self.constraints = constraints
-        self._unknowns = unknowns
-        assembler, functions, controlled = (
-            unknowns.assembler,
-            unknowns.functions,
-            unknowns.controlled,
-        )
+        self.comm, self.fixed = problem.domain.mesh.comm, unknowns.fixed
+        self.controls, self.adjoints = list(unknowns.controls), unknowns.adjoints
+        self.constraints, self._unknowns, self._solvers = constraints, unknowns, solvers
+        assembler, functions = unknowns.assembler, unknowns.functions
 
         self._objective = Derivatives(unknowns.objective, functions, assembler)
-        weights = 1.0 - unknowns.controlled_dofs if controlled else None
-        self._equation = Derivatives(
-            tested_with_adjoint(problem, unknowns.equation), functions, assembler, weights
-        )
-        operator = self._operator(x)
-        self._kappa = mean(self.comm, operator.row_norms) / 2 or 1.0
-        self._parts = [self._objective, self._equation]
-        for condition in controlled:
-            self._parts.append(
-                Derivatives(
-                    condition.form, functions, assembler, self._kappa * condition.row_weights
-                )
-            )
-        roles = ["objective", "equation", *["value of a Dirichlet condition"] * len(controlled)]
-        for role, part in zip(roles, self._parts, strict=True):
-            value = part.value(x) if part is self._objective else 0.0
-            check_finite(role, part.gradient(x), part.hessian(x), value, unknowns)
-
+        self.misfits = [
+            Misfit(source, f"measurements[{k}]", unknowns)
+            for k, source in enumerate(problem.measurements)
+        ]
+        controlled = {y: p for y, p in self.adjoints.items() if unknowns.controlled[y]}
+        weights = {p: 1.0 - unknowns.controlled_dofs[y] for y, p in controlled.items()}
+        form = tested_with_adjoint(problem, unknowns.equations)
+        self._equation = Derivatives(form, functions, assembler, weights)
+        operators = self._operators(x)
+        self._kappa = {y: mean(self.comm, operators[y].row_norms) / 2 or 1.0 for y in controlled}
+        self._equations = [self._equation] + [
+            Derivatives(c.form, functions, assembler, {p: self._kappa[y] * c.row_weights})
+            for y, p in controlled.items()
+            for c in unknowns.controlled[y]
+        ]
+        self._parts: list[Derivatives | Misfit] = [self._objective, *self.misfits, *self._equations]
         self.is_affine = all(part.is_quadratic for part in self._parts)
+        self.has_coefficient_control = self._has_coefficient_control()
+        self.equation_solver = solvers.for_equation(is_reused=self.has_coefficient_control)
+
+        for part in self._equations:
+            role = "equation" if part is self._equation else "value of a Dirichlet condition"
+            rows, keys = self.adjoints.values(), self._first_derivatives(unknowns.primal)
+            check_finite(role, part.gradient(x, rows), part.hessian(x, keys), 0.0, unknowns)
+        if self._equation.is_quadratic:
+            check_unique_state(self.operator(x, self.adjoints), unknowns)
         self._layout = ControlLayout(
             comm=self.comm,
             fixed=self.fixed,
@@ -73,18 +77,31 @@ class ControlSystem:
             dimension=problem.domain.mesh.topology.dim,
             dirichlet_controls=unknowns.dirichlet_controls,
         )
-        self._data_sizes = residual_sizes(self._layout, self.residual(x), {STATE: operator})
-        self._linearize(x)
-        check_unique_state(
-            self._jacobian[ADJOINT, STATE], unknowns, is_linear=self._equation.is_quadratic
-        )
+        self._data_sizes = residual_sizes(self._layout, self.residual(x), operators)
+        self._point, self._first_point = BlockVector(), x
         if self.is_affine:
+            self.check_objective(x)
+            self._linearize(x)
             assembler.release_storage()
 
-    def residual(self, x: BlockVector) -> BlockVector:
-        """The Lagrangian's gradient."""
-        gradient = sum((part.gradient(x) for part in self._parts), BlockVector())
-        return gradient.only(self.fixed)
+    @property
+    def scales(self) -> ControlScales:
+        """The typical sizes at the latest Jacobian."""
+        if not self._point:
+            self._linearize(self._first_point)
+        return self._scales
+
+    def check_objective(self, x: BlockVector) -> None:
+        """Raise if it is not finite. It need not be before the state equation is solved."""
+        for part in (self._objective, *self.misfits):
+            role = "objective" if part is self._objective else "expression of Measurements"
+            check_finite(role, part.gradient(x), part.hessian(x), part.value(x), self._unknowns)
+
+    def residual(self, x: BlockVector, rows: Collection[str] | None = None) -> BlockVector:
+        """The Lagrangian's gradient, or these blocks of it."""
+        gradient = sum((part.gradient(x, rows) for part in self._parts), BlockVector())
+        zeros = {n: np.zeros(len(mask)) for n, mask in self.fixed.items() if n not in gradient}
+        return gradient.replacing(zeros).only(rows or self.fixed)
 
     def jacobian(self, x: BlockVector) -> BlockMatrix:
         """The Lagrangian's Hessian."""
@@ -92,27 +109,68 @@ class ControlSystem:
             self._linearize(x)
         return self._jacobian
 
+    def gauss_newton(self, x: BlockVector) -> BlockMatrix:
+        """That without the second derivatives of the equation and of what is measured."""
+        keys = self._first_derivatives(self._unknowns.primal)
+        parts = [misfit.gauss_newton(x) for misfit in self.misfits]
+        parts += [part.hessian(x, keys) for part in self._equations]
+        return sum(parts, self._objective.hessian(x))
+
+    def equations(self, x: BlockVector, states: Collection[str]) -> BlockVector:
+        """The residual of these states' equations, under the states' names."""
+        rows = [self.adjoints[state] for state in states]
+        residual = sum((part.gradient(x, rows) for part in self._equations), BlockVector())
+        return BlockVector({state: residual[self.adjoints[state]] for state in states})
+
+    def operator(self, x: BlockVector, states: Collection[str]) -> BlockMatrix:
+        """Its derivative by the same states."""
+        keys = {
+            (self.adjoints[row], column): (row, column) for row, column in product(states, states)
+        }
+        blocks = sum((part.lower_triangle(x, keys) for part in self._equations), BlockMatrix())
+        return BlockMatrix({keys[key]: block for key, block in blocks.items()})
+
+    def cost_solver(self, control: str) -> BlockSolver:
+        """A new solver for a control's own block of the Hessian."""
+        return self._solvers.for_blocks([control], is_reused=True)
+
     def objective(self, x: BlockVector) -> float:
         """The objective."""
-        return self._objective.value(x) + l1_cost(self.constraints, x)
+        return self._objective.value(x) + self._further_costs(x)
 
     def accurate_objective(self, x: BlockVector) -> float:
         """The objective to full precision, even where it is far smaller than at zero."""
-        return self._objective.value(x, accurate=True) + l1_cost(self.constraints, x)
+        return self._objective.value(x, accurate=True) + self._further_costs(x)
 
     def with_boundary_multipliers(self, x: BlockVector) -> BlockVector:
         """x with the multipliers of Dirichlet control, which a result's adjoint leaves out."""
-        if not self._unknowns.controlled:
-            return x
-        correction = self.residual(x)[STATE] * self._unknowns.controlled_dofs / self._kappa
-        return x.replacing({ADJOINT: x[ADJOINT] - correction})
+        for state, kappa in self._kappa.items():
+            reaction = self.residual(x, [state])[state] * self._unknowns.controlled_dofs[state]
+            x = x + {self.adjoints[state]: -reaction / kappa}
+        return x
+
+    def _further_costs(self, x: BlockVector) -> float:
+        return sum(misfit.value(x) for misfit in self.misfits) + l1_cost(self.constraints, x)
+
+    def _first_derivatives(self, columns: Collection[str]) -> list[tuple[str, str]]:
+        """The keys of the equations' derivatives by these blocks."""
+        return list(product(self.adjoints.values(), columns))
+
+    def _has_coefficient_control(self) -> bool:
+        """Also if there are several states, or if the controls are a few numbers."""
+        is_source = all(map(self._equation.is_constant, self._first_derivatives(self.controls)))
+        are_numbers = all(u.ufl_element().is_real for u in self._unknowns.controls.values())
+        return not is_source or are_numbers or len(self.adjoints) > 1
 
     def _linearize(self, x: BlockVector) -> None:
         self._point = x
         self._jacobian = sum((part.hessian(x) for part in self._parts), BlockMatrix())
-        operators = {STATE: self._operator(x)}
-        self.scales = ControlScales(self._layout, self._jacobian, operators, self._data_sizes)
+        operators = self._operators(x)
+        self._scales = ControlScales(self._layout, self._jacobian, operators, self._data_sizes)
 
-    def _operator(self, x: BlockVector) -> Sparse:
-        zeros = np.zeros(len(self.fixed[STATE]))
-        return self._equation.unweighted(x, ADJOINT, STATE) or Diagonal(self.comm, zeros)
+    def _operators(self, x: BlockVector) -> dict[str, Sparse]:
+        return {
+            state: self._equation.unweighted(x, adjoint, state)
+            or Diagonal(self.comm, np.zeros(len(self.fixed[state])))
+            for state, adjoint in self.adjoints.items()
+        }

@@ -2,13 +2,11 @@
 
 import numpy as np
 
-from pdeopt.discretization.blocks import STATE
 from pdeopt.discretization.spaces import numbering
 from pdeopt.discretization.spaces.regions import locate_largest
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
-from pdeopt.linalg.sparse import Sparse
 from pdeopt.parallel import count
 
 
@@ -29,27 +27,25 @@ def check_finite(
         raise ProblemError(f"The {role} is NaN or infinite. {advice}")
 
 
-def check_unique_state(operator: Sparse, unknowns: Unknowns, *, is_linear: bool) -> None:
-    """Raise if the equation cannot tell a component of the state from that plus a constant."""
-    free = ~unknowns.fixed[STATE]
-    parts = numbering.components(unknowns.functions[STATE].function_space)
-    for index, part in enumerate(parts):
-        constant = np.zeros(len(free))
-        if part is not None:
-            constant[part.cell_dofs[part.cell_dofs < len(free)]] = 1.0
-        constant *= free
-        if count(operator.comm, constant) and not count(
-            operator.comm, free & (np.abs(operator @ constant) > 1e-14 * operator.row_norms)
-        ):
-            subject = "the state" if len(parts) == 1 else f"component {index} of the state"
-            if is_linear:
+def check_unique_state(operator: BlockMatrix, unknowns: Unknowns) -> None:
+    """Raise if a linear equation cannot tell a component of a state from that plus a constant."""
+    comm = unknowns.domain.mesh.comm
+    for name, state in unknowns.states.items():
+        free, parts = ~unknowns.fixed[name], numbering.components(state.function_space)
+        column = {row: block for (row, other), block in operator.items() if other == name}
+        for index, part in enumerate(parts):
+            constant = np.zeros(len(free))
+            if part is not None:
+                constant[part.cell_dofs[part.cell_dofs < len(free)]] = 1.0
+            constant *= free
+            is_felt = any(
+                count(comm, ~unknowns.fixed[row] & (np.abs(b @ constant) > 1e-14 * b.row_norms))
+                for row, b in column.items()
+            )
+            if count(comm, constant) and not is_felt:
+                subject = f"the {name}" if len(parts) == 1 else f"component {index} of the {name}"
                 raise ProblemError(
                     f"The equation has no unique solution: any constant can be added to {subject}, "
                     "as with pure Neumann conditions and no reaction term. Add a Dirichlet "
                     "condition, if only at one point, or a reaction or Robin term."
                 )
-            raise ProblemError(
-                f"The equation, linearized at the start, has no unique solution: any constant can "
-                f"be added to {subject}. Add a Dirichlet condition, or put other start values "
-                "into the Functions."
-            )

@@ -31,14 +31,14 @@ class ObstacleSystem:
     ) -> None:
         self.comm, self.fixed = problem.domain.mesh.comm, unknowns.fixed
         self.constraints, self.adjoints = constraints, dict[str, str]()
-        self._assembler, self._state = unknowns.assembler, problem.state
-        y, space = problem.state, problem.state.function_space
+        self._assembler, self._state = unknowns.assembler, unknowns.states[STATE]
+        y, space = self._state, self._state.function_space
         self.is_variational = problem.objective is not None
         if self.is_variational:
             self._energy = unknowns.objective
             self._form = derivative_of(self._energy, y, ufl.TestFunction(space))
         else:
-            self._form = unknowns.equation
+            self._form = unknowns.equations[0]
         self._derivative = derivative_of(self._form, y, ufl.TrialFunction(space))
         self.is_affine = degree_in(self._form, [y]) <= 1
 

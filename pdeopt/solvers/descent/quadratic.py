@@ -1,37 +1,73 @@
 """A model frozen at a point."""
 
+from collections.abc import Mapping
+from copy import copy
+
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.sparse import Diagonal
+from pdeopt.parallel import Array
 from pdeopt.solvers.constraint import l1_cost
+from pdeopt.solvers.iterate import Iterate
 from pdeopt.solvers.model import Model, primal_blocks
 
 
 class Quadratic:
-    """The model's second-order Taylor polynomial at a point, with a proximal term."""
+    """The second-order Taylor polynomial of the Lagrangian, under linearized constraints.
 
-    is_affine = is_variational = True
+    All methods are collective.
 
-    def __init__(self, model: Model, x: BlockVector, weight: float = 0.0) -> None:
+    Attributes:
+        constraint_curvature: What the nonlinear constraints add to the Hessian.
+    """
+
+    is_affine = True
+
+    def __init__(self, model: Model, iterate: Iterate) -> None:
         self.comm, self.fixed, self.adjoints = model.comm, model.fixed, model.adjoints
-        self.controls, self.constraints = model.controls, model.constraints
-        self._x, self._gradient = x, model.residual(x)
-        self._value = model.objective(x) - l1_cost(self.constraints, x)
-        self._hessian = model.jacobian(x)
-        for name in model.controls if weight else ():
-            extra = weight * model.scales.coupling(name) * model.scales.curvature(name)
-            self._hessian += {(name, name): Diagonal(model.comm, extra)}
-        self.scales = model.scales.of(self._hessian)
+        self.controls, self.x, self.is_variational = model.controls, iterate.x, model.is_variational
+        self.constraints = [constraint.linearized(self.x) for constraint in model.constraints]
+        self._gradient = model.residual(self.x)
+        self._value = model.objective(self.x) - l1_cost(self.constraints, self.x)
+        self.constraint_curvature = BlockMatrix()
+        for c in model.constraints:
+            if c.nonlinear and c.name in iterate.multipliers:
+                self.constraint_curvature += c.nonlinear.curvature(self.x, iterate.multiplier(c))
+        self._hessian = model.jacobian(self.x) + self.constraint_curvature
+        self.scales = model.scales.of(self._hessian) if self.constraint_curvature else model.scales
+
+    def with_hessian(self, hessian: BlockMatrix) -> "Quadratic":
+        """The polynomial with other second derivatives."""
+        other = copy(self)
+        other._hessian, other.scales = hessian, self.scales.of(hessian)
+        return other
+
+    def with_proximal_term(self, diagonal: Mapping[str, Array]) -> "Quadratic":
+        """The polynomial plus ½ Σ diagonal × step²."""
+        blocks = {(name, name): Diagonal(self.comm, part) for name, part in diagonal.items()}
+        return self.with_hessian(self._hessian + blocks)
 
     def residual(self, x: BlockVector) -> BlockVector:
         """The linearized residual."""
-        return self._gradient + self._hessian @ (x - self._x)
+        if x.is_identical(self.x):
+            return self._gradient
+        return self._gradient + self._hessian @ (x - self.x)
 
     def jacobian(self, x: BlockVector) -> BlockMatrix:
         """The Hessian at the point."""
         return self._hessian
 
+    def curvature(self, step: BlockVector) -> float:
+        """The second derivative along a step."""
+        step = step.only(primal_blocks(self))
+        return step.dot(self._hessian @ step, self.comm)
+
     def objective(self, x: BlockVector) -> float:
         """The polynomial, and the L1 cost as it is."""
-        step = (x - self._x).only(primal_blocks(self))
-        change = step.dot(self._gradient + 0.5 * (self._hessian @ step), self.comm)
+        step = (x - self.x).only(primal_blocks(self))
+        change = step.dot(self._gradient, self.comm) + self.curvature(step) / 2
         return self._value + change + l1_cost(self.constraints, x)
+
+
+def with_affine_constraints(model: Model, iterate: Iterate) -> Model:
+    """A model with the same optimality conditions at the iterate, for any method to judge them."""
+    return Quadratic(model, iterate) if any(c.nonlinear for c in model.constraints) else model

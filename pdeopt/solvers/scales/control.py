@@ -165,7 +165,11 @@ class ControlScales:
         comm, free, mass = self._comm, self._free[name], self._layout.masses[name]
         mass = np.where(free, mass, mean(comm, mass[free]))
         B = self._row_norms(name, self._layout.adjoints.values()) * free
-        squared_load = total(comm, B) ** 2
+        # A coefficient acts on the state's gradient, so that the entries of a row cancel.
+        loads = (self._jacobian.get((p, name)) for p in self._layout.adjoints.values())
+        net_load = sum(total(comm, np.abs(block @ (1.0 * free))) for block in loads if block)
+        load = total(comm, B)
+        squared_load = min(load, max(3 * net_load, np.sqrt(self._epsilon) * load)) ** 2
         if name in self._layout.dirichlet_controls:
             squared_load *= self._epsilon  # Smooth states feel it through their normal derivative.
         # B² H / A² per unit of mass, for a single basis function and for a constant control.
@@ -231,7 +235,8 @@ def residual_sizes(
 ) -> dict[str, float]:
     """The summed magnitude of each block, with its rows weighted as in its norm. Collective."""
     weights = _row_weights(layout, operators)
-    return {n: total(layout.comm, weights.get(n, 1.0) * np.abs(r)) for n, r in residual.items()}
+    finite = {name: np.nan_to_num(np.abs(part), posinf=0.0) for name, part in residual.items()}
+    return {n: total(layout.comm, weights.get(n, 1.0) * part) for n, part in finite.items()}
 
 
 def _row_weights(layout: ControlLayout, operators: Mapping[str, Sparse]) -> dict[str, Array]:

@@ -21,12 +21,12 @@ _MAX_STEPS, _MAX_HALVINGS, _ARMIJO = 50, 40, 1e-4
 
 def clipped(constraints: Sequence[Constraint], x: BlockVector) -> BlockVector:
     """x within its boxes."""
-    return x.replacing({name: box.project(x[name]) for name, box in _boxes(constraints).items()})
+    return x.replacing({name: box.project(x[name]) for name, box in boxes_of(constraints).items()})
 
 
 def start_at_bounds(constraints: Sequence[Constraint], x: BlockVector) -> BlockVector:
     """x at its upper bounds, or else at its lower ones: (2.1) of Bergounioux, Ito and Kunisch."""
-    for name, box in _boxes(constraints).items():
+    for name, box in boxes_of(constraints).items():
         values = np.where(np.isfinite(box.lower), box.lower, x[name])
         x = x.replacing({name: np.where(np.isfinite(box.upper), box.upper, values)})
     return x
@@ -76,7 +76,8 @@ class _Backtracking(Globalization):
         raise Stalled("the state equation could not be solved")
 
 
-def _boxes(constraints: Sequence[Constraint]) -> dict[str, Interval]:
+def boxes_of(constraints: Sequence[Constraint]) -> dict[str, Interval]:
+    """The bounds of each block that has a box."""
     return {
         block: constraint.admissible
         for constraint in constraints

@@ -1,0 +1,1 @@
+"""Functions of the unknowns at single points, for measurements and nonlinear constraints."""

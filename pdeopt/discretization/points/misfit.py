@@ -1,0 +1,96 @@
+"""The misfit of measurements, as a part of the objective."""
+
+import zlib
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from pdeopt.discretization.points.location import locate
+from pdeopt.discretization.points.mapping import PointMap
+from pdeopt.discretization.unknowns import Unknowns
+from pdeopt.errors import ProblemError
+from pdeopt.linalg.blocks import BlockMatrix, BlockVector
+from pdeopt.linalg.sparse import Sparse
+from pdeopt.model.expressions import as_expression, with_parts_resolved
+from pdeopt.model.measurements import Measurements, arrays_of
+from pdeopt.parallel import Array, total
+
+
+class Misfit:
+    """½ Σ w (g(x) - value)², with its derivatives. Everything is collective."""
+
+    def __init__(self, source: Measurements, name: str, unknowns: Unknowns) -> None:
+        mesh, (points, values, weights) = unknowns.domain.mesh, arrays_of(source)
+        self._comm, dimension = mesh.comm, mesh.geometry.dim
+        checksums = [zlib.crc32(np.ascontiguousarray(a)) for a in (points, values, weights)]
+        if any(other != checksums for other in self._comm.allgather(checksums)):
+            raise ProblemError(
+                f"The arrays of {name} differ between the ranks. Every rank must pass all points, "
+                "and random noise needs the same seed on each."
+            )
+        self._points, own, is_outside = locate(mesh, points[:, :dimension])
+        if len(outside := np.flatnonzero(is_outside | points[:, dimension:].any(axis=1))):
+            others = f", and so do {len(outside) - 1} more" * (len(outside) > 1)
+            place = ", ".join(f"{coordinate:.9g}" for coordinate in points[outside[0]])
+            raise ProblemError(
+                f"Point {outside[0]} of {name}, ({place}), lies outside the mesh{others}."
+            )
+        self._values, self._weights = values[own].ravel(), weights[own].ravel()
+        expression = as_expression(source.expression, name)
+        self.expression = with_parts_resolved(expression, list(unknowns.primal.values()))
+        self._map = self.sampled(self.expression, unknowns.primal)
+        self.is_quadratic = self._map.is_affine
+        self._primal = list(unknowns.primal)
+        self._point = BlockVector()
+        self._derivative: dict[str, Sparse] = {}
+        self._products = BlockMatrix()
+
+    def value(self, x: BlockVector, *, accurate: bool = False) -> float:
+        """The misfit, which is always accurate."""
+        return total(self._comm, self._weights @ self._residual(x) ** 2) / 2
+
+    def gradient(self, x: BlockVector, rows: Collection[str] | None = None) -> BlockVector:
+        """Gᵀ W (g(x) - value), or these blocks of it."""
+        weighted, blocks = self.weighted_residual(x), self._derivative_at(x)
+        wanted = (name for name in blocks if rows is None or name in rows)
+        return BlockVector({name: blocks[name].transposed_times(weighted) for name in wanted})
+
+    def gauss_newton(self, x: BlockVector) -> BlockMatrix:
+        """Gᵀ W G."""
+        blocks = self._derivative_at(x)
+        if not self._products:
+            weighted = {name: block.scaled(self._weights) for name, block in blocks.items()}
+            self._products = BlockMatrix(
+                {(i, j): blocks[i].T @ weighted[j] for i in blocks for j in blocks}
+            )
+        return self._products
+
+    def hessian(self, x: BlockVector) -> BlockMatrix:
+        """That, and the expression's own curvature."""
+        if self.is_quadratic:
+            return self.gauss_newton(x)
+        return self.gauss_newton(x) + self._map.curvature(x, self.weighted_residual(x))
+
+    def weighted_residual(self, x: BlockVector) -> Array:
+        """W (g(x) - value)."""
+        return self._weights * self._residual(x)
+
+    def sampled(self, expression: Any, unknowns: Mapping[str, fem.Function]) -> PointMap:
+        """An expression of the measured one's shape, at the same points."""
+        rows = np.arange(len(self._values)).reshape(-1, int(np.prod(expression.ufl_shape)))
+        return PointMap(expression, unknowns, self._points, rows, rows.size)
+
+    def _residual(self, x: BlockVector) -> Array:
+        return self._map.value(x) - self._values
+
+    def _derivative_at(self, x: BlockVector) -> dict[str, Sparse]:
+        x = x.only(self._primal)
+        if not (self._derivative and (self.is_quadratic or x.is_identical(self._point))):
+            self._point, self._derivative, self._products = (
+                x,
+                self._map.derivative(x),
+                BlockMatrix(),
+            )
+        return self._derivative

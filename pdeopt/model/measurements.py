@@ -1,0 +1,68 @@
+"""Data at points, and their misfit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import numpy.typing as npt
+
+from pdeopt.errors import ProblemError
+from pdeopt.model.expressions import Expression, as_expression
+from pdeopt.parallel import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Measurements:
+    """The cost ½ Σ wᵢ ‖expression(xᵢ) - valueᵢ‖². Every rank passes the same arrays.
+
+    Attributes:
+        expression: What is measured, such as `y`, `y[0]` or `exp(u) * grad(y)`.
+        points: The xᵢ, one in each row. They must lie in the mesh.
+        values: One for each point, of the expression's shape.
+        weights: One number, one for each point, or one for each value. For noise of standard
+            deviation σ, take 1/σ².
+    """
+
+    expression: Expression
+    points: npt.ArrayLike
+    values: npt.ArrayLike
+    weights: npt.ArrayLike = 1.0
+
+    def __post_init__(self) -> None:
+        arrays_of(self)
+
+
+def arrays_of(measurements: Measurements) -> tuple[Array, Array, Array]:
+    """The points, the values and the weights, each with a row for each point."""
+    shape = as_expression(measurements.expression, "The expression of Measurements").ufl_shape
+    points, values, weights = (
+        _finite(name, getattr(measurements, name)) for name in ("points", "values", "weights")
+    )
+    points = points[:, None] if points.ndim == 1 else points
+    if points.ndim != 2 or not 1 <= points.shape[1] <= 3:
+        raise ProblemError(
+            "The points of Measurements must have one row of coordinates for each point, "
+            f"but have shape {points.shape}."
+        )
+    count, width = len(points), int(np.prod(shape))
+    if values.shape not in ((count, *shape), (count, width)):
+        raise ProblemError(
+            f"The values of Measurements must have shape {(count, *shape)}, one for each row of "
+            f"the points, but have shape {values.shape}."
+        )
+    if weights.shape not in ((), (count,), values.shape) or np.any(weights < 0):
+        raise ProblemError(
+            "The weights of Measurements must be one number, one for each point or one for each "
+            "value, and not negative."
+        )
+    weights = weights.reshape(count, width) if weights.ndim > 1 else weights.reshape(-1, 1)
+    return points, values.reshape(count, width), np.broadcast_to(weights, (count, width))
+
+
+def _finite(name: str, given: npt.ArrayLike) -> Array:
+    try:
+        array = np.ma.filled(np.ma.asarray(given, dtype=float), np.nan)
+    except (TypeError, ValueError):
+        raise ProblemError(f"The {name} of Measurements must be an array of numbers.") from None
+    if len(wrong := np.argwhere(~np.isfinite(np.atleast_1d(array)))):
+        raise ProblemError(f"The {name} of Measurements are NaN or infinite in row {wrong[0, 0]}.")
+    return np.asarray(array)

@@ -1,0 +1,96 @@
+"""Quadratic problems solved in state, control and adjoint at once, as convex problems are."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from pdeopt.linalg.blocks import BlockVector
+from pdeopt.linalg.solver import LinearSolveError, LinearSolver
+from pdeopt.solvers.descent.curvature import looks_convex, negative_curvature
+from pdeopt.solvers.descent.quadratic import Quadratic
+from pdeopt.solvers.descent.subproblem import Proposal, proximal_metric
+from pdeopt.solvers.failures import Infeasible, Stalled
+from pdeopt.solvers.iterate import Iterate, Report, Reports
+from pdeopt.solvers.model import Model
+from pdeopt.solvers.system.duality import duality_error, objective_range
+from pdeopt.solvers.system.optimality import constraint_error, typical_change
+from pdeopt.solvers.system.system import System
+from pdeopt.solvers.system.terms import GivenMultipliers, exact_term
+
+type Method = Callable[[Model, Iterate, LinearSolver, float], Reports]
+
+# The steps for a problem that is convex, and for one that may not be and can lead nowhere.
+_MAX_STEPS, _MAX_STEPS_IN_DOUBT = 300, 80
+_FORCING_TERM = 1e-4
+_FEW_LANCZOS_STEPS = 3
+
+
+class FullSpace:
+    """The descent's `Subproblems`, for any constraints.
+
+    Args:
+        method: Solves a convex problem.
+    """
+
+    def __init__(self, method: Method, linear: LinearSolver, tolerance: float) -> None:
+        self._method, self._linear, self._tolerance = method, linear, tolerance
+
+    def propose(
+        self, quadratic: Quadratic, start: Iterate, weight: float, error: float
+    ) -> Proposal | None:
+        """The minimum, or the best compromise if the constraints cannot hold."""
+        metric = proximal_metric(quadratic)
+        damped = quadratic.with_proximal_term(weight * metric) if weight else quadratic
+        limit = _MAX_STEPS if looks_convex(damped, start.x) else _MAX_STEPS_IN_DOUBT
+        tolerance = max(0.3 * self._tolerance, _FORCING_TERM * error**2)
+        is_feasible, path_point = True, None
+        try:
+            for count, report in enumerate(self._method(damped, start, self._linear, tolerance)):
+                path_point = report.path_point or path_point
+                if count > limit:
+                    return None
+        except Infeasible:
+            is_feasible = False
+        except (Stalled, LinearSolveError):
+            return None
+        step = report.iterate.x - start.x
+        return Proposal(
+            x=report.iterate.x,
+            multipliers=report.iterate.multipliers,
+            squared_length=step.times(metric).dot(step, quadratic.comm),
+            is_feasible=is_feasible,
+            report=replace(report, path_point=path_point),
+        )
+
+    def report(self, reached: Quadratic, proposal: Proposal) -> Report:
+        """The constraints are complementary at the proposal, so their error is the way to it."""
+        assert proposal.report is not None and proposal.report.linearization is not None
+        x, multipliers, objective = reached.x, proposal.multipliers, reached.objective(reached.x)
+        general = [c for c in reached.constraints if not c.is_box]
+        boxes = [
+            exact_term(reached, c, multipliers[c.name]) for c in reached.constraints if c.is_box
+        ]
+        given = GivenMultipliers(general, multipliers)
+        errors = [proposal.report.error, System(reached, [*boxes, given]).at(x).error]
+        system, point = proposal.report.linearization
+        for c, before in zip(reached.constraints, system.model.constraints, strict=True):
+            if not c.is_box:
+                defect = c.value(x) - before.value(proposal.x)
+                typical = typical_change(reached, c, abs(objective))
+                errors.append(
+                    constraint_error(c, x, multipliers[c.name], defect, objective, typical)
+                )
+        iterate, error = Iterate(x, multipliers), max(errors)
+        if error > self._tolerance:  # The end of a central path has no exact active set.
+            error = min(error, duality_error(reached, iterate, objective_range(reached, x))[0])
+        return replace(
+            proposal.report,
+            iterate=iterate,
+            error=error,
+            objective=objective,
+            restart=None,
+            linearization=(System(reached, system.terms), point),
+        )
+
+    def negative_curvature(self, report: Report, *, is_likely: bool) -> BlockVector | None:
+        """By Lanczos's method on the inverse, which finds the eigenvalues near zero first."""
+        return negative_curvature(report, self._linear, None if is_likely else _FEW_LANCZOS_STEPS)

@@ -1,0 +1,36 @@
+"""Telling a slow descent from one that has come to a halt."""
+
+import numpy as np
+
+from pdeopt.solvers.failures import Stalled
+from pdeopt.solvers.iterate import Report
+
+_PATIENCE = 8
+# A fall of the merit by this share counts as progress.
+_LEAST_FALL = 1e-9
+# A smooth function never needs a proximal weight so far above its own curvature for long.
+_STIFF = 1e2
+
+
+class Progress:
+    """The record of the accepted steps."""
+
+    def __init__(self) -> None:
+        self._error, self._merit, self._idle_steps = 1.0, np.inf, 0
+
+    def is_breakthrough(self, report: Report, is_level: bool) -> bool:
+        """Whether to accept a step that does not lower the merit.
+
+        It must halve the least error so far, which can only go on if the iteration converges.
+        Where the merit is level to rounding, the error alone can judge.
+        """
+        return report.error < self._error * (1.0 if is_level else 0.5)
+
+    def note(self, report: Report, weight: float) -> None:
+        """Raise `Stalled` after several steps that have lowered neither error nor merit."""
+        has_moved = abs(report.merit - self._merit) > _LEAST_FALL * abs(report.merit)
+        has_progressed = report.error < 0.7 * self._error or (has_moved and weight < _STIFF)
+        self._idle_steps = 0 if has_progressed else self._idle_steps + 1
+        self._error, self._merit = min(self._error, report.error), report.merit
+        if self._idle_steps >= _PATIENCE:
+            raise Stalled("the steps no longer make progress")

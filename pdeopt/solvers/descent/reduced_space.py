@@ -1,0 +1,179 @@
+"""Quadratic problems solved in the controls alone, by truncated Newton-CG.
+
+That needs only solves with the equation's operator, wherever the control enters it, and it meets
+negative curvature instead of failing on it.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pdeopt.convex.sets import Interval
+from pdeopt.linalg.blocks import BlockVector
+from pdeopt.linalg.reduced_space import CostPreconditioner, ReducedHessian
+from pdeopt.linalg.solver import LinearSolveError, LinearSolver
+from pdeopt.linalg.sparse import Diagonal
+from pdeopt.parallel import Array, Mask, offset, total
+from pdeopt.solvers.active_set.stages import solve_in_stages
+from pdeopt.solvers.constraint import Constraint, Enforcement
+from pdeopt.solvers.descent.feasible_steps import FeasibleSteps, Row
+from pdeopt.solvers.descent.projected_cg import Operator, ProjectedCG
+from pdeopt.solvers.descent.quadratic import Quadratic
+from pdeopt.solvers.descent.subproblem import Proposal, Subproblems, proximal_metric
+from pdeopt.solvers.failures import Infeasible
+from pdeopt.solvers.iterate import Iterate, Report
+from pdeopt.solvers.model import ControlModel
+from pdeopt.solvers.system.starts import boxes_of
+
+# The projection's work grows exponentially with the integral constraints.
+_MAX_ROWS = 2
+# Up to this many unknowns in a block, each gets its own scale, at the price of a solve.
+_FEW = 30
+_FORCING_TERM = 1e-2
+_CURVATURE_ITERATIONS = {True: 60, False: 10}
+
+
+def suits_reduced_space(constraints: Sequence[Constraint]) -> bool:
+    """Whether they are plain bounds on the controls and a few integrals."""
+    rows = sum(c.enforcement is Enforcement.BORDER for c in constraints)
+    boxes = sum(c.is_box and c.l1_weights is None for c in constraints)
+    return rows + boxes == len(constraints) and rows <= _MAX_ROWS
+
+
+class ReducedSpace:
+    """The descent's `Subproblems`, if it `suits_reduced_space`.
+
+    Args:
+        otherwise: Finds a compromise where the linearized constraints cannot hold.
+    """
+
+    def __init__(
+        self, model: ControlModel, linear: LinearSolver, tolerance: float, otherwise: Subproblems
+    ) -> None:
+        self._model, self._linear, self._otherwise = model, linear, otherwise
+        self._tolerance, self._comm, self._products = tolerance, model.comm, 0
+        self._free = {name: ~mask for name, mask in model.fixed.items()}
+        self._layout = BlockVector({name: 0.0 * self._free[name] for name in model.controls})
+        self._preconditioner = CostPreconditioner(model.cost_solver)
+        self._few = {
+            n: 0.0 * z for n, z in self._layout.items() if total(model.comm, len(z)) <= _FEW
+        }
+        boxes, free = boxes_of(model.constraints), self._layout.replacing(self._free)
+        whole = {n: boxes.get(n, Interval(z - np.inf, z + np.inf)) for n, z in self._layout.items()}
+        self._lower = BlockVector({name: box.lower for name, box in whole.items()}).flat()
+        self._upper = BlockVector({name: box.upper for name, box in whole.items()}).flat()
+        self._movable = free.only(model.controls).flat()
+
+    def propose(
+        self, quadratic: Quadratic, start: Iterate, weight: float, error: float
+    ) -> Proposal | None:
+        """A step that lowers the quadratic at least as much as a projected gradient step does."""
+        reduction = min(_FORCING_TERM, max(error or 1e-4, 0.1 * self._tolerance / (error or 1.0)))
+        try:
+            hessian = self._reduced_hessian(quadratic)
+            metric = self._metric(quadratic, hessian)
+            solver = self._solver(quadratic, hessian, metric, weight)
+            is_minimum = solver.minimize(reduction)
+            rows = [c for c in quadratic.constraints if not c.is_box]
+            values = solver.multipliers()
+            x = start.x + hessian.tangent(self._layout.like(solver.step))
+        except Infeasible:
+            return self._otherwise.propose(quadratic, start, weight, error)
+        except LinearSolveError:
+            return None
+        # A step to a bound must end on it, not within rounding of it.
+        before, controls = (at.only(self._layout).flat() for at in (start.x, x))
+        for bound in (self._lower, self._upper):
+            controls = np.where(solver.step == bound - before, bound, controls)
+        return Proposal(
+            x=x.replacing(self._layout.like(controls)),
+            multipliers={c.name: v * c.weights for c, v in zip(rows, values, strict=True)},
+            squared_length=total(self._comm, metric.flat() @ solver.step**2),
+            is_minimum=is_minimum,
+        )
+
+    def report(self, reached: Quadratic, proposal: Proposal) -> Report:
+        """As the active set method would judge the point."""
+        multipliers = proposal.multipliers if proposal.is_feasible else {}
+        report = next(solve_in_stages(reached, Iterate(reached.x, multipliers), self._linear, 0.0))
+        products, self._products = self._products, 0
+        return replace(report, is_reduced=True, own_iterations=products, restart=None)
+
+    def negative_curvature(self, report: Report, *, is_likely: bool) -> BlockVector | None:
+        """By conjugate gradients, which fail on a matrix that is not positive."""
+        quadratic = Quadratic(self._model, report.iterate)
+        hessian = self._reduced_hessian(quadratic)
+        solver = self._solver(quadratic, hessian, self._metric(quadratic, hessian), 0.0)
+        found = solver.negative_curvature(_CURVATURE_ITERATIONS[is_likely])
+        return None if found is None else hessian.tangent(self._layout.like(found))
+
+    def _reduced_hessian(self, quadratic: Quadratic) -> ReducedHessian:
+        matrix, model = quadratic.jacobian(quadratic.x), self._model
+        return ReducedHessian(matrix, self._free, model.adjoints, model.equation_solver)
+
+    def _metric(self, quadratic: Quadratic, hessian: ReducedHessian) -> BlockVector:
+        """A few numbers may each have their own unit. They get the largest curvature so far, as in
+        Moré's Levenberg-Marquardt method.
+        """
+        metric = proximal_metric(quadratic)
+        for name, known in self._few.items():
+            numbers = offset(self._comm, len(known)) + np.arange(len(known))
+            for number in range(int(total(self._comm, len(known)))):
+                unit = self._layout.replacing({name: 1.0 * (numbers == number) * self._free[name]})
+                curvature = abs(quadratic.curvature(hessian.tangent(unit)))
+                np.maximum(known, curvature * unit[name], out=known)
+            metric[name] = np.where(known > 0, known, metric[name])
+        return metric
+
+    def _solver(
+        self, quadratic: Quadratic, hessian: ReducedHessian, metric: BlockVector, weight: float
+    ) -> ProjectedCG:
+        x, layout, damping = quadratic.x, self._layout, weight * metric.flat()
+        controls = x.only(layout).flat()
+        diagonal = self._prepare_preconditioner(quadratic, metric, weight)
+        feasible = FeasibleSteps(
+            self._comm,
+            np.where(self._movable, self._lower - controls, 0.0),
+            np.where(self._movable, self._upper - controls, 0.0),
+            [self._row(c, x, hessian) for c in quadratic.constraints if not c.is_box],
+            diagonal + metric.flat(),
+        )
+
+        def product(step: Array) -> Array:
+            self._products += 1
+            return (hessian @ layout.like(step)).flat() + damping * step
+
+        def preconditioner(free: Mask) -> Operator:
+            precondition = self._preconditioner.on(layout.like(free))
+            return lambda residual: precondition(layout.like(residual)).flat()
+
+        gradient = hessian.reduced(quadratic.residual(x)).flat()
+        return ProjectedCG(product, gradient, feasible, preconditioner)
+
+    def _prepare_preconditioner(
+        self, quadratic: Quadratic, metric: Mapping[str, Array], weight: float
+    ) -> Array:
+        """Returns its lumped form."""
+        own = self._model.gauss_newton(quadratic.x) + quadratic.constraint_curvature
+        costs, diagonals = {}, BlockVector()
+        for name, largest in metric.items():
+            damping = Diagonal(self._comm, weight * largest)
+            if name in self._few:
+                diagonals[name] = largest
+            elif (name, name) in own:
+                costs[name] = own[name, name] + damping if weight else own[name, name]
+                lumped = costs[name].row_norms
+                diagonals[name] = np.where(lumped > 0, lumped, largest)
+            else:
+                diagonals[name] = (weight + _FORCING_TERM) * largest
+        self._preconditioner.prepare(costs, diagonals)
+        return diagonals.flat()
+
+    def _row(self, constraint: Constraint, x: BlockVector, hessian: ReducedHessian) -> Row:
+        bounds, value = constraint.admissible, constraint.value(x)
+        assert isinstance(bounds, Interval)
+        normal = hessian.reduced(constraint.transposed_times(np.ones(len(value)))).flat()
+        return Row(
+            normal, *(total(self._comm, end - value) for end in (bounds.lower, bounds.upper))
+        )

@@ -1,0 +1,157 @@
+"""The state and the adjoint that belong to given controls. All is collective.
+
+Newton's method is damped by the natural monotonicity test of Deuflhard, Newton Methods for
+Nonlinear Problems (2004), which no scaling of the equations affects.
+"""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from pdeopt.linalg.blocks import BlockMatrix, BlockVector
+from pdeopt.linalg.equation import BlockSolver
+from pdeopt.linalg.solver import LinearSolveError
+from pdeopt.linalg.sparse import Diagonal
+from pdeopt.parallel import Array, count, largest, total
+from pdeopt.solvers.failures import Stalled
+from pdeopt.solvers.model import ControlModel
+
+# Relative corrections: one that ends the iteration, and one that may be a rounding error.
+_NEGLIGIBLE, _NOISE = 1e-11, 1e-7
+_REDUCTION, _ADJOINT_REDUCTION = 1e-6, 1e-10
+# While the corrections shrink by this factor, the matrix is kept.
+_CONTRACTION = 0.05
+_TRIAL_STEPS, _START_STEPS, _TIME_STEPS = 12, 60, 200
+_LENGTHS = 0.5 ** np.arange(12)
+
+
+class StateNotFound(Stalled):
+    """The state equation could not be solved."""
+
+    def __init__(self) -> None:
+        super().__init__("the state equation could not be solved")
+
+
+def with_state(model: ControlModel, x: BlockVector, *, is_near: bool) -> BlockVector:
+    """x with the state equation solved for its controls.
+
+    Args:
+        is_near: Whether to give up early, since the caller can come nearer to a known solution.
+    """
+    for solver in model.equation_solver.groups:
+        equation = _Equation(model, solver)
+        try:
+            x = equation.newton(x, _TRIAL_STEPS if is_near else _START_STEPS)
+        except StateNotFound:
+            if is_near:
+                raise
+            x = equation.pseudo_transient(x)
+    return x
+
+
+def with_adjoint(model: ControlModel, x: BlockVector, load: Mapping[str, Array]) -> BlockVector:
+    """x with the adjoint equation solved, to which the constraints add the load Gᵀλ."""
+    states, solver = list(model.adjoints), model.equation_solver
+    solver.prepare(model.operator(x, states), {name: ~model.fixed[name] for name in states})
+    residual = model.residual(x, states) + load
+    change = solver.solve(residual, _ADJOINT_REDUCTION, transposed=True)
+    return x - BlockVector({model.adjoints[name]: part for name, part in change.items()})
+
+
+class _Equation:
+    """The equations of the states that are solved for together."""
+
+    def __init__(self, model: ControlModel, solver: BlockSolver) -> None:
+        self._model, self._solver, self._states = model, solver, solver.names
+        self._free = {name: ~model.fixed[name] for name in self._states}
+
+    def newton(self, x: BlockVector, steps: int) -> BlockVector:
+        """Damped Newton steps, and chord steps while these converge fast."""
+        step = None
+        for _ in range(steps):
+            if step is None:
+                step = self._first_correction(x, self._model.operator(x, self._states))
+            if step is None:
+                break
+            norm = self._norm(x, step)
+            if (size := norm(step)) <= _NEGLIGIBLE:
+                return x + step
+            for length in _LENGTHS[: 1 if size <= _NOISE else None]:
+                trial = x + length * step
+                following = self._correction(trial)
+                if norm(following) <= (1 - length / 4) * size:
+                    break
+            else:
+                if size <= _NOISE:
+                    return x
+                break
+            x, step = trial, following if norm(following) <= _CONTRACTION * size else None
+        raise StateNotFound
+
+    def pseudo_transient(self, x: BlockVector) -> BlockVector:
+        """Linearly implicit Euler steps towards a steady state, as long as the nonlinearity allows.
+
+        Unlike Newton's method it passes singular matrices: Kelley and Keyes, SIAM J. Numer. Anal.
+        35 (1998). The operator's diagonal stands in for the mass matrix.
+        """
+        comm, shift = (
+            self._model.comm,
+            1.0 / sum(count(self._model.comm, f) for f in self._free.values()),
+        )
+        for _ in range(_TIME_STEPS):
+            operator = self._model.operator(x, self._states)
+            masses = {name: shift * mass for name, mass in self._masses(operator).items()}
+            operator += {(name, name): Diagonal(comm, mass) for name, mass in masses.items()}
+            if (step := self._first_correction(x, operator)) is None:
+                break
+            norm = self._norm(x, step)
+            defect = norm(self._correction(x + step, step.times(masses))) / (norm(step) or 1.0)
+            if defect <= 0.5:
+                x = x + step
+                if norm(step) < 1e-3 and defect < 0.1 and shift < 1e-8:
+                    return self.newton(x, _START_STEPS)
+            shift *= 4 if defect > 0.5 else 0.7 if defect > 0.1 else 0.1
+        raise StateNotFound
+
+    def _masses(self, operator: BlockMatrix) -> dict[str, Array]:
+        comm = self._model.comm
+        diagonals = {row: b.diagonal for (row, column), b in operator.items() if row == column}
+        # An operator that vanishes at the start, as the p-Laplacian does, gives no scale.
+        return {
+            name: np.abs(d) * np.sign(total(comm, d)) if count(comm, d) else np.ones(len(d))
+            for name, d in diagonals.items()
+        }
+
+    def _first_correction(self, x: BlockVector, operator: BlockMatrix) -> BlockVector | None:
+        try:
+            self._solver.prepare(operator, self._free)
+        except LinearSolveError:
+            return None
+        return self._correction(x)
+
+    def _correction(self, x: BlockVector, load: BlockVector | None = None) -> BlockVector | None:
+        residual = self._model.equations(x, self._states) + (load or {})
+        try:
+            return self._solver.solve(-1.0 * residual, _REDUCTION)
+        except LinearSolveError:
+            return None
+
+    def _norm(self, x: BlockVector, step: BlockVector) -> Callable[[BlockVector | None], float]:
+        """The root mean square, with each block relative to its size before and after the step."""
+        comm = self._model.comm
+        sizes = {n: max(largest(comm, x[n]), largest(comm, step[n])) for n in self._states}
+        least = 1e-6 * max(sizes.values()) or 1.0
+        scales = {name: 1 / max(size, least) for name, size in sizes.items()}
+        unknowns = total(comm, [len(free) for free in self._free.values()])
+
+        def norm(change: BlockVector | None) -> float:
+            if change is None:
+                return np.inf
+            scaled = change.times(scales)
+            return float(
+                np.nan_to_num(
+                    np.sqrt(scaled.dot(scaled, comm) / unknowns), nan=np.inf, posinf=np.inf
+                )
+            )
+
+        return norm

@@ -1,0 +1,55 @@
+"""What the descent asks of a method for its quadratic problems."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Protocol
+
+from pdeopt.linalg.blocks import BlockVector
+from pdeopt.parallel import Array
+from pdeopt.solvers.descent.quadratic import Quadratic
+from pdeopt.solvers.iterate import Iterate, Report
+
+
+@dataclass(frozen=True, kw_only=True)
+class Proposal:
+    """A quadratic problem's solution, or a step towards it.
+
+    Attributes:
+        squared_length: Of the step, in the norm of the proximal term.
+        is_feasible: If not, the linearized constraints cannot hold, and this is a compromise.
+        is_minimum: Whether the problem was convex, and solved as accurately as asked.
+        report: The last one of the method that solved it.
+    """
+
+    x: BlockVector
+    multipliers: Mapping[str, Array]
+    squared_length: float
+    is_feasible: bool = True
+    is_minimum: bool = False
+    report: Report | None = None
+
+
+class Subproblems(Protocol):
+    """Solves the quadratic problems. All methods are collective."""
+
+    def propose(
+        self, quadratic: Quadratic, start: Iterate, weight: float, error: float
+    ) -> Proposal | None:
+        """Minimize with a proximal term, or fail.
+
+        Args:
+            weight: Of that term, as a multiple of the reduced Hessian's largest eigenvalue.
+            error: Of the start. The smaller it is, the more accuracy is worth having.
+        """
+
+    def report(self, reached: Quadratic, proposal: Proposal) -> Report:
+        """On the point that the step has reached, with the proposal's multipliers."""
+
+    def negative_curvature(self, report: Report, *, is_likely: bool) -> BlockVector | None:
+        """A direction that keeps the equation and the active set, if a search finds one."""
+
+
+def proximal_metric(quadratic: Quadratic) -> BlockVector:
+    """Masses, scaled to the reduced Hessian's largest eigenvalue. Collective."""
+    scales = quadratic.scales
+    return BlockVector({n: scales.coupling(n) * scales.curvature(n) for n in quadratic.controls})
