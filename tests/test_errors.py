@@ -43,8 +43,6 @@ def spoiled(space):
         (lambda y, u, x: [Bounds(u)], "needs a lower or an upper"),
         (lambda y, u, x: [Bounds(u, upper="1")], "must be a number"),
         (lambda y, u, x: [Bounds(u, upper=x)], "must be a scalar"),
-        (lambda y, u, x: [Bounds(u * y, upper=1.0)], "affine"),
-        (lambda y, u, x: [Bounds(abs(u), upper=1.0)], "affine"),
         (lambda y, u, x: [Bounds(u, upper=y)], "Move it into the expression"),
         (lambda y, u, x: [Bounds(x[0], upper=1.0)], "neither the state nor the control"),
         (lambda y, u, x: [Bounds(y, lower=0.1)], "infeasible.*by 0.1 at.*Dirichlet"),
@@ -68,7 +66,6 @@ def laplace(y, v):
     [
         ("equation", lambda y, u, v, x: u * v * ufl.dx, "equation does not contain the state"),
         ("equation", lambda y, u, v, x: laplace(y, v), "does not contain the control"),
-        ("equation", lambda y, u, v, x: laplace(y, v) == u * v * ufl.dx, "as a - L"),
         (
             "equation",
             lambda y, u, v, x: laplace(ufl.TrialFunction(y.function_space), v),

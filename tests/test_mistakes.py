@@ -48,7 +48,7 @@ MISTAKES = {
         "another mesh", "Build everything from domain.mesh", "domain = pdeopt.unit_square(2)"
     ),
     "no measure": Mistake("must be a UFL form", "Multiply it by a measure", "objective = y**2"),
-    "a == L": Mistake("must be a UFL form", "as a - L", "equation = equation == 0"),
+    "a == L": Mistake("Both sides of a == L", "or the right one 0", "equation = equation == 1"),
     "trial function": Mistake(
         "no trial function", "write the state itself", "equation = ufl.TrialFunction(V) * v * dx"
     ),
@@ -68,7 +68,7 @@ MISTAKES = {
         "crossed", "Swap or correct", "constraints = [pdeopt.Bounds(u, 1, 0)]"
     ),
     "absolute value": Mistake(
-        "must be affine", "two-sided Bounds", "constraints = [pdeopt.Bounds(abs(u), upper=1)]"
+        "may have a kink", "pass sparsity=", "objective += 1e-2 * abs(u) * dx", status=1
     ),
     "state as a bound": Mistake(
         "must not contain", "Move it", "constraints = [pdeopt.Bounds(u, upper=y)]"

@@ -206,7 +206,6 @@ def test_a_budget_out_of_reach_is_called_infeasible(constraints):
 @pytest.mark.parametrize(
     ("constraints", "beta", "message"),
     [
-        (lambda y, u, dx: [IntegralBounds(u**2 * dx, upper=1.0)], 0, "be affine"),
         (lambda y, u, dx: [IntegralBounds(u, upper=1.0)], 0, "Multiply it by a measure"),
         (lambda y, u, dx: [IntegralBounds(u * dx, 2.0, 1.0)], 0, "crossed"),
         (lambda y, u, dx: [IntegralBounds(u * dx)], 0, "needs a lower or an upper"),

@@ -36,7 +36,10 @@ def random_problem(grid, seed):
     kind = list(KINDS)[seed % len(KINDS)]
     equation, (low, high), starts, needs_bounds = KINDS[kind]
     regularizer = random.choice(list(REGULARIZERS), p=(0.4, 0.45, 0.15))
-    truth, load = _wave(random, grid.points.T), 5 + 25 * random.random() * _wave(random, grid.points.T)
+    truth, load = (
+        _wave(random, grid.points.T),
+        5 + 25 * random.random() * _wave(random, grid.points.T),
+    )
     truth = low + (high - low) * (np.round(truth) if random.random() < 0.3 else truth)
     statement = Statement(
         cost=lambda z: (z.coverage * (z.y - z.data) ** 2 + z.alpha * (z.u - z.prior) ** 2) / 2,
@@ -81,7 +84,9 @@ def random_problem(grid, seed):
 
 def _wave(random, x):
     """A smooth function between 0 and 1."""
-    values = sum(random.normal() * np.cos(random.normal(0, 4, 2) @ x + 6 * random.random()) for _ in range(4))
+    values = sum(
+        random.normal() * np.cos(random.normal(0, 4, 2) @ x + 6 * random.random()) for _ in range(4)
+    )
     return (values - values.min()) / np.ptp(values)
 
 

@@ -12,12 +12,22 @@ def ipopt(statement, grid, tolerance=1e-11, start=None):
     y, u, objective, residual, budget = statement.program(grid)
     size = len(grid.points)
     lower, upper = (
-        np.repeat([none if b[side] is None else b[side] for b in (statement.state_bounds, statement.control_bounds)], size)
+        np.repeat(
+            [
+                none if b[side] is None else b[side]
+                for b in (statement.state_bounds, statement.control_bounds)
+            ],
+            size,
+        )
         for side, none in enumerate((-np.inf, np.inf))
     )
     first = np.repeat([0.0, statement.start], size) if start is None else np.concatenate(start)
     # Ipopt's tolerances are absolute, so the objective is scaled to gradients of order one.
-    program = {"x": casadi.vertcat(y, u), "f": size * objective, "g": casadi.vertcat(residual, budget)}
+    program = {
+        "x": casadi.vertcat(y, u),
+        "f": size * objective,
+        "g": casadi.vertcat(residual, budget),
+    }
     used = np.zeros(2 * size, bool)
     used[casadi.jacobian_sparsity(program["g"], program["x"]).get_col()] = True
     used[size:] &= statement.boundary_cost is None or grid.boundary_mass(statement.sides) > 0
@@ -27,7 +37,11 @@ def ipopt(statement, grid, tolerance=1e-11, start=None):
     solver = casadi.nlpsol("solver", "ipopt", program, {"print_time": False, "ipopt": settings})
     limit, began = statement.budget[1] if statement.budget else np.inf, time.perf_counter()
     found = solver(
-        x0=first, lbx=lower, ubx=upper, lbg=np.append(np.zeros(size), -np.inf), ubg=np.append(np.zeros(size), limit)
+        x0=first,
+        lbx=lower,
+        ubx=upper,
+        lbg=np.append(np.zeros(size), -np.inf),
+        ubg=np.append(np.zeros(size), limit),
     )
     assert solver.stats()["success"], solver.stats()["return_status"]
     return float(found["f"]) / size, time.perf_counter() - began
@@ -74,7 +88,10 @@ def stationarity(statement, grid, result):
     y, u = grid.gathered(result.state), grid.gathered(result.control)
     position, load, price, errors = int(statement.control_bounds != (None, None)), 0.0, 0.0, []
     if statement.state_bounds != (None, None):
-        load, ceiling = grid.mass * grid.gathered(result.multiplier(position)), statement.state_bounds[1]
+        load, ceiling = (
+            grid.mass * grid.gathered(result.multiplier(position)),
+            statement.state_bounds[1],
+        )
         slack = ceiling - reduced.state(u, y)
         errors += [-slack.min() / ceiling, np.abs(load * slack).sum() / result.objective]
         errors.append(-load.min() / (np.abs(load).sum() or 1.0))
@@ -85,7 +102,9 @@ def stationarity(statement, grid, result):
         slack = statement.budget[1] - spent
         errors += [-slack / statement.budget[1], abs(price * slack) / objective, float(price < 0)]
     lower, upper = statement.control_bounds
-    is_held = ((u == lower) & (gradient > 0)) | ((u == upper) & (gradient < 0))
+    is_held = np.zeros(len(u), bool)
+    if upper is not None:
+        is_held = np.abs(u - np.where(gradient > 0, lower, upper)) <= 1e-9 * (upper - lower)
     moved, _, other = reduced.evaluate(u * 1.1 if u.any() else u + 0.1, y, load, price)
     errors.append(np.abs(gradient[~is_held]).sum() / np.abs(other - gradient).sum())
     errors.append(abs(objective - result.objective) / (abs(objective) + 1e-6 * abs(moved)))

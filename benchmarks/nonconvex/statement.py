@@ -92,7 +92,9 @@ class Statement:
         y, u = casadi.MX.sym("y", len(grid.points)), casadi.MX.sym("u", len(grid.points))
         nodal = {"y": y, "u": u} | {n: casadi.DM(f(grid.points.T)) for n, f in self.fields.items()}
         average, slopes = casadi.DM(grid.average), [casadi.DM(slope) for slope in grid.slopes]
-        z = SimpleNamespace(m=casadi, x=list(map(casadi.DM, grid.points.T)), **nodal, **self.numbers)
+        z = SimpleNamespace(
+            m=casadi, x=list(map(casadi.DM, grid.points.T)), **nodal, **self.numbers
+        )
         middle = SimpleNamespace(
             m=casadi,
             x=[average @ x for x in z.x],
@@ -144,7 +146,9 @@ class Grid:
     def gathered(self, function):
         """A P1 function's values at `points`, on every rank."""
         space, values = function.function_space, np.zeros(len(self.points))
-        for x, part in space.mesh.comm.allgather((space.tabulate_dof_coordinates(), function.x.array)):
+        for x, part in space.mesh.comm.allgather(
+            (space.tabulate_dof_coordinates(), function.x.array)
+        ):
             values[self.numbers(x.T)] = part
         return values
 
@@ -163,7 +167,7 @@ class Grid:
 
     def _rows(self, nodes, entries):
         places = (np.repeat(np.arange(len(nodes)), 3), nodes.ravel())
-        matrix = scipy.sparse.csccasadi.DM((entries.ravel(), places), (len(nodes), len(self.points)))
+        matrix = scipy.sparse.csc_matrix((entries.ravel(), places), (len(nodes), len(self.points)))
         matrix.data[np.abs(matrix.data) < 1e-13] = 0.0
         matrix.eliminate_zeros()
         return matrix

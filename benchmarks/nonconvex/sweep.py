@@ -24,11 +24,17 @@ def outcome(statement, domain, grid, **options):
         verdict = "falsely infeasible" if "infeasible" in str(failure) else "gave up"
         return verdict, failure.result.iterations, str(failure)
     error = stationarity(statement, grid, result)
-    return "confirmed" if error <= CONFIRMED else "falsely converged", result.iterations, f"{error:.0e}"
+    return (
+        "confirmed" if error <= CONFIRMED else "falsely converged",
+        result.iterations,
+        f"{error:.0e}",
+    )
 
 
 def main():
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.nonconvex.sweep", description=__doc__)
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks.nonconvex.sweep", description=__doc__
+    )
     parser.add_argument("seeds", nargs="*", type=int, help="default: 200 from the first")
     parser.add_argument("--first", type=int, default=0, help="default: 0")
     parser.add_argument("--cells", type=int, default=16, help="default: 16")
@@ -45,7 +51,9 @@ def main():
         verdicts[verdict] += 1
         steps.append(count)
     say(dict(verdicts), f"steps: median {np.median(steps):.0f}, most {max(steps)}")
-    return verdicts.keys() <= {"confirmed", "gave up"} and verdicts["confirmed"] >= 0.98 * len(steps)
+    return verdicts.keys() <= {"confirmed", "gave up"} and verdicts["confirmed"] >= 0.98 * len(
+        steps
+    )
 
 
 if __name__ == "__main__":

@@ -54,8 +54,9 @@ class ReducedHessian:
 
 
 class CostPreconditioner:
-    """The inverse of the controls' own Hessian, from which the reduced one differs by a compact
-    operator. All methods are collective.
+    """The inverse of the controls' own Hessian, to which the state adds a compact operator.
+
+    All methods are collective.
 
     Args:
         create: Makes a solver for a block whose cost has derivatives.

@@ -10,8 +10,9 @@ from pdeopt.solvers.active_set.forecast import while_promising
 from pdeopt.solvers.active_set.stages import solve_in_stages
 from pdeopt.solvers.descent.curvature import looks_convex
 from pdeopt.solvers.descent.full_space import FullSpace
-from pdeopt.solvers.descent.method import Descent
+from pdeopt.solvers.descent.method import descend
 from pdeopt.solvers.descent.reduced_space import ReducedSpace, suits_reduced_space
+from pdeopt.solvers.descent.saddles import past_saddles
 from pdeopt.solvers.descent.subproblem import Subproblems
 from pdeopt.solvers.failures import FAILURES, Infeasible, Stalled
 from pdeopt.solvers.interior_point.crossover import central_path_with_crossover
@@ -38,18 +39,16 @@ def solve_model(
         return _newton_steps(model, start, linear, tolerance, options, is_convex=is_convex)
 
     subproblems: Subproblems = FullSpace(_solve_subproblem, linear, tolerance)
-    if not descends_at_once(model, options):
+    if descends_at_once(model, options):
+        if isinstance(model, ControlModel) and suits_reduced_space(model):
+            subproblems = ReducedSpace(model, linear, tolerance, subproblems)
+        steps = descend(model, start, subproblems, tolerance)
+    else:
         steps = _newton_steps(model, start, linear, tolerance, options, is_convex=False)
-        descent = Descent(model, subproblems, tolerance)
         if options.may_change_method:
-            steps = _then(steps, partial(descent.steps, start), FAILURES)
-        return descent.to_a_minimum(steps, start, may_descend=options.may_change_method)
-    is_coefficient = isinstance(model, ControlModel) and model.has_coefficient_control
-    if is_coefficient and suits_reduced_space(model.constraints):
-        assert isinstance(model, ControlModel)
-        subproblems = ReducedSpace(model, linear, tolerance, subproblems)
-    descent = Descent(model, subproblems, tolerance)
-    return descent.to_a_minimum(descent.steps(start), start, may_descend=True)
+            steps = _then(steps, partial(descend, model, start, subproblems, tolerance), FAILURES)
+    may_descend = options.may_change_method
+    return past_saddles(steps, model, start, subproblems, tolerance, may_descend=may_descend)
 
 
 def descends_at_once(model: Model, options: MethodOptions) -> bool:

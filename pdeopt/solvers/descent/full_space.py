@@ -8,6 +8,7 @@ from pdeopt.linalg.solver import LinearSolveError, LinearSolver
 from pdeopt.solvers.descent.curvature import looks_convex, negative_curvature
 from pdeopt.solvers.descent.quadratic import Quadratic
 from pdeopt.solvers.descent.subproblem import Proposal, proximal_metric
+from pdeopt.solvers.descent.trust import Trust
 from pdeopt.solvers.failures import Infeasible, Stalled
 from pdeopt.solvers.iterate import Iterate, Report, Reports
 from pdeopt.solvers.model import Model
@@ -35,11 +36,11 @@ class FullSpace:
         self._method, self._linear, self._tolerance = method, linear, tolerance
 
     def propose(
-        self, quadratic: Quadratic, start: Iterate, weight: float, error: float
+        self, quadratic: Quadratic, start: Iterate, trust: Trust, error: float
     ) -> Proposal | None:
         """The minimum, or the best compromise if the constraints cannot hold."""
         metric = proximal_metric(quadratic)
-        damped = quadratic.with_proximal_term(weight * metric) if weight else quadratic
+        damped = quadratic.with_proximal_term(trust.weight * metric) if trust.weight else quadratic
         limit = _MAX_STEPS if looks_convex(damped, start.x) else _MAX_STEPS_IN_DOUBT
         tolerance = max(0.3 * self._tolerance, _FORCING_TERM * error**2)
         is_feasible, path_point = True, None
@@ -56,14 +57,15 @@ class FullSpace:
         return Proposal(
             x=report.iterate.x,
             multipliers=report.iterate.multipliers,
-            squared_length=step.times(metric).dot(step, quadratic.comm),
+            size=step.times(metric).dot(step, quadratic.comm) ** 0.5,
             is_feasible=is_feasible,
             report=replace(report, path_point=path_point),
         )
 
     def report(self, reached: Quadratic, proposal: Proposal) -> Report:
         """The constraints are complementary at the proposal, so their error is the way to it."""
-        assert proposal.report is not None and proposal.report.linearization is not None
+        assert proposal.report is not None
+        assert proposal.report.linearization is not None
         x, multipliers, objective = reached.x, proposal.multipliers, reached.objective(reached.x)
         general = [c for c in reached.constraints if not c.is_box]
         boxes = [

@@ -5,7 +5,7 @@ import numpy as np
 from pdeopt.solvers.failures import Stalled
 from pdeopt.solvers.iterate import Report
 
-_PATIENCE = 8
+_PATIENCE, _MAX_FAILURES = 8, 8
 # A fall of the merit by this share counts as progress.
 _LEAST_FALL = 1e-9
 # A smooth function never needs a proximal weight so far above its own curvature for long.
@@ -17,6 +17,7 @@ class Progress:
 
     def __init__(self) -> None:
         self._error, self._merit, self._idle_steps = 1.0, np.inf, 0
+        self._failures = 0
 
     def is_breakthrough(self, report: Report, is_level: bool) -> bool:
         """Whether to accept a step that does not lower the merit.
@@ -26,8 +27,15 @@ class Progress:
         """
         return report.error < self._error * (1.0 if is_level else 0.5)
 
+    def note_failure(self) -> None:
+        """Raise `Stalled` after several attempts in a row that have given no step."""
+        self._failures += 1
+        if self._failures >= _MAX_FAILURES:
+            raise Stalled("no step lowers the objective")
+
     def note(self, report: Report, weight: float) -> None:
         """Raise `Stalled` after several steps that have lowered neither error nor merit."""
+        self._failures = 0
         has_moved = abs(report.merit - self._merit) > _LEAST_FALL * abs(report.merit)
         has_progressed = report.error < 0.7 * self._error or (has_moved and weight < _STIFF)
         self._idle_steps = 0 if has_progressed else self._idle_steps + 1

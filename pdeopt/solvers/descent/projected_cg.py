@@ -53,11 +53,20 @@ class ProjectedCG:
     ) -> None:
         self._hessian, self._feasible, self._preconditioner = hessian, feasible, preconditioner
         self._comm, self._length = feasible.comm, 1.0
+        self._norm, self._radius = feasible.metric, np.inf
         self.step = feasible.project(np.zeros(len(gradient)))[0]
         self._gradient = gradient + hessian(self.step) if count(self._comm, self.step) else gradient
 
-    def minimize(self, reduction: float) -> bool:
-        """Improve `step`. Returns whether it is a minimum, to this reduction of the gradient."""
+    def minimize(self, reduction: float, norm: Array, radius: float) -> bool:
+        """Improve `step`. Returns whether it is a minimum, to this reduction of the gradient.
+
+        Args:
+            norm, radius: It ends where Σ norm × step² reaches radius², as Steihaug's method does.
+        """
+        self._norm, self._radius = (
+            norm,
+            max(radius, 2 * self._dot(self.step, norm * self.step) ** 0.5),
+        )
         feasible, best, goal = self._feasible, 0.0, None
         movable = feasible.lower < feasible.upper
         has_bounds = count(self._comm, movable & np.isfinite([feasible.lower, feasible.upper]))
@@ -112,18 +121,26 @@ class ProjectedCG:
                 direction = direction - share * known
             product = self._hessian(direction)
             curvature, slope = self._dot(direction, product), self._dot(direction, residual)
-            # Along negative curvature, go as far as if it were positive.
             flat = 1e-14 * self._dot(direction, self._feasible.metric * direction)
-            length = slope / max(abs(curvature), flat)
+            length, longest = slope / max(abs(curvature), flat), self._room(step, direction)
+            # Along negative curvature without a radius, go as far as if it were positive.
+            length = min(length, longest) if curvature > flat or longest == np.inf else longest
             step, image = step + length * direction, image + length * product
-            if not curvature > flat:
-                return FaceStep(step, image, False, direction)
+            if length == longest or not curvature > flat:
+                return FaceStep(step, image, False, None if curvature > flat else direction)
             residual, best = residual - length * product, max(best, length * slope)
             earlier = [*earlier, (direction, product / curvature)][-kept:]
             is_slow = not iterations and length * slope < _SLOW_PROGRESS * best
             if is_slow and not self._is_inside(self.step + step):
                 break
         return FaceStep(step, image, is_solved=False)
+
+    def _room(self, change: Array, direction: Array) -> float:
+        """The length at which the direction reaches the radius, from `step` + `change`."""
+        start, weighted = self.step + change, self._norm * direction
+        square, mixed = self._dot(direction, weighted), self._dot(start, weighted)
+        left = max(self._radius**2 - self._dot(start, self._norm * start), 0.0)
+        return float((np.sqrt(mixed**2 + square * left) - mixed) / square)
 
     def _face(self) -> tuple[Mask, list[Array]]:
         """The unknowns that no bound holds, and the normals of the rows that hold."""

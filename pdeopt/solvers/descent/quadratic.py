@@ -2,11 +2,14 @@
 
 from collections.abc import Mapping
 from copy import copy
+from dataclasses import replace
+
+import numpy as np
 
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.sparse import Diagonal
-from pdeopt.parallel import Array
-from pdeopt.solvers.constraint import l1_cost
+from pdeopt.parallel import Array, largest
+from pdeopt.solvers.constraint import Constraint, l1_cost
 from pdeopt.solvers.iterate import Iterate
 from pdeopt.solvers.model import Model, primal_blocks
 
@@ -26,6 +29,7 @@ class Quadratic:
         self.comm, self.fixed, self.adjoints = model.comm, model.fixed, model.adjoints
         self.controls, self.x, self.is_variational = model.controls, iterate.x, model.is_variational
         self.constraints = [constraint.linearized(self.x) for constraint in model.constraints]
+        self._tangents = self.constraints
         self._gradient = model.residual(self.x)
         self._value = model.objective(self.x) - l1_cost(self.constraints, self.x)
         self.constraint_curvature = BlockMatrix()
@@ -45,6 +49,12 @@ class Quadratic:
         """The polynomial plus ½ Σ diagonal × step²."""
         blocks = {(name, name): Diagonal(self.comm, part) for name, part in diagonal.items()}
         return self.with_hessian(self._hessian + blocks)
+
+    def relaxed(self, share: float) -> "Quadratic":
+        """The problem whose constraints only ask for this share of their violation to go."""
+        other = copy(self)
+        other.constraints = [_relaxed(c, self.x, share) for c in self._tangents]
+        return other
 
     def residual(self, x: BlockVector) -> BlockVector:
         """The linearized residual."""
@@ -66,6 +76,15 @@ class Quadratic:
         step = (x - self.x).only(primal_blocks(self))
         change = step.dot(self._gradient, self.comm) + self.curvature(step) / 2
         return self._value + change + l1_cost(self.constraints, x)
+
+
+def _relaxed(constraint: Constraint, x: BlockVector, share: float) -> Constraint:
+    if share == 1 or constraint.is_box:
+        return constraint
+    excess = constraint.excess(constraint.value(x))
+    sizes = np.repeat(constraint.magnitudes(excess), constraint.admissible.width)
+    allowed = np.minimum(sizes, (1 - share) * largest(constraint.comm, sizes))
+    return replace(constraint, offset=constraint.offset - excess * allowed / (sizes + (sizes == 0)))
 
 
 def with_affine_constraints(model: Model, iterate: Iterate) -> Model:

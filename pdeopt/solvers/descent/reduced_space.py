@@ -4,7 +4,7 @@ That needs only solves with the equation's operator, wherever the control enters
 negative curvature instead of failing on it.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -21,6 +21,7 @@ from pdeopt.solvers.descent.feasible_steps import FeasibleSteps, Row
 from pdeopt.solvers.descent.projected_cg import Operator, ProjectedCG
 from pdeopt.solvers.descent.quadratic import Quadratic
 from pdeopt.solvers.descent.subproblem import Proposal, Subproblems, proximal_metric
+from pdeopt.solvers.descent.trust import Trust
 from pdeopt.solvers.failures import Infeasible
 from pdeopt.solvers.iterate import Iterate, Report
 from pdeopt.solvers.model import ControlModel
@@ -34,11 +35,12 @@ _FORCING_TERM = 1e-2
 _CURVATURE_ITERATIONS = {True: 60, False: 10}
 
 
-def suits_reduced_space(constraints: Sequence[Constraint]) -> bool:
-    """Whether they are plain bounds on the controls and a few integrals."""
+def suits_reduced_space(model: ControlModel) -> bool:
+    """Whether a control is a coefficient, under plain bounds and a few integral constraints."""
+    constraints = model.constraints
     rows = sum(c.enforcement is Enforcement.BORDER for c in constraints)
     boxes = sum(c.is_box and c.l1_weights is None for c in constraints)
-    return rows + boxes == len(constraints) and rows <= _MAX_ROWS
+    return model.has_coefficient_control and rows + boxes == len(constraints) and rows <= _MAX_ROWS
 
 
 class ReducedSpace:
@@ -66,20 +68,20 @@ class ReducedSpace:
         self._movable = free.only(model.controls).flat()
 
     def propose(
-        self, quadratic: Quadratic, start: Iterate, weight: float, error: float
+        self, quadratic: Quadratic, start: Iterate, trust: Trust, error: float
     ) -> Proposal | None:
         """A step that lowers the quadratic at least as much as a projected gradient step does."""
         reduction = min(_FORCING_TERM, max(error or 1e-4, 0.1 * self._tolerance / (error or 1.0)))
         try:
             hessian = self._reduced_hessian(quadratic)
             metric = self._metric(quadratic, hessian)
-            solver = self._solver(quadratic, hessian, metric, weight)
-            is_minimum = solver.minimize(reduction)
+            solver = self._solver(quadratic, hessian, metric, trust.weight)
+            is_minimum = solver.minimize(reduction, metric.flat(), trust.radius)
             rows = [c for c in quadratic.constraints if not c.is_box]
             values = solver.multipliers()
             x = start.x + hessian.tangent(self._layout.like(solver.step))
         except Infeasible:
-            return self._otherwise.propose(quadratic, start, weight, error)
+            return self._otherwise.propose(quadratic, start, trust, error)
         except LinearSolveError:
             return None
         # A step to a bound must end on it, not within rounding of it.
@@ -89,7 +91,7 @@ class ReducedSpace:
         return Proposal(
             x=x.replacing(self._layout.like(controls)),
             multipliers={c.name: v * c.weights for c, v in zip(rows, values, strict=True)},
-            squared_length=total(self._comm, metric.flat() @ solver.step**2),
+            size=total(self._comm, metric.flat() @ solver.step**2) ** 0.5,
             is_minimum=is_minimum,
         )
 

@@ -46,7 +46,7 @@ def feasible_start(model: Model, x: BlockVector) -> BlockVector:
             if shift
         }
         with suppress(StateNotFound):
-            return with_state(model, x.replacing(controls), is_near=False)
+            return with_state(model, x.replacing(controls))
     raise Stalled(
         "the state equation could not be solved for the start. Put values into the controls for "
         "which it has a solution, and a guess of that into the state"

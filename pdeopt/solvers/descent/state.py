@@ -4,7 +4,7 @@ Newton's method is damped by the natural monotonicity test of Deuflhard, Newton 
 Nonlinear Problems (2004), which no scaling of the equations affects.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 import numpy as np
 
@@ -14,7 +14,9 @@ from pdeopt.linalg.solver import LinearSolveError
 from pdeopt.linalg.sparse import Diagonal
 from pdeopt.parallel import Array, count, largest, total
 from pdeopt.solvers.failures import Stalled
-from pdeopt.solvers.model import ControlModel
+from pdeopt.solvers.iterate import Iterate
+from pdeopt.solvers.model import ControlModel, Model
+from pdeopt.solvers.system.starts import clipped
 
 # Relative corrections: one that ends the iteration, and one that may be a rounding error.
 _NEGLIGIBLE, _NOISE = 1e-11, 1e-7
@@ -32,30 +34,48 @@ class StateNotFound(Stalled):
         super().__init__("the state equation could not be solved")
 
 
-def with_state(model: ControlModel, x: BlockVector, *, is_near: bool) -> BlockVector:
-    """x with the state equation solved for its controls.
-
-    Args:
-        is_near: Whether to give up early, since the caller can come nearer to a known solution.
-    """
+def with_state(model: ControlModel, x: BlockVector) -> BlockVector:
+    """x with the state equation solved for its controls, from however poor a guess."""
     for solver in model.equation_solver.groups:
         equation = _Equation(model, solver)
         try:
-            x = equation.newton(x, _TRIAL_STEPS if is_near else _START_STEPS)
+            x = equation.newton(x, _START_STEPS)
         except StateNotFound:
-            if is_near:
-                raise
             x = equation.pseudo_transient(x)
     return x
 
 
-def with_adjoint(model: ControlModel, x: BlockVector, load: Mapping[str, Array]) -> BlockVector:
-    """x with the adjoint equation solved, to which the constraints add the load Gᵀλ."""
+def restored(model: Model, x: BlockVector, tolerance: float = 0.0) -> BlockVector | None:
+    """x within its boxes and with its state, or None if that is not found in a few steps.
+
+    A state whose relative error is within the tolerance stays as it is.
+    """
+    x = clipped(model.constraints, x)
+    if isinstance(model, ControlModel):
+        try:
+            for solver in model.equation_solver.groups:
+                x = _Equation(model, solver).newton(x, _TRIAL_STEPS, tolerance)
+        except StateNotFound:
+            return None
+    return x
+
+
+def with_adjoint(model: Model, iterate: Iterate) -> BlockVector:
+    """Its unknowns, with the adjoint equation solved for its multipliers."""
+    x = iterate.x
+    if not isinstance(model, ControlModel):
+        return x
     states, solver = list(model.adjoints), model.equation_solver
     solver.prepare(model.operator(x, states), {name: ~model.fixed[name] for name in states})
-    residual = model.residual(x, states) + load
+    residual = model.residual(x, states) + constraint_load(model, iterate)
     change = solver.solve(residual, _ADJOINT_REDUCTION, transposed=True)
     return x - BlockVector({model.adjoints[name]: part for name, part in change.items()})
+
+
+def constraint_load(model: Model, iterate: Iterate) -> BlockVector:
+    """Gᵀλ of the constraints that are no boxes."""
+    general = (c.linearized(iterate.x) for c in model.constraints if not c.is_box)
+    return sum((c.transposed_times(iterate.multiplier(c)) for c in general), BlockVector())
 
 
 class _Equation:
@@ -65,7 +85,7 @@ class _Equation:
         self._model, self._solver, self._states = model, solver, solver.names
         self._free = {name: ~model.fixed[name] for name in self._states}
 
-    def newton(self, x: BlockVector, steps: int) -> BlockVector:
+    def newton(self, x: BlockVector, steps: int, tolerance: float = 0.0) -> BlockVector:
         """Damped Newton steps, and chord steps while these converge fast."""
         step = None
         for _ in range(steps):
@@ -74,8 +94,9 @@ class _Equation:
             if step is None:
                 break
             norm = self._norm(x, step)
-            if (size := norm(step)) <= _NEGLIGIBLE:
-                return x + step
+            if (size := norm(step)) <= max(tolerance, _NEGLIGIBLE):
+                return x if tolerance else x + step
+            tolerance = 0.0
             for length in _LENGTHS[: 1 if size <= _NOISE else None]:
                 trial = x + length * step
                 following = self._correction(trial)

@@ -7,6 +7,7 @@ from typing import Protocol
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.parallel import Array
 from pdeopt.solvers.descent.quadratic import Quadratic
+from pdeopt.solvers.descent.trust import Trust
 from pdeopt.solvers.iterate import Iterate, Report
 
 
@@ -15,7 +16,7 @@ class Proposal:
     """A quadratic problem's solution, or a step towards it.
 
     Attributes:
-        squared_length: Of the step, in the norm of the proximal term.
+        size: Of the step, in the norm of the proximal term.
         is_feasible: If not, the linearized constraints cannot hold, and this is a compromise.
         is_minimum: Whether the problem was convex, and solved as accurately as asked.
         report: The last one of the method that solved it.
@@ -23,7 +24,7 @@ class Proposal:
 
     x: BlockVector
     multipliers: Mapping[str, Array]
-    squared_length: float
+    size: float
     is_feasible: bool = True
     is_minimum: bool = False
     report: Report | None = None
@@ -33,12 +34,11 @@ class Subproblems(Protocol):
     """Solves the quadratic problems. All methods are collective."""
 
     def propose(
-        self, quadratic: Quadratic, start: Iterate, weight: float, error: float
+        self, quadratic: Quadratic, start: Iterate, trust: Trust, error: float
     ) -> Proposal | None:
         """Minimize with a proximal term, or fail.
 
         Args:
-            weight: Of that term, as a multiple of the reduced Hessian's largest eigenvalue.
             error: Of the start. The smaller it is, the more accuracy is worth having.
         """
 

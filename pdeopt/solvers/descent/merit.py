@@ -1,0 +1,50 @@
+"""The exact penalty function that the descent lowers."""
+
+from collections import deque
+from collections.abc import Mapping
+
+import numpy as np
+
+from pdeopt.linalg.blocks import BlockVector
+from pdeopt.parallel import Array, largest, total
+from pdeopt.solvers.model import Model
+
+_MEMORY = 4
+
+
+class Merit:
+    """The objective plus Σ ρ max|violation|, with ρ ≥ 2 ‖λ‖₁. All methods are collective."""
+
+    def __init__(self, model: Model) -> None:
+        self._general = [c for c in model.constraints if not c.is_box]
+        self._penalties = np.zeros(len(self._general))
+        self._recent: deque[Array] = deque(maxlen=_MEMORY if self._general else 1)
+
+    def __call__(self, model: Model, x: BlockVector) -> float:
+        """The value for the model, or for a quadratic that stands in for it. NaN gives ∞."""
+        return self._weighted(_parts(model, x))
+
+    def adapt(self, multipliers: Mapping[str, Array]) -> None:
+        """Raise the penalties at once, and let them fall soon: early multipliers are far off."""
+        needed = [2 * total(c.comm, c.magnitudes(multipliers[c.name])) for c in self._general]
+        self._penalties = np.maximum(needed, self._penalties / 10)
+
+    def remember(self, model: Model, x: BlockVector) -> None:
+        """Note an iterate."""
+        self._recent.append(_parts(model, x))
+
+    def reference(self) -> float:
+        """The value to undercut: the highest of a few iterates, if there are constraints.
+
+        A good step along a curved constraint raises the merit, and the next one repairs that.
+        """
+        return max(map(self._weighted, self._recent))
+
+    def _weighted(self, parts: Array) -> float:
+        value = float(parts[0] + self._penalties @ parts[1:])
+        return value if np.isfinite(value) else np.inf
+
+
+def _parts(model: Model, x: BlockVector) -> Array:
+    violations = (largest(model.comm, c.violation(x)) for c in model.constraints if not c.is_box)
+    return np.array([model.objective(x), *violations])

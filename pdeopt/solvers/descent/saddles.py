@@ -1,0 +1,58 @@
+"""Leaving a stationary point that is no minimum. All is collective."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pdeopt.linalg.blocks import BlockVector
+from pdeopt.solvers.descent.curvature import looks_convex
+from pdeopt.solvers.descent.merit import Merit
+from pdeopt.solvers.descent.method import descend
+from pdeopt.solvers.descent.quadratic import Quadratic, with_affine_constraints
+from pdeopt.solvers.descent.state import restored
+from pdeopt.solvers.descent.subproblem import Subproblems
+from pdeopt.solvers.failures import Stalled
+from pdeopt.solvers.iterate import Iterate, Report, Reports
+from pdeopt.solvers.model import Model, primal_blocks
+
+
+def past_saddles(
+    steps: Reports,
+    model: Model,
+    start: Iterate,
+    subproblems: Subproblems,
+    tolerance: float,
+    *,
+    may_descend: bool,
+) -> Reports:
+    """The steps to a stationary point, and a descent from it for as long as it is a saddle."""
+    while True:
+        for report in steps:
+            yield report
+        if looks_convex(with_affine_constraints(model, report.iterate), report.iterate.x):
+            return
+        # A coarser mesh has already shown the curvature of the smooth directions.
+        direction = subproblems.negative_curvature(report, is_likely=not start.is_prolonged)
+        lower = direction and _lower_point(model, report, direction, tolerance)
+        if lower is None:
+            return
+        yield replace(report, error=1.0, step_active_sets=None)
+        if not may_descend:
+            raise Stalled("the iteration ended at a saddle point")
+        steps = descend(model, Iterate(lower), subproblems, tolerance)
+
+
+def _lower_point(
+    model: Model, report: Report, direction: BlockVector, tolerance: float
+) -> BlockVector | None:
+    """Search along a direction of negative curvature, to both sides."""
+    x, direction, merit = report.iterate.x, direction.only(primal_blocks(model)), Merit(model)
+    # With the multipliers themselves as penalties, a curved constraint costs what it is worth.
+    merit.adapt({name: values / 2 for name, values in report.iterate.multipliers.items()})
+    before, curvature = merit(model, x), Quadratic(model, report.iterate).curvature(direction)
+    longest = np.sqrt(np.float64(abs(before) or 1.0) / abs(curvature))
+    for length in longest * (-0.5) ** np.arange(30):
+        trial = restored(model, x + length * direction)
+        if trial and merit(model, trial) < before - tolerance * abs(before):
+            return trial
+    return None
