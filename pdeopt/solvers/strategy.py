@@ -22,6 +22,9 @@ from pdeopt.solvers.model import ControlModel, Model
 from pdeopt.solvers.options import MethodOptions
 from pdeopt.solvers.system.duality import report_if_solved
 
+# For each method on a quadratic problem that is convex, and on one that may lead nowhere.
+_MAX_STEPS, _MAX_STEPS_IN_DOUBT = 300, 40
+
 
 def solve_model(
     model: Model, start: Iterate, linear: LinearSolver, tolerance: float, options: MethodOptions
@@ -107,9 +110,16 @@ def _solve_subproblem(
     problem = (model, start, linear, tolerance)
     active_sets = partial(solve_in_stages, *problem)
     trial = partial(while_promising, model, start, tolerance, active_sets)
-    return _first_that_succeeds(
-        [trial, partial(central_path_with_crossover, *problem), active_sets]
-    )
+    methods = [trial, partial(central_path_with_crossover, *problem), active_sets]
+    limit = _MAX_STEPS if looks_convex(model, start.x) else _MAX_STEPS_IN_DOUBT
+    return _first_that_succeeds([partial(_at_most, limit, method) for method in methods])
+
+
+def _at_most(limit: int, method: Callable[[], Reports]) -> Reports:
+    for count, report in enumerate(method()):
+        if count > limit:
+            raise Stalled("a quadratic problem takes too many steps")
+        yield report
 
 
 def _then(

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.linalg.solver import LinearSolveError, LinearSolver
-from pdeopt.solvers.descent.curvature import looks_convex, negative_curvature
+from pdeopt.solvers.descent.curvature import negative_curvature
 from pdeopt.solvers.descent.quadratic import Quadratic
 from pdeopt.solvers.descent.subproblem import Proposal, proximal_metric
 from pdeopt.solvers.descent.trust import Trust
@@ -19,8 +19,6 @@ from pdeopt.solvers.system.terms import GivenMultipliers, exact_term
 
 type Method = Callable[[Model, Iterate, LinearSolver, float], Reports]
 
-# The steps for a problem that is convex, and for one that may not be and can lead nowhere.
-_MAX_STEPS, _MAX_STEPS_IN_DOUBT = 300, 80
 _FORCING_TERM = 1e-4
 _FEW_LANCZOS_STEPS = 3
 
@@ -41,14 +39,11 @@ class FullSpace:
         """The minimum, or the best compromise if the constraints cannot hold."""
         metric = proximal_metric(quadratic)
         damped = quadratic.with_proximal_term(trust.weight * metric) if trust.weight else quadratic
-        limit = _MAX_STEPS if looks_convex(damped, start.x) else _MAX_STEPS_IN_DOUBT
         tolerance = max(0.3 * self._tolerance, _FORCING_TERM * error**2)
         is_feasible, path_point = True, None
         try:
-            for count, report in enumerate(self._method(damped, start, self._linear, tolerance)):
+            for report in self._method(damped, start, self._linear, tolerance):
                 path_point = report.path_point or path_point
-                if count > limit:
-                    return None
         except Infeasible:
             is_feasible = False
         except (Stalled, LinearSolveError):

@@ -24,6 +24,10 @@ class Merit:
         """The value for the model, or for a quadratic that stands in for it. NaN gives ∞."""
         return self._weighted(_parts(model, x))
 
+    def penalty(self, model: Model, x: BlockVector) -> float:
+        """The value without the objective."""
+        return float(self._penalties @ _parts(model, x)[1:])
+
     def adapt(self, multipliers: Mapping[str, Array]) -> None:
         """Raise the penalties at once, and let them fall soon: early multipliers are far off."""
         needed = [2 * total(c.comm, c.magnitudes(multipliers[c.name])) for c in self._general]

@@ -19,13 +19,12 @@ class Progress:
         self._error, self._merit, self._idle_steps = 1.0, np.inf, 0
         self._failures = 0
 
-    def is_breakthrough(self, report: Report, is_level: bool) -> bool:
+    def is_breakthrough(self, report: Report) -> bool:
         """Whether to accept a step that does not lower the merit.
 
         It must halve the least error so far, which can only go on if the iteration converges.
-        Where the merit is level to rounding, the error alone can judge.
         """
-        return report.error < self._error * (1.0 if is_level else 0.5)
+        return report.error < self._error / 2
 
     def note_failure(self) -> None:
         """Raise `Stalled` after several attempts in a row that have given no step."""

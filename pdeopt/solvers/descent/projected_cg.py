@@ -81,7 +81,7 @@ class ProjectedCG:
             gain += self._search(found, is_inside)
             if found.is_solved and is_inside and not count(self._comm, self._face()[0] & ~free):
                 return True
-            if (found.negative is not None and is_inside) or gain <= reduction * best:
+            if (is_inside and not found.is_solved) or gain <= reduction * best:
                 break
             best = max(best, gain)
         return False

@@ -11,7 +11,7 @@ from pdeopt.linalg.sparse import Diagonal
 from pdeopt.parallel import Array, largest
 from pdeopt.solvers.constraint import Constraint, l1_cost
 from pdeopt.solvers.iterate import Iterate
-from pdeopt.solvers.model import Model, primal_blocks
+from pdeopt.solvers.model import ControlModel, Model, primal_blocks
 
 
 class Quadratic:
@@ -85,6 +85,13 @@ def _relaxed(constraint: Constraint, x: BlockVector, share: float) -> Constraint
     sizes = np.repeat(constraint.magnitudes(excess), constraint.admissible.width)
     allowed = np.minimum(sizes, (1 - share) * largest(constraint.comm, sizes))
     return replace(constraint, offset=constraint.offset - excess * allowed / (sizes + (sizes == 0)))
+
+
+def gauss_newton(model: Model, exact: Quadratic) -> Quadratic:
+    """The polynomial without the curvature of the equation, which a poor adjoint makes negative."""
+    if not isinstance(model, ControlModel):
+        return exact
+    return exact.with_hessian(model.gauss_newton(exact.x) + exact.constraint_curvature)
 
 
 def with_affine_constraints(model: Model, iterate: Iterate) -> Model:

@@ -115,9 +115,7 @@ class ReducedSpace:
         return ReducedHessian(matrix, self._free, model.adjoints, model.equation_solver)
 
     def _metric(self, quadratic: Quadratic, hessian: ReducedHessian) -> BlockVector:
-        """A few numbers may each have their own unit. They get the largest curvature so far, as in
-        Moré's Levenberg-Marquardt method.
-        """
+        """A few numbers may each have their own unit, and get their largest curvature so far."""
         metric = proximal_metric(quadratic)
         for name, known in self._few.items():
             numbers = offset(self._comm, len(known)) + np.arange(len(known))

@@ -48,9 +48,14 @@ def with_state(model: ControlModel, x: BlockVector) -> BlockVector:
 def restored(model: Model, x: BlockVector, tolerance: float = 0.0) -> BlockVector | None:
     """x within its boxes and with its state, or None if that is not found in a few steps.
 
-    A state whose relative error is within the tolerance stays as it is.
+    What is off by no more than the relative tolerance stays as it is.
     """
-    x = clipped(model.constraints, x)
+    inside, comm = clipped(model.constraints, x), model.comm
+    if any(
+        largest(comm, inside[n] - x[n]) > 10 * tolerance * largest(comm, x[n])
+        for n in model.controls
+    ):
+        x = inside
     if isinstance(model, ControlModel):
         try:
             for solver in model.equation_solver.groups:

@@ -49,7 +49,7 @@ class Trust:
             return Trust(weight, 2 * min(length, 0.5) * size, self.share * min(2 * fraction, 1.0))
         radius, share = 4 * size, min(4 * self.share, 1.0)
         if agreement < _GOOD:
-            return Trust(self.weight, radius / 2, share)
+            return Trust(self.weight / 1.5, radius / 2, share)
         weight = self.weight / 3 ** (self.successes + 1)
         weight *= weight > 1e-3 * curvature
         return Trust(weight, max(radius, 2 * self.radius), share, self.successes + 1)
