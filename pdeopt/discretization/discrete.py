@@ -53,7 +53,8 @@ class DiscreteProblem:
         self.problem, self.comm, self._transfers = problem, problem.domain.mesh.comm, transfers
         options = (settings.jit_options, settings.form_compiler_options)
         self.unknowns = Unknowns(problem, Assembler(problem.domain.mesh, *options))
-        self.constraints = Constraints(problem, self.unknowns)
+        with self.unknowns.preserved():  # They hold the start.
+            self.constraints = Constraints(problem, self.unknowns)
         self._solvers = LinearSolvers(
             self.unknowns, settings.linear_solver, settings.petsc_options_prefix, transfers
         )

@@ -65,10 +65,15 @@ class CostPreconditioner:
     def __init__(self, create: Callable[[str], BlockSolver]) -> None:
         self._create = create
         self._solvers: dict[str, BlockSolver] = {}
+        self._costs: Mapping[str, Sparse] = {}
+        self._stiffness = BlockMatrix()
 
     def prepare(self, costs: Mapping[str, Sparse], diagonals: Mapping[str, Array]) -> None:
         """Take on each block's cost, and the positive diagonal that stands in for a mass matrix."""
-        self._diagonals, self._stiffness = diagonals, BlockMatrix()
+        self._diagonals = diagonals
+        if costs == self._costs:
+            return
+        self._costs, self._stiffness = costs, BlockMatrix()
         for name, cost in costs.items():
             if _is_like_stiffness(cost):
                 # A seminorm leaves constants free. They get the cost of the smoothest wave.

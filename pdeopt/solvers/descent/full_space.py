@@ -7,7 +7,7 @@ from pdeopt.linalg.blocks import BlockVector
 from pdeopt.linalg.solver import LinearSolveError, LinearSolver
 from pdeopt.solvers.descent.curvature import negative_curvature
 from pdeopt.solvers.descent.quadratic import Quadratic
-from pdeopt.solvers.descent.subproblem import Proposal, proximal_metric
+from pdeopt.solvers.descent.subproblem import Proposal
 from pdeopt.solvers.descent.trust import Trust
 from pdeopt.solvers.failures import Infeasible, Stalled
 from pdeopt.solvers.iterate import Iterate, Report, Reports
@@ -32,15 +32,17 @@ class FullSpace:
 
     def __init__(self, method: Method, linear: LinearSolver, tolerance: float) -> None:
         self._method, self._linear, self._tolerance = method, linear, tolerance
+        self._range = 0.0
 
     def propose(
         self, quadratic: Quadratic, start: Iterate, trust: Trust, error: float
     ) -> Proposal | None:
         """The minimum, or the best compromise if the constraints cannot hold."""
-        metric = proximal_metric(quadratic)
+        metric = quadratic.metric
         damped = quadratic.with_proximal_term(trust.weight * metric) if trust.weight else quadratic
         tolerance = max(0.3 * self._tolerance, _FORCING_TERM * error**2)
         is_feasible, path_point = True, None
+        self._range = objective_range(damped, (start.path_point or start).x)
         try:
             for report in self._method(damped, start, self._linear, tolerance):
                 path_point = report.path_point or path_point
@@ -78,7 +80,7 @@ class FullSpace:
                 )
         iterate, error = Iterate(x, multipliers), max(errors)
         if error > self._tolerance:  # The end of a central path has no exact active set.
-            error = min(error, duality_error(reached, iterate, objective_range(reached, x))[0])
+            error = min(error, duality_error(reached, iterate, self._range)[0])
         return replace(
             proposal.report,
             iterate=iterate,

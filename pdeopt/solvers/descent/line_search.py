@@ -9,7 +9,7 @@ from pdeopt.linalg.solver import LinearSolveError
 from pdeopt.parallel import largest, total
 from pdeopt.solvers.descent.merit import Merit
 from pdeopt.solvers.descent.progress import Progress
-from pdeopt.solvers.descent.quadratic import Quadratic, gauss_newton
+from pdeopt.solvers.descent.quadratic import Quadratic, exact_and_gauss_newton
 from pdeopt.solvers.descent.state import restored, with_adjoint
 from pdeopt.solvers.descent.subproblem import Proposal, Subproblems
 from pdeopt.solvers.descent.trust import Trust
@@ -159,7 +159,7 @@ class LineSearch:
             return None
         model, iterate = self._model, Iterate(trial, attempt.proposal.multipliers, is_warm=True)
         trust = Trust(_CORRECTION_WEIGHT * (attempt.trust.weight + attempt.curvature))
-        quadratic = gauss_newton(model, Quadratic(model, iterate))
+        _, quadratic = exact_and_gauss_newton(model, Quadratic(model, iterate))
         proposal = self._subproblems.propose(quadratic, iterate, trust, 1e-2)
         corrected = restored(model, proposal.x) if proposal and proposal.is_feasible else None
         if corrected and (value := self._merit(model, corrected)) <= goal:

@@ -18,7 +18,8 @@ class Merit:
     def __init__(self, model: Model) -> None:
         self._general = [c for c in model.constraints if not c.is_box]
         self._penalties = np.zeros(len(self._general))
-        self._recent: deque[Array] = deque(maxlen=_MEMORY if self._general else 1)
+        is_curved = any(c.nonlinear or c.gradient.keys() & model.adjoints for c in self._general)
+        self._recent: deque[Array] = deque(maxlen=_MEMORY if is_curved else 1)
 
     def __call__(self, model: Model, x: BlockVector) -> float:
         """The value for the model, or for a quadratic that stands in for it. NaN gives ∞."""
@@ -38,7 +39,7 @@ class Merit:
         self._recent.append(_parts(model, x))
 
     def reference(self) -> float:
-        """The value to undercut: the highest of a few iterates, if there are constraints.
+        """The value to undercut: the highest of a few iterates, if a constraint is curved.
 
         A good step along a curved constraint raises the merit, and the next one repairs that.
         """

@@ -8,7 +8,7 @@ plus an exact penalty. Near a strict minimum both drop out, which leaves Newton'
 from dataclasses import replace
 
 from pdeopt.solvers.descent.line_search import Attempt, LineSearch, Step
-from pdeopt.solvers.descent.quadratic import Quadratic, gauss_newton
+from pdeopt.solvers.descent.quadratic import Quadratic, exact_and_gauss_newton
 from pdeopt.solvers.descent.start import feasible_start
 from pdeopt.solvers.descent.state import constraint_load, with_adjoint
 from pdeopt.solvers.descent.subproblem import Subproblems
@@ -26,10 +26,11 @@ def descend(model: Model, start: Iterate, subproblems: Subproblems, tolerance: f
     iterate = replace(start, x=feasible_start(model, start.x))
     iterate = replace(iterate, x=with_adjoint(model, iterate))
     search = LineSearch(model, subproblems, tolerance, iterate.x)
-    exact, is_exact = Quadratic(model, iterate), start.is_warm
+    exact, simplified = exact_and_gauss_newton(model, Quadratic(model, iterate))
+    is_exact = start.is_warm
     trust, error = (Trust(), 0.0) if start.is_warm else (Trust.far_from_the_solution(), 1.0)
     while True:
-        quadratic = (exact if is_exact else gauss_newton(model, exact)).relaxed(trust.share)
+        quadratic = (exact if is_exact else simplified).relaxed(trust.share)
         proposal = subproblems.propose(quadratic, iterate, trust, error)
         if is_exact and not (
             proposal and proposal.is_feasible and proposal.size <= 2 * trust.radius
@@ -53,23 +54,23 @@ def descend(model: Model, start: Iterate, subproblems: Subproblems, tolerance: f
         search.progress.note(report, trust.weight)
         size, is_feasible = attempt.proposal.size, attempt.proposal.is_feasible
         trust = trust.after_step(report.step_length, step.agreement, size, attempt.curvature)
-        is_exact = is_feasible and _is_exact_better(model, exact, attempt, step)
+        is_exact = is_feasible and _is_exact_better(exact, simplified, attempt, step)
         multipliers = report.iterate.multipliers if is_feasible else {}
         iterate = Iterate(report.iterate.x, multipliers, is_warm=error < _NEAR)
-        exact, iterate = step.reached, replace(iterate, path_point=report.path_point)
+        iterate = replace(iterate, path_point=report.path_point)
+        exact, simplified = exact_and_gauss_newton(model, step.reached)
 
 
-def _is_exact_better(model: Model, exact: Quadratic, attempt: Attempt, step: Step) -> bool:
+def _is_exact_better(exact: Quadratic, simplified: Quadratic, attempt: Attempt, step: Step) -> bool:
     """Which Hessian has better predicted the change of the slope along the step.
 
     Dennis, Gay and Welsch, ACM Trans. Math. Software 7 (1981), choose in much the same way.
     """
-    change = (attempt.at(step.report.step_length) - exact.x).only(primal_blocks(model))
+    change = (attempt.at(step.report.step_length) - exact.x).only(primal_blocks(exact))
 
     def slope(at: Quadratic) -> float:
         load = constraint_load(at, Iterate(at.x, attempt.proposal.multipliers))
-        return change.dot(at.residual(at.x) + load, model.comm)
+        return change.dot(at.residual(at.x) + load, at.comm)
 
     found = slope(step.reached) - slope(exact)
-    newton, simplified = (q.curvature(change) for q in (exact, gauss_newton(model, exact)))
-    return abs(newton - found) <= abs(simplified - found)
+    return abs(exact.curvature(change) - found) <= abs(simplified.curvature(change) - found)

@@ -38,6 +38,13 @@ class Quadratic:
                 self.constraint_curvature += c.nonlinear.curvature(self.x, iterate.multiplier(c))
         self._hessian = model.jacobian(self.x) + self.constraint_curvature
         self.scales = model.scales.of(self._hessian) if self.constraint_curvature else model.scales
+        self.metric_scales = self.scales
+
+    @property
+    def metric(self) -> BlockVector:
+        """That of the proximal term: masses, scaled to the reduced Hessian's largest eigenvalue."""
+        scales = self.metric_scales
+        return BlockVector({n: scales.coupling(n) * scales.curvature(n) for n in self.controls})
 
     def with_hessian(self, hessian: BlockMatrix) -> "Quadratic":
         """The polynomial with other second derivatives."""
@@ -87,11 +94,18 @@ def _relaxed(constraint: Constraint, x: BlockVector, share: float) -> Constraint
     return replace(constraint, offset=constraint.offset - excess * allowed / (sizes + (sizes == 0)))
 
 
-def gauss_newton(model: Model, exact: Quadratic) -> Quadratic:
-    """The polynomial without the curvature of the equation, which a poor adjoint makes negative."""
+def exact_and_gauss_newton(model: Model, exact: Quadratic) -> tuple[Quadratic, Quadratic]:
+    """The polynomial, and that without the equation's curvature, which a poor adjoint spoils.
+
+    They get the same metric, so that a step's limits hold for both.
+    """
     if not isinstance(model, ControlModel):
-        return exact
-    return exact.with_hessian(model.gauss_newton(exact.x) + exact.constraint_curvature)
+        return exact, exact
+    hessian = model.gauss_newton(exact.x) + exact.constraint_curvature
+    simplified, exact = exact.with_hessian(hessian), copy(exact)
+    is_linear = not hessian.only(primal_blocks(model))
+    exact.metric_scales = simplified.metric_scales = (exact if is_linear else simplified).scales
+    return exact, simplified
 
 
 def with_affine_constraints(model: Model, iterate: Iterate) -> Model:

@@ -20,12 +20,14 @@ from pdeopt.solvers.constraint import Constraint, Enforcement
 from pdeopt.solvers.descent.feasible_steps import FeasibleSteps, Row
 from pdeopt.solvers.descent.projected_cg import Operator, ProjectedCG
 from pdeopt.solvers.descent.quadratic import Quadratic
-from pdeopt.solvers.descent.subproblem import Proposal, Subproblems, proximal_metric
+from pdeopt.solvers.descent.subproblem import Proposal, Subproblems
 from pdeopt.solvers.descent.trust import Trust
 from pdeopt.solvers.failures import Infeasible
 from pdeopt.solvers.iterate import Iterate, Report
 from pdeopt.solvers.model import ControlModel
+from pdeopt.solvers.system.duality import duality_error, objective_range
 from pdeopt.solvers.system.starts import boxes_of
+from pdeopt.solvers.system.terms import damping
 
 # The projection's work grows exponentially with the integral constraints.
 _MAX_ROWS = 2
@@ -99,8 +101,14 @@ class ReducedSpace:
         """As the active set method would judge the point."""
         multipliers = proposal.multipliers if proposal.is_feasible else {}
         report = next(solve_in_stages(reached, Iterate(reached.x, multipliers), self._linear, 0.0))
+        error = report.error
+        if error > self._tolerance and damping(reached):  # Without a cost, no active set is firm.
+            error = min(
+                error,
+                duality_error(reached, report.iterate, objective_range(reached, reached.x))[0],
+            )
         products, self._products = self._products, 0
-        return replace(report, is_reduced=True, own_iterations=products, restart=None)
+        return replace(report, error=error, is_reduced=True, own_iterations=products, restart=None)
 
     def negative_curvature(self, report: Report, *, is_likely: bool) -> BlockVector | None:
         """By conjugate gradients, which fail on a matrix that is not positive."""
@@ -116,7 +124,7 @@ class ReducedSpace:
 
     def _metric(self, quadratic: Quadratic, hessian: ReducedHessian) -> BlockVector:
         """A few numbers may each have their own unit, and get their largest curvature so far."""
-        metric = proximal_metric(quadratic)
+        metric = quadratic.metric
         for name, known in self._few.items():
             numbers = offset(self._comm, len(known)) + np.arange(len(known))
             for number in range(int(total(self._comm, len(known)))):
@@ -129,7 +137,7 @@ class ReducedSpace:
     def _solver(
         self, quadratic: Quadratic, hessian: ReducedHessian, metric: BlockVector, weight: float
     ) -> ProjectedCG:
-        x, layout, damping = quadratic.x, self._layout, weight * metric.flat()
+        x, layout, proximal = quadratic.x, self._layout, weight * metric.flat()
         controls = x.only(layout).flat()
         diagonal = self._prepare_preconditioner(quadratic, metric, weight)
         feasible = FeasibleSteps(
@@ -142,7 +150,7 @@ class ReducedSpace:
 
         def product(step: Array) -> Array:
             self._products += 1
-            return (hessian @ layout.like(step)).flat() + damping * step
+            return (hessian @ layout.like(step)).flat() + proximal * step
 
         def preconditioner(free: Mask) -> Operator:
             precondition = self._preconditioner.on(layout.like(free))
@@ -158,11 +166,11 @@ class ReducedSpace:
         own = self._model.gauss_newton(quadratic.x) + quadratic.constraint_curvature
         costs, diagonals = {}, BlockVector()
         for name, largest in metric.items():
-            damping = Diagonal(self._comm, weight * largest)
+            proximal = Diagonal(self._comm, weight * largest)
             if name in self._few:
                 diagonals[name] = largest
             elif (name, name) in own:
-                costs[name] = own[name, name] + damping if weight else own[name, name]
+                costs[name] = own[name, name] + proximal if weight else own[name, name]
                 lumped = costs[name].row_norms
                 diagonals[name] = np.where(lumped > 0, lumped, largest)
             else:

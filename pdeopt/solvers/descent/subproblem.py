@@ -47,9 +47,3 @@ class Subproblems(Protocol):
 
     def negative_curvature(self, report: Report, *, is_likely: bool) -> BlockVector | None:
         """A direction that keeps the equation and the active set, if a search finds one."""
-
-
-def proximal_metric(quadratic: Quadratic) -> BlockVector:
-    """Masses, scaled to the reduced Hessian's largest eigenvalue. Collective."""
-    scales = quadratic.scales
-    return BlockVector({n: scales.coupling(n) * scales.curvature(n) for n in quadratic.controls})
