@@ -82,8 +82,10 @@ class LineSearch:
         is_blurred = predicted <= self._tolerance * abs(before)
         if is_blurred:
             predicted = (attempt.curvature / 2 + attempt.trust.weight) * attempt.proposal.size**2
+        # A quadratic that is not convex can fall at the end of a step that starts uphill.
+        is_downhill = is_blurred or merit(unrelaxed, attempt.at(0.1)) < before
         length = 1.0
-        for _ in range(_MAX_TRIALS):
+        for _ in range(_MAX_TRIALS if is_downhill else 1):
             # A solution of the whole optimality system has its own adjoint, and its own errors.
             is_whole = length == 1 and attempt.trust.is_full and attempt.proposal.report is not None
             trial = self._trial(attempt, length, self._tolerance * is_whole)

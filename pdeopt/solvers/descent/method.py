@@ -44,7 +44,9 @@ def descend(model: Model, start: Iterate, subproblems: Subproblems, tolerance: f
                 yield replace(subproblems.report(exact, proposal), error=1.0, step_active_sets=None)
                 raise Infeasible
             search.progress.note_failure()
-            trust = trust.after_failure(attempt.curvature if attempt else 0.0)
+            # The curvature of a step that went astray says nothing of a shorter one.
+            curvature = attempt.curvature if attempt and not is_exact else 0.0
+            trust = trust.after_failure(proposal.size if proposal else 0.0, curvature)
             is_exact, error = False, 0.0 if attempt else error  # The solve may have been too rough.
             continue
 

@@ -14,7 +14,7 @@ from pdeopt.solvers.descent.feasible_steps import FeasibleSteps
 
 type Operator = Callable[[Array], Array]
 
-_MAX_FACES, _MAX_ITERATIONS, _MAX_TRIALS = 30, 500, 12
+_MAX_FACES, _MAX_ITERATIONS, _MAX_TRIALS = 10, 500, 12
 # A stage ends when its gain falls to this share of the best.
 _SLOW_PROGRESS = 0.1
 _ARMIJO = 0.01
@@ -81,7 +81,8 @@ class ProjectedCG:
             gain += self._search(found, is_inside)
             if found.is_solved and is_inside and not count(self._comm, self._face()[0] & ~free):
                 return True
-            if (is_inside and not found.is_solved) or gain <= reduction * best:
+            is_at_radius = self._dot(self.step, self._norm * self.step) > (0.8 * self._radius) ** 2
+            if is_at_radius or (is_inside and not found.is_solved) or gain <= reduction * best:
                 break
             best = max(best, gain)
         return False
@@ -169,11 +170,11 @@ class ProjectedCG:
     def _gradient_projection(self) -> float:
         """One projected gradient step, whose length adapts. Returns the gain."""
         descent = -self._gradient / self._feasible.metric
-        self._length *= 4
-        for _ in range(_MAX_TRIALS):
+        for trial in range(_MAX_TRIALS):
             if (gain := self._try(self._length * descent)) is not None:
+                self._length *= 1 if trial else 3
                 return gain
-            self._length /= 4
+            self._length /= 3
         return 0.0
 
     def _search(self, found: FaceStep, is_inside: bool) -> float:
@@ -191,6 +192,8 @@ class ProjectedCG:
         change = step - self.step
         if not (slope := self._dot(change, self._gradient)) < 0:
             return None if count(self._comm, change) else 0.0
+        if self._dot(step, self._norm * step) > (1.01 * self._radius) ** 2:
+            return None
         image = self._hessian(change)
         gain = -slope - self._dot(change, image) / 2
         if not gain >= -_ARMIJO * slope:

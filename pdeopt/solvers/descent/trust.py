@@ -1,6 +1,6 @@
 """How far the quadratic model is trusted."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -52,9 +52,9 @@ class Trust:
             return Trust(self.weight / 1.5, radius / 2, share)
         weight = self.weight / 3 ** (self.successes + 1)
         weight *= weight > 1e-3 * curvature
-        return Trust(weight, max(radius, 2 * self.radius), share, self.successes + 1)
+        return Trust(weight, float(np.clip(self.radius, radius, 4 * radius)), share, self.successes + 1)
 
-    def after_failure(self, curvature: float) -> "Trust":
+    def after_failure(self, size: float, curvature: float) -> "Trust":
         """Where there was no step, or none that lowered the merit."""
-        weight = 10 * (self.weight + curvature) or _FIRST_WEIGHT
-        return replace(self, weight=weight, share=self.share / 4, successes=0)
+        weight = 4 * (self.weight + curvature) or _FIRST_WEIGHT
+        return Trust(weight, size / 4 or self.radius, self.share / 4)
