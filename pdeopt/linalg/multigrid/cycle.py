@@ -14,7 +14,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
-from pdeopt.linalg.direct import use_mumps
 from pdeopt.linalg.multigrid.coarsening import Hierarchy, prolongations_for, regularized
 from pdeopt.linalg.multigrid.interleaved import interleaved, interleaved_copies
 from pdeopt.linalg.multigrid.smoothers import (
@@ -23,6 +22,7 @@ from pdeopt.linalg.multigrid.smoothers import (
     use_incomplete_factorization,
     use_patches,
 )
+from pdeopt.linalg.mumps import use_mumps
 from pdeopt.linalg.options import petsc_options
 from pdeopt.linalg.solver import Preconditioner
 from pdeopt.linalg.sparse import Diagonal, Sparse

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
-from pdeopt.linalg.direct import use_mumps
+from pdeopt.linalg.mumps import use_mumps
 from pdeopt.linalg.options import petsc_options
 from pdeopt.linalg.sparse import Sparse, petsc_indices
 from pdeopt.parallel import Array, Mask, count
