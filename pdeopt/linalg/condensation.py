@@ -6,7 +6,7 @@ from petsc4py import PETSc
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.solver import LinearSolveError, Preconditioner
 from pdeopt.linalg.sparse import Diagonal, Sparse
-from pdeopt.parallel import Array, Mask, count, largest, total
+from pdeopt.parallel import Array, Mask, count, largest
 
 
 class Condensation:
@@ -102,9 +102,8 @@ def _pivot_solver(pivot: Sparse, free: Mask) -> PETSc.KSP:
         return ksp
     ksp.setOperators((pivot.scaled(free, free) + Diagonal(comm, filler + 1e-8 * diagonal)).mat)
     ksp.setType("cg")
-    # The rows of a stiffness matrix, as from an H¹ cost, sum to nearly zero.
-    is_stiffness = total(comm, np.abs(sums)) < 0.05 * total(comm, norms)
-    ksp.pc.setType("gamg" if is_stiffness and count(comm, free) > 1000 else "jacobi")
+    # An H¹ cost gives a stiffness matrix.
+    ksp.pc.setType("gamg" if pivot.is_like_stiffness() and count(comm, free) > 1000 else "jacobi")
     ksp.setNormType(PETSc.KSP.NormType.NATURAL)
     ksp.setTolerances(rtol=2e-2, atol=0.0, max_it=50)
     return ksp

@@ -19,6 +19,7 @@ from pdeopt.linalg.multigrid.interleaved import interleaved, interleaved_copies
 from pdeopt.linalg.multigrid.smoothers import (
     Smoother,
     fill_options,
+    shifted,
     use_incomplete_factorization,
     use_patches,
 )
@@ -35,6 +36,9 @@ type Cycle = Callable[[Sequence[Array]], list[Array]]
 _WEAK_COUPLING = 0.05
 # Coarse functions cut off at fixed nodes may be linearly dependent. This keeps them solvable.
 _COARSEST_SHIFT = 1e-10
+# A bound on a gradient puts diffusion along its streamlines alone into H. These follow no mesh,
+# so the incomplete factors need this much fill, by dimension, to solve along them.
+_STREAMLINE_FILL = {1: 0, 2: 5, 3: 0}
 
 
 class Multigrid:
@@ -54,7 +58,8 @@ class Multigrid:
         self._prolongations: list[Sparse] | None = None
         self._free: Mask | None = None
         # Without fill, the factors of an elasticity matrix amplify some errors.
-        self._fill = int(hierarchy.components > 1)
+        self._is_system = hierarchy.components > 1
+        self._fill = int(self._is_system)
         # What depends on one matrix alone is kept for as long as that matrix lives.
         self._masked: WeakKeyDictionary[Sparse, Sparse] = WeakKeyDictionary()
         self._coarsened: WeakKeyDictionary[Sparse, Sparse] = WeakKeyDictionary()
@@ -137,10 +142,16 @@ class Multigrid:
             coarse[a, b] = self._coarsened[block]
         return coarse
 
+    def _collective_fill(self, blocks: Blocks) -> int:
+        if (1, 0) in blocks and blocks[1, 0].is_like_stiffness():
+            return max(self._fill, _STREAMLINE_FILL[self.hierarchy.dimension])
+        return self._fill
+
     def _collective_cycle(
         self, blocks: Blocks, prolongations: Sequence[Sparse], stiff: Mask | None
     ) -> Cycle:
         fields, coarsest = len(self.rows), len(prolongations)
+        options = fill_options(self._collective_fill(blocks) if stiff is None else self._fill)
         pc = PETSc.PC().create(blocks[0, 0].mat.comm)
         pc.setOptionsPrefix(self._prefix)
         pc.setType("mg")
@@ -166,12 +177,14 @@ class Multigrid:
             ksp.setType("richardson")
             ksp.setTolerances(max_it=1)
             if stiff is None:
+                if self._is_system and fields > 1:
+                    ksp.setOperators(matrix, shifted(matrix))
                 use_incomplete_factorization(ksp.pc)
             else:
                 use_patches(ksp.pc, stiff, self.hierarchy.dimension)
                 stiff = prolongation.transposed_times(stiff.astype(float)) != 0
             blocks = self._galerkin(blocks, prolongation)
-        with petsc_options(f"{self._prefix}mg_levels_", fill_options(self._fill), override=False):
+        with petsc_options(f"{self._prefix}mg_levels_", options, override=False):
             pc.setFromOptions()
             pc.setUp()
         x, b = pc.getOperators()[0].createVecs()

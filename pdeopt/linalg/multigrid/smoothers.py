@@ -14,6 +14,8 @@ from pdeopt.parallel import Array, Mask, count
 # factors of a plane mesh fill in far less.
 _PATCH_NODES, _PLANE_PATCH_NODES = 10_000, 200_000
 _OVERLAP, _PATCH_OVERLAP = 2, 3
+# A tenth of this leaves some factors unstable, and three times as much costs iterations.
+_SHIFT = 0.03
 
 
 class Smoother:
@@ -44,6 +46,18 @@ class Smoother:
 def fill_options(fill: int) -> dict[str, int]:
     """PETSc's options for ILU(fill), on one rank and on several."""
     return {"pc_factor_levels": fill, "sub_pc_factor_levels": fill} if fill else {}
+
+
+def shifted(matrix: PETSc.Mat) -> PETSc.Mat:
+    """The matrix with a larger diagonal, as in Manteuffel, Math. Comp. 34 (1980).
+
+    Elasticity gives no M-matrix. Coupled to its adjoint by a stiff bound, its incomplete factors
+    otherwise meet tiny pivots, whatever their fill.
+    """
+    copy, diagonal = matrix.copy(), matrix.getDiagonal()
+    diagonal.scale(1 + _SHIFT)
+    copy.setDiagonal(diagonal)
+    return copy
 
 
 def use_incomplete_factorization(pc: PETSc.PC) -> None:
