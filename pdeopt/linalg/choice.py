@@ -26,7 +26,7 @@ _PATCH_FACTORIZATION = {1: 20, 2: 20, 3: 250}
 # Patches, however small, add this many iterations' worth.
 _PATCH_OVERHEAD = 10
 # The iterations after which a solve has failed.
-_CYCLE_ITERATIONS = {1: 40, 2: 40, 3: 120}
+_CYCLE_ITERATIONS = {1: 40, 2: 60, 3: 120}
 _PATCH_ITERATIONS, _UNPRECONDITIONED_ITERATIONS = 200, 20_000
 
 
@@ -93,7 +93,7 @@ def _factors_fit(structure: Structure) -> bool:
 
 def _cost_of_factoring(size: int) -> float:
     """In iterations of the cycle: a fit to timings in 2D, where theory gives √size in the limit."""
-    return float(max(8.0, 0.16 * size**0.4))
+    return float(max(8.0, 0.5 * size**0.4))
 
 
 def _with_patches(
