@@ -15,8 +15,8 @@ from pdeopt.solvers.system.system import Evaluation
 _TO_BOUNDARY = 0.99
 _LEAST_REDUCTION = 0.1
 _CENTRALITY_CORRECTORS = 2
-# A further solve pays for a step that is shorter than this. With a factorization it costs little.
-_SHORT, _SHORT_IF_DIRECT = 0.5, 0.9
+# A further solve pays for a step that is shorter than this. It costs far less than a new matrix.
+_SHORT = 0.9
 
 
 class BarrierStep:
@@ -65,7 +65,7 @@ class BarrierStep:
         step = self._aimed([b.recentered(direction, mu) for b, direction in self.pairs()], accuracy)
         length = step.length(_TO_BOUNDARY)
         for _ in range(_CENTRALITY_CORRECTORS):
-            if length > (_SHORT_IF_DIRECT if self._linear.is_direct else _SHORT):
+            if length > _SHORT:
                 break
             wanted = min(1.5 * length + 0.2, 1.0)
             trial = step._aimed([b.corrected(d, mu, wanted) for b, d in step.pairs()], accuracy)
