@@ -4,9 +4,14 @@ import contextlib
 
 import numpy as np
 import pytest
+import scipy.sparse
+from mpi4py import MPI
 
 import pdeopt
 from benchmarks.cost.cases import CASES, square
+from benchmarks.cost.family import member
+from pdeopt.linalg.mumps import Factorization
+from pdeopt.linalg.sparse import Sparse
 from tests.helpers import on_one_rank
 from tests.oracle import conic_optimum
 
@@ -56,3 +61,28 @@ def test_the_cycle_suits_the_operator(name, refinements):
     domain = square(32 // 2**refinements)
     result = pdeopt.solve_nested(CASES[name], domain, refinements, linear_solver="multigrid")
     assert result.linear_iterations <= 15 * result.iterations
+
+
+@pytest.mark.serial
+def test_the_cycle_carries_a_state_bound_in_elasticity():
+    result = pdeopt.solve_nested(member(12), square(16), 3)
+    assert all(step.linear_solver == "multigrid" for step in result.history)
+
+
+@pytest.mark.serial
+def test_the_cycle_carries_a_gradient_bound_along_most_of_the_path():
+    history = pdeopt.solve_nested(CASES["gradient"], square(16), 2).history
+    assert sum(step.linear_solver == "multigrid" for step in history) > len(history) / 2
+
+
+def test_a_factorization_gives_up_pivots_on_the_diagonal_if_they_are_unstable():
+    size, random = 40, np.random.default_rng(0)
+    block = random.normal(size=(size, size))
+    factors = Factorization("unstable_", 2, configurable=False, is_elliptic=True)
+    # The later matrices have the first one's pattern, and so inherit its analysis.
+    for diagonal in (100.0, 10.0, 1e-7, 1e-14):
+        np.fill_diagonal(block, diagonal)
+        factors.factor(Sparse.local(MPI.COMM_WORLD, scipy.sparse.csr_array(block)))
+        for matrix, transposed in ((block, False), (block.T, True)):
+            solution = factors.solve(matrix.sum(axis=1), np.ones(size), transposed=transposed)
+            assert solution == pytest.approx(1.0, abs=1e-10)

@@ -57,8 +57,8 @@ class Multigrid:
         self.hierarchy, self._prefix = hierarchy, prefix
         self._prolongations: list[Sparse] | None = None
         self._free: Mask | None = None
-        # Without fill, the factors of an elasticity matrix amplify some errors.
         self._is_system = hierarchy.components > 1
+        # Without fill, the factors of an elasticity matrix amplify some errors.
         self._fill = int(self._is_system)
         # What depends on one matrix alone is kept for as long as that matrix lives.
         self._masked: WeakKeyDictionary[Sparse, Sparse] = WeakKeyDictionary()
