@@ -35,7 +35,10 @@ def build(domain, volume=0.4, radius=0.015):
         objective=T * dx,
         equation=[conduction, smoothing],
         bcs=[pdeopt.Dirichlet(T, 0.0, on=sink)],
-        constraints=[pdeopt.Bounds(design, 0.0, 1.0), pdeopt.IntegralBounds(design * dx, upper=volume)],
+        constraints=[
+            pdeopt.Bounds(design, 0.0, 1.0),
+            pdeopt.IntegralBounds(design * dx, upper=volume),
+        ],
     )
 
 

@@ -82,7 +82,13 @@ def choose_block_solver(
         is_reused: Whether each matrix serves so many solves that factoring it pays in 2D.
     """
     dimension = structure.dimension
-    direct = Direct(structure.fields, prefix=prefix, configurable=False, dimension=dimension)
+    direct = Direct(
+        structure.fields,
+        prefix=prefix,
+        configurable=False,
+        dimension=dimension,
+        is_reused=is_reused and structure.hierarchy is not None,
+    )
     limit = (_MODERATE if is_reused and dimension < 3 else _SMALL)[dimension]
     is_factored = choice == "auto" and structure.size <= limit and _factors_fit(structure)
     if structure.hierarchy is None or choice == "direct" or is_factored:

@@ -23,6 +23,7 @@ class Direct:
         prefix: Of the PETSc options. MUMPS always reads its own.
         configurable: Whether the options may choose another method altogether.
         dimension: Of the mesh, if there is one.
+        is_reused: Whether each matrix serves dozens of solves.
     """
 
     name, is_direct = "direct", True
@@ -35,6 +36,7 @@ class Direct:
         prefix: str,
         configurable: bool,
         dimension: int = 3,
+        is_reused: bool = False,
     ) -> None:
         self.prefix = prefix
         # A method of the user's choice may rely on symmetry.
@@ -43,7 +45,11 @@ class Direct:
         )
         self._equation_of = {} if is_chosen else {column: row for row, column in fields}
         self._factors = Factorization(
-            prefix, dimension, configurable=configurable, is_elliptic=bool(self._equation_of)
+            prefix,
+            dimension,
+            configurable=configurable,
+            is_elliptic=bool(self._equation_of),
+            is_reused=is_reused,
         )
 
     def prepare(self, reduced: ReducedMatrix) -> None:

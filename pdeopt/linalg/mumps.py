@@ -36,10 +36,11 @@ class Factorization:
     """
 
     def __init__(
-        self, prefix: str, dimension: int, *, configurable: bool, is_elliptic: bool
+        self, prefix: str, dimension: int, *, configurable: bool, is_elliptic: bool, is_reused: bool
     ) -> None:
         self._prefix, self._dimension, self._configurable = prefix, dimension, configurable
         self._is_elliptic = self._trusts_diagonal = is_elliptic
+        self._prefers_petsc = is_reused and dimension < 3
         self._ksp: PETSc.KSP | None = None
 
     def factor(self, matrix: Sparse) -> None:
@@ -50,9 +51,9 @@ class Factorization:
         """
         repeats = self._trusts_diagonal and self._has_pattern_of(matrix)
         self._matrix = matrix
-        deserves_metis = repeats and self._deserves_metis()
+        deserves_metis = repeats and self._ksp and _uses_mumps(self._ksp) and self._deserves_metis()
         if not repeats or deserves_metis or not self._refactored():
-            self._analyse_and_factor(metis=deserves_metis)
+            self._analyse_and_factor(metis=bool(deserves_metis))
 
     def solve(self, rhs: Array, weights: Array, *, transposed: bool) -> Array:
         """Solve to rounding, in the sum of the residual's magnitudes with these weights."""
@@ -133,6 +134,11 @@ class Factorization:
         ksp.setOptionsPrefix(self._prefix)
         ksp.setOperators(self._matrix.mat)
         ksp.setType("preonly")
+        if self._prefers_petsc and self._trusts_diagonal and ksp.comm.size == 1:
+            ksp.pc.setType("lu")
+            ksp.pc.setFactorSolverType("petsc")
+            ksp.setUp()
+            return ksp
         use_mumps(ksp.pc, self._dimension, workspace)
         factors = ksp.pc.getFactorMatrix()
         if metis:

@@ -52,7 +52,9 @@ class Trust:
             return Trust(self.weight / 1.5, radius / 2, share)
         weight = self.weight / 3 ** (self.successes + 1)
         weight *= weight > 1e-3 * curvature
-        return Trust(weight, float(np.clip(self.radius, radius, 4 * radius)), share, self.successes + 1)
+        return Trust(
+            weight, float(np.clip(self.radius, radius, 4 * radius)), share, self.successes + 1
+        )
 
     def after_failure(self, size: float, curvature: float) -> "Trust":
         """Where there was no step, or none that lowered the merit."""
