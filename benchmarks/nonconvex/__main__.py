@@ -58,9 +58,7 @@ def semilinear(cells, _, names=("B5", "B6", "B7", "B8", "D1", "D2", "D3", "D4", 
         if IS_SERIAL:
             objective, others = ipopt(EXAMPLES[name], grid, tolerance=1e-6)
             excess = (objective - result.objective) / abs(objective)
-            say(
-                f"{name}: Ipopt {others:.1f} s, {others / seconds:.1f} times as long, excess {excess:.0e}"
-            )
+            say(f"{name}: Ipopt {others:.1f} s, {others / seconds:.1f} times, excess {excess:.0e}")
 
 
 def layout(cells, patience):

@@ -2,7 +2,6 @@
 
 import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)
 
-import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import exp, grad, inner

@@ -14,15 +14,45 @@ def _source(z):
 
 # The equation, the range of the true control, the range of the start, and bounds that it needs.
 KINDS = {
-    "log conductivity": ({"conductivity": lambda z: z.m.exp(z.u), "reaction": _source}, (-1.5, 1.5), (-5, 5), False),
+    "log conductivity": (
+        {"conductivity": lambda z: z.m.exp(z.u), "reaction": _source},
+        (-1.5, 1.5),
+        (-5, 5),
+        False,
+    ),
     "conductivity": ({"conductivity": lambda z: z.u, "reaction": _source}, (0.3, 4), (0, 20), True),
-    "quasilinear": ({"conductivity": lambda z: z.m.exp(z.u) * (1 + z.strength * z.y**2), "reaction": _source}, (-1, 1), (-3, 3), False),
+    "quasilinear": (
+        {"conductivity": lambda z: z.m.exp(z.u) * (1 + z.strength * z.y**2), "reaction": _source},
+        (-1, 1),
+        (-3, 3),
+        False,
+    ),
     "bilinear": ({"reaction": lambda z: z.u * z.y - z.load}, (0, 60), (-10, 300), True),
-    "reaction rate": ({"reaction": lambda z: z.m.exp(z.u) * z.strength * z.y**3 - z.load}, (0, 3), (-3, 6), False),
-    "cubic source": ({"reaction": lambda z: 10 * z.strength * z.y**3 - 10 * z.y - z.u}, (-30, 60), (-200, 200), False),
-    "exponential source": ({"reaction": lambda z: z.m.exp(z.strength * z.y) - z.u}, (-20, 60), (-100, 300), False),
-    "saturating source": ({"reaction": lambda z: z.y**3 - 20 * z.m.tanh(z.u) - z.load}, (-1.5, 1.5), (-3, 3), False),
-}  # fmt: skip
+    "reaction rate": (
+        {"reaction": lambda z: z.m.exp(z.u) * z.strength * z.y**3 - z.load},
+        (0, 3),
+        (-3, 6),
+        False,
+    ),
+    "cubic source": (
+        {"reaction": lambda z: 10 * z.strength * z.y**3 - 10 * z.y - z.u},
+        (-30, 60),
+        (-200, 200),
+        False,
+    ),
+    "exponential source": (
+        {"reaction": lambda z: z.m.exp(z.strength * z.y) - z.u},
+        (-20, 60),
+        (-100, 300),
+        False,
+    ),
+    "saturating source": (
+        {"reaction": lambda z: z.y**3 - 20 * z.m.tanh(z.u) - z.load},
+        (-1.5, 1.5),
+        (-3, 3),
+        False,
+    ),
+}
 REGULARIZERS = {
     "L2": lambda z: 0.0 * z.slope,
     "H1": lambda z: z.smoothing * z.slope / 2,

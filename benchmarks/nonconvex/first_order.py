@@ -24,6 +24,7 @@ from benchmarks.peers.dolfinx_adjoint import FACTOR_ONCE
 from problems import heat_sink
 
 FACTOR = {**FACTOR_ONCE, "ksp_reuse_preconditioner": False}
+_PROBLEMS = []
 
 
 class Record:
@@ -44,9 +45,12 @@ class Record:
 
 
 def _solve(a, L, solution, bcs, options):
-    dolfinx_adjoint.LinearProblem(
+    """The tape needs the problem to stay alive."""
+    problem = dolfinx_adjoint.LinearProblem(
         a, L, u=solution, bcs=bcs, petsc_options=options, adjoint_petsc_options=options
-    ).solve()
+    )
+    problem.solve()
+    _PROBLEMS.append(problem)
 
 
 def _zero_on(V, facets):

@@ -8,7 +8,7 @@ import scipy.sparse.linalg
 
 
 def ipopt(statement, grid, tolerance=1e-11, start=None):
-    """The objective that Ipopt reaches, and its seconds without those for the derivatives' set-up."""
+    """The objective that Ipopt reaches, and its seconds after CasADi's set-up."""
     y, u, objective, residual, budget = statement.program(grid)
     size = len(grid.points)
     lower, upper = (
@@ -70,7 +70,7 @@ class Reduced:
         raise ArithmeticError("The state was not found.")
 
     def evaluate(self, u, y, state_load=0.0, price=0.0):
-        """The objective, the budget's value, and the Lagrangian's gradient for these multipliers."""
+        """The objective, the budget's value, and the Lagrangian's gradient."""
         y = self.state(u, y)
         actuation, by_state, by_control, objective, budget = self._rest(y, u, price)
         transposed = self._equation(y, u)[1].sparse().T.tocsc()

@@ -10,6 +10,8 @@ from pdeopt.discretization.spaces.transfer import Transfers
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.linalg.choice import Structure, choose_block_solver, choose_linear_solver
 from pdeopt.linalg.equation import BlockSolver, EquationSolver, coupled_groups
+from pdeopt.linalg.reduced_krylov import ReducedKrylov
+from pdeopt.linalg.reduced_space import CostPreconditioner
 from pdeopt.linalg.solver import LinearSolver
 from pdeopt.model.expressions import contains
 from pdeopt.solvers.constraint import Constraint, Enforcement
@@ -31,6 +33,7 @@ class LinearSolvers:
             fields=[field for pair in pairs for field in pair] or [(STATE, STATE)],
             dense=[name for name, u in unknowns.controls.items() if u.ufl_element().is_real],
             border=[c.name for c in constraints if c.enforcement is Enforcement.BORDER],
+            reduced=self._reduced if len(unknowns.states) > 1 else None,
         )
         return choose_linear_solver(self._choice, self._prefix, structure)
 
@@ -53,6 +56,15 @@ class LinearSolvers:
         structure = self._structure(names)
         choose = partial(choose_block_solver, self._choice, self._prefix, structure)
         return BlockSolver(names, partial(choose, is_reused=is_reused))
+
+    def for_costs(self) -> CostPreconditioner:
+        """For the controls' own blocks of the Hessian."""
+        return CostPreconditioner(lambda name: self.for_blocks([name], is_reused=True))
+
+    def _reduced(self, limit: int) -> LinearSolver:
+        blocks = (self._unknowns.adjoints, list(self._unknowns.controls))
+        equation = self.for_equation(is_reused=True)
+        return ReducedKrylov(*blocks, equation, self.for_costs(), limit, self._prefix)
 
     def _structure(self, names: Sequence[str]) -> Structure:
         domain = self._unknowns.domain

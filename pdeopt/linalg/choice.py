@@ -29,6 +29,8 @@ _PATCH_OVERHEAD = 10
 # The iterations after which a solve has failed.
 _CYCLE_ITERATIONS = {1: 40, 2: 60, 3: 120}
 _PATCH_ITERATIONS, _UNPRECONDITIONED_ITERATIONS = 200, 20_000
+# In the reduced space: those that cost as much as factoring, and those that mean failure.
+_REDUCED_ITERATIONS, _MOST_REDUCED_ITERATIONS = 150, 2_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +43,8 @@ class Structure:
         hierarchy: Makes the meshes' prolongations. None if the operator is not for multigrid.
         dense: The blocks of a few unknowns that couple to all others.
         border: The blocks of the multipliers of dense rows.
+        reduced: If no multigrid treats the whole system, makes a solver in the reduced space with
+            this limit on its iterations.
     """
 
     comm: MPI.Comm
@@ -50,19 +54,26 @@ class Structure:
     hierarchy: Callable[[], Hierarchy] | None
     dense: Sequence[str] = ()
     border: Sequence[str] = ()
+    reduced: Callable[[int], LinearSolver] | None = None
 
 
 def choose_linear_solver(choice: str, prefix: str, structure: Structure) -> LinearSolver:
     """The solver of the option `linear_solver`, and those that may take over. Collective."""
     fields, size, dimension = structure.fields, structure.size, structure.dimension
     direct = Direct(fields, prefix=prefix, configurable=choice == "direct", dimension=dimension)
+    if choice == "direct" or (choice == "auto" and size <= _SMALL[dimension]):
+        return direct
+    if structure.reduced is not None and choice == "multigrid":
+        return structure.reduced(_MOST_REDUCED_ITERATIONS)
+    if structure.reduced is not None:
+        is_moderate = size <= _MODERATE[dimension] and _factors_fit(structure)
+        limit = _REDUCED_ITERATIONS if is_moderate else _MOST_REDUCED_ITERATIONS
+        return Escalation([structure.reduced(limit), direct], lambda: inf)
     if structure.hierarchy is None:
         if choice == "multigrid":
             raise ProblemError(
                 "Multigrid does not treat a state in a mixed space. Use the direct solver."
             )
-        return direct
-    if choice == "direct" or (choice == "auto" and size <= _SMALL[dimension]):
         return direct
 
     multigrid = Multigrid(fields, structure.hierarchy(), prefix)

@@ -33,6 +33,8 @@ class Factorization:
         configurable: Whether the options may choose another method altogether.
         is_elliptic: Whether elliptic operators lie on the diagonal. It then gives the pivots,
             unless iterative refinement shows them to be unstable.
+        is_reused: Whether each matrix serves dozens of solves. On one rank in 2D, PETSc's own
+            factors then pay: they take three times as long to make, and a third to apply.
     """
 
     def __init__(

@@ -44,6 +44,13 @@ class ReducedHessian:
         load = self._zero.only(self._adjoints) - self._actuation @ change
         return self._solver.solve(load, _REDUCTION) + change
 
+    def completed(self, change: BlockVector, rhs: BlockVector) -> BlockVector:
+        """The change with the states and adjoints that solve their rows for this right side."""
+        load = BlockVector({state: rhs[adjoint] for state, adjoint in self._adjoints.items()})
+        x = self._solver.solve(load - self._actuation @ change, _REDUCTION) + change
+        adjoint = self._solver.solve(rhs - self._hessian @ x, _REDUCTION, transposed=True)
+        return x + {self._adjoints[state]: part for state, part in adjoint.items()}
+
     def reduced(self, gradient: Mapping[str, Array]) -> BlockVector:
         """Zᵀ gradient."""
         gradient = self._zero.replacing(gradient)

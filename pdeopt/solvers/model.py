@@ -19,7 +19,8 @@ from typing import Protocol, runtime_checkable
 from mpi4py import MPI
 
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
-from pdeopt.linalg.equation import BlockSolver, EquationSolver
+from pdeopt.linalg.equation import EquationSolver
+from pdeopt.linalg.reduced_space import CostPreconditioner
 from pdeopt.parallel import Array
 from pdeopt.solvers.constraint import Constraint
 from pdeopt.solvers.norm import Norm
@@ -82,8 +83,9 @@ class ControlModel(Model, Protocol):
     def has_coefficient_control(self) -> bool:
         """Whether a control is more than a source, which multigrid could treat with the state."""
 
-    def cost_solver(self, control: str) -> BlockSolver:
-        """A new solver for a control's own block of the Hessian."""
+    @property
+    def cost_preconditioner(self) -> CostPreconditioner:
+        """Solves with the controls' own blocks of the Hessian."""
 
     def residual(self, x: BlockVector, rows: Collection[str] | None = None) -> BlockVector:
         """F(x), or these blocks of it."""

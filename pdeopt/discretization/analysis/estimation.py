@@ -81,7 +81,7 @@ def indicators(
         if isinstance(model, ControlSystem):
             residual, load = derivative_of(lagrangian, y, test), _misfit_load(model, x, y, rich)
             adjoint = _relative(discrete, residual, operator, diagonal, p, norms[name], load)
-            # A measure's adjoint has no finite energy. The product measures its effect on the optimum.
+            # A measure's adjoint has no finite energy. The product gives its effect on the optimum.
             squares.append(np.sqrt(state * adjoint) if has_measures or model.misfits else adjoint)
     return np.asarray(sum(squares))
 

@@ -50,10 +50,10 @@ def sample(source: PointwiseConstraint, name: str, unknowns: Unknowns) -> Discre
     primal = {block: f for block, f in primal.items() if contains(expression, [f])}
     points, weights, on_facets = _place(source, name, expression, list(primal), unknowns)
     comm = points.space.mesh.comm
-    nonlinear = None
+    nonlinear, offset = None, 0 * weights
     if degree_in(expression, primal.values()) > 1:
         nonlinear = points.mapping(expression, primal)
-        gradient, offset = nonlinear.pattern(), np.zeros(len(weights))
+        gradient = nonlinear.pattern()
     else:
         gradient, offset = points.linearize(expression, primal)
     if count(comm, ~np.isfinite(sum((block.row_norms for block in gradient.values()), offset))):

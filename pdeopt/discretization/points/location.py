@@ -92,7 +92,7 @@ def _inverse(matrices: Array) -> Array:
     if rows == 1:
         return 1 / matrices
     if rows == 2:
-        adjugate = matrices[:, ::-1, ::-1].transpose(0, 2, 1) * [[1, -1], [-1, 1]]
+        adjugate: Array = matrices[:, ::-1, ::-1].transpose(0, 2, 1) * [[1, -1], [-1, 1]]
     else:
         adjugate = np.cross(matrices.T[[1, 2, 0]], matrices.T[[2, 0, 1]], axis=1).transpose(2, 0, 1)
     determinants = np.einsum("pj,pj->p", adjugate[:, 0], matrices[:, :, 0])

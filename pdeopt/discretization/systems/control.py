@@ -11,7 +11,6 @@ from pdeopt.discretization.points.misfit import Misfit
 from pdeopt.discretization.systems.diagnosis import check_finite, check_unique_state
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
-from pdeopt.linalg.equation import BlockSolver
 from pdeopt.linalg.sparse import Diagonal, Sparse
 from pdeopt.model.problem import Problem, tested_with_adjoint
 from pdeopt.parallel import mean
@@ -39,7 +38,7 @@ class ControlSystem:
         """Assemble at x, and refuse what has no solution for a plain reason."""
         self.comm, self.fixed = problem.domain.mesh.comm, unknowns.fixed
         self.controls, self.adjoints = list(unknowns.controls), unknowns.adjoints
-        self.constraints, self._unknowns, self._solvers = constraints, unknowns, solvers
+        self.constraints, self._unknowns = constraints, unknowns
         assembler, functions = unknowns.assembler, unknowns.functions
 
         self._objective = Derivatives(unknowns.objective, functions, assembler)
@@ -62,6 +61,7 @@ class ControlSystem:
         self.is_affine = all(part.is_quadratic for part in self._parts)
         self.has_coefficient_control = self._has_coefficient_control()
         self.equation_solver = solvers.for_equation(is_reused=self.has_coefficient_control)
+        self.cost_preconditioner = solvers.for_costs()
 
         for part in self._equations:
             role = "equation" if part is self._equation else "value of a Dirichlet condition"
@@ -93,7 +93,7 @@ class ControlSystem:
 
     def check_objective(self, x: BlockVector) -> None:
         """Raise if it is not finite. It need not be before the state equation is solved."""
-        for part in (self._objective, *self.misfits):
+        for part in self._parts[: 1 + len(self.misfits)]:
             role = "objective" if part is self._objective else "expression of Measurements"
             check_finite(role, part.gradient(x), part.hessian(x), part.value(x), self._unknowns)
 
@@ -129,10 +129,6 @@ class ControlSystem:
         }
         blocks = sum((part.lower_triangle(x, keys) for part in self._equations), BlockMatrix())
         return BlockMatrix({keys[key]: block for key, block in blocks.items()})
-
-    def cost_solver(self, control: str) -> BlockSolver:
-        """A new solver for a control's own block of the Hessian."""
-        return self._solvers.for_blocks([control], is_reused=True)
 
     def objective(self, x: BlockVector) -> float:
         """The objective."""

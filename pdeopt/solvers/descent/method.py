@@ -37,8 +37,8 @@ def descend(model: Model, start: Iterate, subproblems: Subproblems, tolerance: f
         ):
             is_exact = False  # Negative curvature has led it astray.
             continue
-        attempt = proposal and Attempt(quadratic, trust, proposal)
-        step = attempt and search.along(attempt)
+        attempt = Attempt(quadratic, trust, proposal) if proposal else None
+        step = search.along(attempt) if attempt else None
         if attempt is None or step is None:
             if proposal and not proposal.is_feasible:
                 yield replace(subproblems.report(exact, proposal), error=1.0, step_active_sets=None)

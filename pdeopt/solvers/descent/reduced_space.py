@@ -11,7 +11,7 @@ import numpy as np
 
 from pdeopt.convex.sets import Interval
 from pdeopt.linalg.blocks import BlockVector
-from pdeopt.linalg.reduced_space import CostPreconditioner, ReducedHessian
+from pdeopt.linalg.reduced_space import ReducedHessian
 from pdeopt.linalg.solver import LinearSolveError, LinearSolver
 from pdeopt.linalg.sparse import Diagonal
 from pdeopt.parallel import Array, Mask, offset, total
@@ -59,15 +59,15 @@ class ReducedSpace:
         self._tolerance, self._comm, self._products = tolerance, model.comm, 0
         self._free = {name: ~mask for name, mask in model.fixed.items()}
         self._layout = BlockVector({name: 0.0 * self._free[name] for name in model.controls})
-        self._preconditioner = CostPreconditioner(model.cost_solver)
+        self._preconditioner = model.cost_preconditioner
         self._few = {
             n: 0.0 * z for n, z in self._layout.items() if total(model.comm, len(z)) <= _FEW
         }
-        boxes, free = boxes_of(model.constraints), self._layout.replacing(self._free)
+        boxes = boxes_of(model.constraints)
         whole = {n: boxes.get(n, Interval(z - np.inf, z + np.inf)) for n, z in self._layout.items()}
         self._lower = BlockVector({name: box.lower for name, box in whole.items()}).flat()
         self._upper = BlockVector({name: box.upper for name, box in whole.items()}).flat()
-        self._movable = free.only(model.controls).flat()
+        self._movable = np.concatenate([self._free[name] for name in model.controls])
 
     def propose(
         self, quadratic: Quadratic, start: Iterate, trust: Trust, error: float
@@ -153,7 +153,8 @@ class ReducedSpace:
             return (hessian @ layout.like(step)).flat() + proximal * step
 
         def preconditioner(free: Mask) -> Operator:
-            precondition = self._preconditioner.on(layout.like(free))
+            masks = {name: part > 0 for name, part in layout.like(1.0 * free).items()}
+            precondition = self._preconditioner.on(masks)
             return lambda residual: precondition(layout.like(residual)).flat()
 
         gradient = hessian.reduced(quadratic.residual(x)).flat()
