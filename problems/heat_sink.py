@@ -21,6 +21,10 @@ def sink(x):
     return np.isclose(x[0], 0) & (np.abs(x[1] - 0.5) < 0.126)
 
 
+def default_domain(cells=32):
+    return pdeopt.unit_square(cells)
+
+
 def build(domain, volume=0.4, radius=0.015):
     V = fem.functionspace(domain.mesh, ("Lagrange", 1))
     design, density, T, v = fem.Function(V), fem.Function(V), fem.Function(V), ufl.TestFunction(V)
@@ -43,4 +47,4 @@ def build(domain, volume=0.4, radius=0.015):
 
 
 if __name__ == "__main__":
-    print(pdeopt.solve_nested(build, pdeopt.unit_square(32), refinements=1))
+    print(pdeopt.solve_nested(build, default_domain(), refinements=1))

@@ -1,4 +1,4 @@
-"""Draws the manual's pictures."""
+"""Draws the manual's pictures, or those that are named."""
 
 import sys
 from functools import partial
@@ -21,6 +21,9 @@ NESTED = {  # The refinements and the parameters.
     "sensitivities": (2, {}),
     "stokes_control": (1, {}),
     "hot_plate": (1, {}),
+    "conductivity": (2, {}),
+    "hyperelastic_constants": (1, {}),
+    "heat_sink": (2, {}),
 }
 
 
@@ -32,10 +35,13 @@ def keep(drawable, name):
 
 
 sys.path.insert(0, str(FOLDER.parent.parent))
-for name, (refinements, parameters) in NESTED.items():
+for name in sys.argv[1:] or NESTED:
+    refinements, parameters = NESTED[name]
     module = import_module(f"problems.{name}")
     domain = getattr(module, "default_domain", partial(pdeopt.unit_square, 16))()
     keep(pdeopt.solve_nested(partial(module.build, **parameters), domain, refinements), name)
+if sys.argv[1:]:
+    sys.exit()
 corner = import_module("problems.corner_singularity")
 keep(pdeopt.solve_adaptive(corner.build, pdeopt.l_shape(4), max_dofs=1500), "corner_singularity")
 keep(pdeopt.refinement_study(corner.build, pdeopt.l_shape(4), 4, corner.exact), "study")

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pdeopt
 
-_MESH = re.compile(r'\.parent\.parent / "meshes" / "(.*?)"')
+_INPUT = re.compile(r'\.parent\.parent / "(meshes|data)" / "(.*?)"')
 
 
 def shipped_problems() -> dict[str, Path]:
@@ -27,24 +27,26 @@ def headline(path: Path) -> str:
 
 
 def copy_problem(name: str, target: Path) -> Path:
-    """Copy a problem to a new file or into a folder, with its mesh beside it."""
+    """Copy a problem to a new file or into a folder, with its mesh and data beside it."""
     shipped = shipped_problems()
     if name not in shipped:
         raise pdeopt.ProblemError(f"There is no problem {name}. Choose from {', '.join(shipped)}.")
     source = shipped[name]
     path = target if target.suffix == ".py" else target / source.name
     text = source.read_text(encoding="utf-8")
-    meshes = {path.with_name(m): source.parent.parent / "meshes" / m for m in _MESH.findall(text)}
-    for file in (path, *meshes):
+    inputs = {
+        path.with_name(n): source.parent.parent / kind / n for kind, n in _INPUT.findall(text)
+    }
+    for file in (path, *inputs):
         if file.exists() and not (
-            file in meshes and filecmp.cmp(file, meshes[file], shallow=False)
+            file in inputs and filecmp.cmp(file, inputs[file], shallow=False)
         ):
             raise pdeopt.ProblemError(f"{file} exists already. Name another file or folder.")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(_MESH.sub(r'.parent / "\1"', text), encoding="utf-8")
-        for file, mesh in meshes.items():
-            shutil.copyfile(mesh, file)
+        path.write_text(_INPUT.sub(r'.parent / "\2"', text), encoding="utf-8")
+        for file, original in inputs.items():
+            shutil.copyfile(original, file)
     except OSError as error:
         raise pdeopt.ProblemError(f"Cannot write {path}: {error.strerror}.") from error
     return path

@@ -11,7 +11,7 @@ from pdeopt.linalg.lifetime import lasting
 from pdeopt.linalg.reduced_space import CostPreconditioner, ReducedHessian
 from pdeopt.linalg.shell import Shell
 from pdeopt.linalg.solver import LinearSolveError, ReducedMatrix
-from pdeopt.parallel import Array, count, mean, total
+from pdeopt.parallel import Array, mean, total
 
 _LEAST_REDUCTION = 1e-7
 
@@ -96,6 +96,5 @@ class ReducedKrylov:
 
     def _positive(self, name: str, diagonal: Array) -> Array:
         comm, is_known = self._reduced.comm, self._free[name] & (diagonal > 0)
-        return np.where(
-            diagonal > 0, diagonal, mean(comm, diagonal[is_known]) if count(comm, is_known) else 1.0
-        )
+        typical = mean(comm, diagonal[is_known]) or 1.0
+        return np.where(diagonal > 0, diagonal, typical)

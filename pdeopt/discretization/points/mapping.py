@@ -102,7 +102,9 @@ class PointMap:
         for (row, column), sums in upper.items():
             # Each point's small matrix is added to the rows' owners by a product.
             numbers = np.arange(self._dofs[row].size).reshape(self._dofs[row].shape)
-            gather = self._matrix(row, numbers, np.eye(numbers.shape[-1])[None], numbers.size)
+            gather = self._matrix(
+                row, numbers, np.eye(self._dofs[row].shape[1])[None], numbers.size
+            )
             block = gather.T @ self._matrix(column, numbers, sums, numbers.size)
             hessian = hessian + {(row, column): block} + {(column, row): block.T}
         return hessian
