@@ -3,7 +3,7 @@
     minimize Σ (T(xᵢ) - Tᵢ)²/(2σ²) + (γ/2)∫ |∇m|² + m²  subject to  -div(eᵐ ∇T) = 10,  T = 0 on ∂Ω.
 
 The logarithm m keeps the conductivity positive, and its H¹ cost supplies what the readings cannot
-tell. A good γ leaves a misfit of about half the number of readings, which is what noise alone gives.
+tell. A good γ leaves a misfit of half the number of readings, as noise alone would.
 
 The readings are simulated, with σ = 0.002 and m = 1.5 b(0.3, 0.7) - b(0.7, 0.25), where the bump
 b(c) is exp(-30 |x - c|²).

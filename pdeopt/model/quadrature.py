@@ -42,6 +42,8 @@ def without_needless_points(form: ufl.Form) -> ufl.Form:
 
 def _cheapest(integral: ufl.Integral) -> ufl.Integral:
     metadata, mesh = integral.metadata(), integral.ufl_domain()
+    if integral.integral_type() != "cell" and mesh.topological_dimension == 1:
+        return integral.reconstruct(metadata={})  # The form compiler has no vertex rule on a point.
     is_gauss = "quadrature_degree" in metadata and "quadrature_rule" not in metadata
     if is_gauss and mesh.is_piecewise_linear_simplex_domain() and _is_polynomial(integral):
         degree = min(metadata["quadrature_degree"], _estimated_degree(integral))
