@@ -104,7 +104,7 @@ def _controlled(
     bc: Dirichlet,
     assembler: Assembler,
 ) -> DirichletControl:
-    space, measure = state.function_space, _boundary_measure(problem.domain, bc.on)
+    space, measure = state.function_space, boundary_measure(problem.domain, bc.on)
     y, p, test = map(scalars_of, (state, adjoint, ufl.TestFunction(space)))
     measures = {
         k: measure(metadata=nodal_rule(part, "exterior_facet"))
@@ -121,7 +121,8 @@ def _controlled(
     )
 
 
-def _boundary_measure(domain: Domain, on: Where) -> ufl.Measure:
+def boundary_measure(domain: Domain, on: Where) -> ufl.Measure:
+    """That of the boundary facets which `on` selects."""
     if not callable(on):
         return domain.ds if on is None else domain.ds(on)
     dim = domain.mesh.topology.dim - 1

@@ -24,7 +24,7 @@ from pdeopt.model.problem import (
     prepared,
     states_of,
 )
-from pdeopt.parallel import Array, count
+from pdeopt.parallel import Array, count, largest
 
 
 class Unknowns:
@@ -108,6 +108,13 @@ class Unknowns:
         """The origin, with the values of x at those of its unknowns that are not fixed."""
         values = {name: np.where(self.fixed[name], self.origin[name], x[name]) for name in x}
         return self.origin.replacing(values)
+
+    def perturbed(self, x: BlockVector) -> BlockVector:
+        """A point near x that is in no way special. Collective."""
+        comm = self.domain.mesh.comm
+        random = np.random.default_rng(comm.rank)
+        sizes = {name: 1e-3 * (largest(comm, values) or 1.0) for name, values in x.items()}
+        return x + {n: size * random.random(len(x[n])) * ~self.fixed[n] for n, size in sizes.items()}
 
     def write(self, x: BlockVector) -> None:
         """Put x into the Functions and Constants. Collective."""

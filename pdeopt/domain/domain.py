@@ -15,7 +15,7 @@ from pdeopt.domain.measure import VERTEX_RULE, TaggedMeasure
 from pdeopt.domain.refinement import Refinement
 from pdeopt.domain.tags import Names, Tags
 from pdeopt.errors import MeshError
-from pdeopt.parallel import Array
+from pdeopt.parallel import Array, count
 
 
 class Domain:
@@ -24,7 +24,7 @@ class Domain:
     Args:
         mesh: The mesh.
         cell_tags: Numbers on cells, which `dx` and `on=` select.
-        facet_tags: Numbers on facets, which `ds` and `on=` select.
+        facet_tags: Numbers on facets, which `ds`, `dS` and `on=` select.
         names: A tag's number for each name, or `(dimension, number)` where cells and facets use
             the same number.
 
@@ -32,6 +32,7 @@ class Domain:
         dx, ds: Cell and boundary measures. They take a tag's number or name, or a list of them,
             and `degree=`.
         lumped_dx, lumped_ds: The same with vertex quadrature.
+        dS: The measure of the interior facets.
     """
 
     def __init__(
@@ -58,6 +59,7 @@ class Domain:
 
         self.dx = TaggedMeasure(ufl.Measure("dx", mesh), self._cells)
         self.ds = TaggedMeasure(ufl.Measure("ds", mesh), self._facets)
+        self.dS = TaggedMeasure(ufl.Measure("dS", mesh), self._facets)
         self.lumped_dx = self.dx(metadata=dict(VERTEX_RULE))
         self.lumped_ds = self.ds(metadata=dict(VERTEX_RULE))
 
@@ -121,6 +123,14 @@ def owned_cell_count(mesh: Mesh) -> int:
 def cell_count(mesh: Mesh) -> int:
     """The number of cells on all ranks."""
     return int(mesh.topology.index_map(mesh.topology.dim).size_global)
+
+
+def has_ghosts(mesh: Mesh) -> bool:
+    """Whether each interior facet has both its cells on one rank. Collective."""
+    topology = mesh.topology
+    neighbours = np.diff(topology.connectivity(topology.dim - 1, topology.dim).offsets)
+    is_cut = count(mesh.comm, neighbours[topology.interprocess_facets()] < 2)
+    return not is_cut or bool(count(mesh.comm, topology.index_map(topology.dim).num_ghosts))
 
 
 def cell_tags_of(domain: Domain) -> Tags:

@@ -1,4 +1,4 @@
-"""Mistakes that show in a problem's statement. The checks are symbolic, so all ranks agree."""
+"""Mistakes that show in a problem's statement. All ranks find the same ones."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 
-from pdeopt.domain.domain import Domain, cell_tags_of, facet_tags_of
+from pdeopt.domain.domain import Domain, cell_tags_of, facet_tags_of, has_ghosts
 from pdeopt.errors import ProblemError
 from pdeopt.model.conditions import (
     Dirichlet,
@@ -194,6 +194,11 @@ def _checked_form(
 
 def _check_region(domain: Domain, role: str, integral: ufl.Integral) -> None:
     region, data = integral.subdomain_id(), integral.subdomain_data()
+    if integral.integral_type() == "interior_facet" and not has_ghosts(domain.mesh):
+        raise ProblemError(
+            f"The {role} integrates over interior facets, which on several ranks needs ghost "
+            "cells. Make the mesh with ghost_mode=dolfinx.mesh.GhostMode.shared_facet."
+        )
     if region == "everywhere":
         return
     if data is None:

@@ -88,6 +88,11 @@ class Constraint:
         tangent = replace(self, gradient=self.nonlinear.derivative(x), nonlinear=None)
         return replace(tangent, offset=self.value(x) - tangent.derivative(x))
 
+    def bounded_rows(self) -> dict[str, Sparse]:
+        """G without the rows that have no bound. Collective."""
+        is_bounded = np.repeat(np.isfinite(self.admissible.limits), self.admissible.width)
+        return {name: block.scaled(is_bounded) for name, block in self.gradient.items()}
+
     def derivative(self, change: BlockVector) -> Array:
         """G change. Collective."""
         return reduce(np.add, (block @ change[name] for name, block in self.gradient.items()))

@@ -80,6 +80,10 @@ class ControlModel(Model, Protocol):
         """Solves with the `operator`."""
 
     @property
+    def has_unique_state(self) -> bool:
+        """Whether the controls determine it. If not, only the whole system can be solved."""
+
+    @property
     def has_coefficient_control(self) -> bool:
         """Whether a control is more than a source, which multigrid could treat with the state."""
 

@@ -32,7 +32,7 @@ def make_result(
     x, restart = report.iterate.x, report.restart or report.iterate
     if converged:
         # Within the tolerance a control may lie just beyond its bounds, which users expect to hold.
-        x = clipped(model.constraints, x)
+        x = model.null_space.normalized(clipped(model.constraints, x))
     multipliers = (report.iterate if converged else restart).multipliers
     figures = {
         "objective": model.accurate_objective(x),

@@ -163,6 +163,8 @@ def _prepared(
         path_point = start.path_point and _prepared(model, linear, options, start.path_point)
         return replace(start, x=model.with_boundary_multipliers(start.x), path_point=path_point)
     x = start.x
+    if isinstance(model, ControlSystem) and not model.has_unique_state:
+        return start
     if isinstance(model, ControlSystem) and not model.is_affine:
         x = feasible_start(model, x)
         model.check_objective(x)

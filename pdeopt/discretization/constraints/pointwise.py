@@ -8,11 +8,13 @@ import numpy as np
 from dolfinx import fem
 
 from pdeopt.convex.sets import Interval
+from pdeopt.discretization.boundary import boundary_measure
 from pdeopt.discretization.constraints import value_spaces
 from pdeopt.discretization.constraints.admissible import ROUNDING, admissible_set, bound_rounding
+from pdeopt.discretization.constraints.normals import has_normal, with_nodal_normal
 from pdeopt.discretization.constraints.points import ConstraintPoints
 from pdeopt.discretization.spaces import numbering
-from pdeopt.discretization.spaces.regions import locate_largest, select
+from pdeopt.discretization.spaces.regions import locate_largest, select, select_boundary
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.errors import ProblemError, warn
 from pdeopt.linalg.sparse import Sparse
@@ -48,6 +50,7 @@ def sample(source: PointwiseConstraint, name: str, unknowns: Unknowns) -> Discre
     primal = unknowns.primal
     expression = with_parts_resolved(as_expression(source.expression, name), list(primal.values()))
     primal = {block: f for block, f in primal.items() if contains(expression, [f])}
+    expression = with_nodal_normal(expression, name, source.on, unknowns)
     points, weights, on_facets = _place(source, name, expression, list(primal), unknowns)
     comm = points.space.mesh.comm
     nonlinear, offset = None, 0 * weights
@@ -90,12 +93,15 @@ def _place(
 
     on_boundary = all(map(unknowns.is_on_facets, owners))
     part = numbering.nodal_components(space, name)[0]
-    selection = select(unknowns.domain, part, source.on, prefer_facets=on_boundary)
+    if has_normal(as_expression(source.expression, name)):
+        selection = select_boundary(unknowns.domain, part, source.on)
+    else:
+        selection = select(unknowns.domain, part, source.on, prefer_facets=on_boundary)
     if selection.on_facets and in_cells:
         raise ProblemError(f"{name} holds in cells, but {source.on!r} tags facets.")
     weights = unknowns.mass(space, [m for block in owners for m in unknowns.measures[block]])
     if selection.on_facets and not on_boundary:
-        on_surface = unknowns.mass(space, [unknowns.domain.ds(source.on)])  # type: ignore[arg-type]
+        on_surface = unknowns.mass(space, [boundary_measure(unknowns.domain, source.on)])
         weights = np.where((on_surface > 0) & (weights > 0), on_surface, weights)
     points = ConstraintPoints(unknowns.assembler, space, selection, weights > 0)
     if not count(space.mesh.comm, points.selected):

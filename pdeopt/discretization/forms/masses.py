@@ -41,6 +41,12 @@ def lumped_mass(
     return mass
 
 
+def basis_masses(assembler: Assembler, space: fem.FunctionSpace) -> Array:
+    """∫φ for each owned dof, with which a sum gives the mean. Collective."""
+    test = sum(scalars_of(ufl.TestFunction(space)))
+    return assembler.vector(test * ufl.dx(space.mesh), space)
+
+
 def basis_integrals(
     assembler: Assembler, control: fem.Function, forms: Iterable[ufl.Form]
 ) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
-from pdeopt.discretization.spaces.numbering import Component, components
+from pdeopt.discretization.spaces.numbering import Component, components, one_cell_each, owned_size
 from pdeopt.domain.domain import Domain, cell_tags_of, facet_tags_of, owned_cell_count
 from pdeopt.domain.subdivision import mapped
 from pdeopt.domain.tags import as_list
@@ -70,6 +70,15 @@ def select_boundary(domain: Domain, part: Component, on: Where) -> Selection:
 def coordinates(mesh: Mesh, part: Component, cells: Indices) -> Array:
     """The component's points in these cells, with shape (cells, nodes, 3)."""
     return mapped(mesh, part.points, mesh.geometry.x[mesh.geometry.dofmaps[0][cells]])
+
+
+def dof_coordinates(space: fem.FunctionSpace) -> Array:
+    """The point of each owned dof, or the origin if it has none, with shape (dofs, 3)."""
+    x = np.zeros((owned_size(space), 3))
+    for part in filter(None, components(space)):
+        dofs, cells, nodes = one_cell_each(part, owned_cell_count(space.mesh), len(x))
+        x[dofs] = coordinates(space.mesh, part, cells)[np.arange(len(cells)), nodes]
+    return x
 
 
 def locate_largest(space: fem.FunctionSpace, amounts: Array) -> tuple[float, str]:

@@ -8,7 +8,8 @@ import numpy as np
 from pdeopt.discretization.forms.derivatives import Derivatives
 from pdeopt.discretization.linear_solvers import LinearSolvers
 from pdeopt.discretization.points.misfit import Misfit
-from pdeopt.discretization.systems.diagnosis import check_finite, check_unique_state
+from pdeopt.discretization.systems.diagnosis import check_finite
+from pdeopt.discretization.systems.null_space import NullSpace
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.sparse import Diagonal, Sparse
@@ -67,8 +68,7 @@ class ControlSystem:
             role = "equation" if part is self._equation else "value of a Dirichlet condition"
             rows, keys = self.adjoints.values(), self._first_derivatives(unknowns.primal)
             check_finite(role, part.gradient(x, rows), part.hessian(x, keys), 0.0, unknowns)
-        if self._equation.is_quadratic:
-            check_unique_state(self.operator(x, self.adjoints), unknowns)
+        self.null_space = self._null_space(x)
         self._layout = ControlLayout(
             comm=self.comm,
             fixed=self.fixed,
@@ -114,7 +114,7 @@ class ControlSystem:
         keys = self._first_derivatives(self._unknowns.primal)
         parts = [misfit.gauss_newton(x) for misfit in self.misfits]
         parts += [part.hessian(x, keys) for part in self._equations]
-        return sum(parts, self._objective.hessian(x))
+        return sum(parts, self._objective.hessian(x) + self.null_space.springs)
 
     def equations(self, x: BlockVector, states: Collection[str]) -> BlockVector:
         """The residual of these states' equations, under the states' names."""
@@ -128,6 +128,7 @@ class ControlSystem:
             (self.adjoints[row], column): (row, column) for row, column in product(states, states)
         }
         blocks = sum((part.lower_triangle(x, keys) for part in self._equations), BlockMatrix())
+        blocks += {key: spring for key, spring in self.null_space.springs.items() if key in keys}
         return BlockMatrix({keys[key]: block for key, block in blocks.items()})
 
     def objective(self, x: BlockVector) -> float:
@@ -145,6 +146,22 @@ class ControlSystem:
             x = x + {self.adjoints[state]: -reaction / kappa}
         return x
 
+    @property
+    def has_unique_state(self) -> bool:
+        """Whether the controls determine it, up to what nothing depends on."""
+        return not self.null_space.is_singular
+
+    def _null_space(self, x: BlockVector) -> NullSpace:
+        null_space, keys = NullSpace(self._unknowns, self.adjoints), self._first_derivatives(self.adjoints)
+        for _ in range(2):  # A nonlinear equation may be singular at the start alone.
+            if null_space:
+                null_space.narrow(sum((part.lower_triangle(x, keys) for part in self._equations), BlockMatrix()))
+                x = self._unknowns.perturbed(x)
+        if null_space:
+            jacobian = sum((part.hessian(x) for part in self._parts), BlockMatrix())
+            null_space.anchor(jacobian, self.residual(x), [c.linearized(x).gradient for c in self.constraints])
+        return null_space
+
     def _further_costs(self, x: BlockVector) -> float:
         return sum(misfit.value(x) for misfit in self.misfits) + l1_cost(self.constraints, x)
 
@@ -160,7 +177,7 @@ class ControlSystem:
 
     def _linearize(self, x: BlockVector) -> None:
         self._point = x
-        self._jacobian = sum((part.hessian(x) for part in self._parts), BlockMatrix())
+        self._jacobian = sum((part.hessian(x) for part in self._parts), self.null_space.springs)
         operators = self._operators(x)
         self._scales = ControlScales(self._layout, self._jacobian, operators, self._data_sizes)
 

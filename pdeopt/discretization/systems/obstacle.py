@@ -8,6 +8,7 @@ import ufl
 from pdeopt.discretization.blocks import STATE
 from pdeopt.discretization.spaces import numbering
 from pdeopt.discretization.systems.diagnosis import check_finite
+from pdeopt.discretization.systems.null_space import NullSpace
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.model.expressions import degree_in, derivative_of
@@ -42,6 +43,7 @@ class ObstacleSystem:
         self._derivative = derivative_of(self._form, y, ufl.TrialFunction(space))
         self.is_affine = degree_in(self._form, [y]) <= 1
 
+        self.null_space = NullSpace(unknowns, {STATE: STATE})
         self._assemble_jacobian(x)
         self._first = (
             x,
@@ -50,6 +52,7 @@ class ObstacleSystem:
         )
         role = "objective" if self.is_variational else "equation"
         check_finite(role, self._first[1], self._jacobian, self._first[2], unknowns)
+        self._anchor(unknowns, x)
         load = total(self.comm, np.abs(self._first[1][STATE]))
         dimension = problem.domain.mesh.topology.dim
         self.scales = ObstacleScales(self.comm, self._jacobian, self.fixed, dimension, load)
@@ -68,7 +71,7 @@ class ObstacleSystem:
         if not (self.is_affine or x.is_identical(self._point)):
             self._assemble_jacobian(x)
             self.scales = self.scales.of(self._jacobian)
-        return self._jacobian
+        return self._regular_jacobian
 
     def objective(self, x: BlockVector) -> float:
         """The energy. For an equation, that of its operator stands in as a scale."""
@@ -88,6 +91,17 @@ class ObstacleSystem:
         """There are none to add."""
         return x
 
+    def _anchor(self, unknowns: Unknowns, x: BlockVector) -> None:
+        self.null_space.narrow(self._jacobian)
+        if self.null_space and not self.is_affine:
+            self._assemble_jacobian(unknowns.perturbed(x))
+            self.null_space.narrow(self._jacobian)
+            self._assemble_jacobian(x)
+        if self.null_space:
+            gradients = [constraint.linearized(x).bounded_rows() for constraint in self.constraints]
+            self.null_space.anchor(self._jacobian, self._first[1], gradients)
+            self._regular_jacobian = self._jacobian + self.null_space.springs
+
     def _assemble_residual(self, x: BlockVector) -> BlockVector:
         space = numbering.write(self._state, x[STATE]).function_space
         return BlockVector({STATE: self._assembler.vector(self._form, space)})
@@ -96,6 +110,7 @@ class ObstacleSystem:
         numbering.write(self._state, x[STATE])
         self._point = x
         self._jacobian = BlockMatrix({(STATE, STATE): self._assembler.matrix(self._derivative)})
+        self._regular_jacobian = self._jacobian + self.null_space.springs
 
     def _assemble_energy(self, x: BlockVector) -> float:
         numbering.write(self._state, x[STATE])

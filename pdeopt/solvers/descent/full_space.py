@@ -40,7 +40,8 @@ class FullSpace:
         """The minimum, or the best compromise if the constraints cannot hold."""
         metric = quadratic.metric
         damped = quadratic.with_proximal_term(trust.weight * metric) if trust.weight else quadratic
-        tolerance = max(0.3 * self._tolerance, _FORCING_TERM * error**2)
+        # A start that is nearly solved must not pass for the solution.
+        tolerance = max(min(0.3 * self._tolerance, error / 50 or 1.0), _FORCING_TERM * error**2)
         is_feasible, path_point = True, None
         self._range = objective_range(damped, (start.path_point or start).x)
         try:

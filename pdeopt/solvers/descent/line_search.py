@@ -14,7 +14,7 @@ from pdeopt.solvers.descent.state import restored, with_adjoint
 from pdeopt.solvers.descent.subproblem import Proposal, Subproblems
 from pdeopt.solvers.descent.trust import Trust
 from pdeopt.solvers.iterate import Iterate, Report
-from pdeopt.solvers.model import Model, primal_blocks
+from pdeopt.solvers.model import ControlModel, Model, primal_blocks
 from pdeopt.solvers.norm import ratio
 
 _MAX_TRIALS, _ARMIJO = 8, 1e-4
@@ -110,7 +110,8 @@ class LineSearch:
                     else None
                 )
                 if step and (is_lower or self.progress.is_breakthrough(step.report)):
-                    agreement = 1 - miss / predicted if miss and is_lower else 1.0
+                    is_noise = not is_lower or (is_blurred and self.progress.is_breakthrough(step.report))
+                    agreement = 1.0 if is_noise or not miss else 1 - miss / predicted
                     return self._accepted(step, after, agreement)
             slope = 2 * predicted * length  # That of a Newton step, through which a parabola goes.
             shortening = slope / (2 * (slope + after - before)) if goal < after < np.inf else 0.3
@@ -174,6 +175,10 @@ class LineSearch:
         """By how much the Lagrangian exceeds its prediction."""
         model, quadratic, guess = self._model, attempt.quadratic.relaxed(1.0), attempt.at(length)
         miss = model.objective(trial) - quadratic.objective(guess)
+        if isinstance(model, ControlModel):  # Neither state need solve its equation exactly.
+            x, residuals = quadratic.x, model.equations(trial, model.adjoints)
+            for state, adjoint in model.adjoints.items():
+                miss += total(model.comm, x[adjoint] @ (residuals[state] - quadratic.residual(x)[adjoint]))
         for true, linear in zip(model.constraints, quadratic.constraints, strict=True):
             if not true.is_box:
                 defect = true.value(trial) - linear.value(guess)

@@ -1,0 +1,189 @@
+"""Equations that leave a constant or a rigid motion free. All is collective.
+
+A free motion is part of the problem if the objective or a constraint sees it. If nothing does, a
+spring at one dof makes Newton's matrix regular. The residual has no such spring, so the solution
+is that of the problem as written, and the spring carries no force.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+
+import numpy as np
+import scipy.linalg
+from dolfinx import fem
+from mpi4py import MPI
+
+from pdeopt.discretization.forms.masses import basis_masses
+from pdeopt.discretization.spaces.motions import centred, constants_and_rotations
+from pdeopt.discretization.unknowns import Unknowns
+from pdeopt.errors import ProblemError
+from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
+from pdeopt.linalg.sparse import Diagonal, Sparse
+from pdeopt.parallel import Array, largest, mean, total
+
+# Relative to the magnitudes of its terms, a sum below this is a rounding error.
+_ROUNDING = 1e-12
+_BALANCE = 1e-10
+
+
+class Motions:
+    """A space of functions in one block, by an orthonormal basis in the columns of an array."""
+
+    def __init__(self, comm: MPI.Comm, basis: Array) -> None:
+        self._comm, self.basis = comm, basis
+
+    def __len__(self) -> int:
+        return int(self.basis.shape[1])
+
+    @classmethod
+    def rigid(cls, state: fem.Function, fixed: Array) -> "Motions":
+        """The constants and rigid motions that vanish at the fixed dofs."""
+        comm, columns = state.function_space.mesh.comm, constants_and_rotations(state.function_space)
+        basis = np.column_stack(columns)
+        values, vectors = np.linalg.eigh(comm.allreduce(basis.T @ basis))
+        is_kept = values > _ROUNDING * values[-1]
+        motions = cls(comm, basis @ (vectors[:, is_kept] / np.sqrt(values[is_kept])))
+        return motions.annulled_by(lambda motion: motion[fixed], np.ones(np.count_nonzero(fixed)))
+
+    def annulled_by(self, apply: Callable[[Array], Array], row_norms: Array) -> "Motions":
+        """The part that a linear map takes to rounding errors."""
+        if not len(self):
+            return self
+        scales = np.where(row_norms > 0, row_norms, np.inf) * largest(self._comm, self.basis)
+        images = np.column_stack([apply(motion) / scales for motion in self.basis.T])
+        # The Gram matrix would square the rounding errors' share.
+        triangle = np.linalg.qr(np.vstack([images, np.zeros((len(self), len(self)))]), mode="r")
+        _, values, vectors = np.linalg.svd(np.vstack(self._comm.allgather(triangle)))
+        is_null = values <= 1e-14 * np.sqrt(total(self._comm, np.count_nonzero(row_norms))) + 1e-15
+        return Motions(self._comm, self.basis @ vectors[is_null].T)
+
+    def unfelt_by(self, blocks: Iterable[tuple[Sparse, Array | float]]) -> "Motions":
+        """The part that these matrices, in the rows that their masks mark, do not feel."""
+        motions = self
+        for block, rows in blocks:
+            motions = motions.annulled_by(block.__matmul__, block.row_norms * rows)
+        return motions
+
+    def orthogonal_to(self, functional: Array) -> "Motions":
+        """The part on which a functional vanishes."""
+        values = self.coefficients(functional)
+        size = total(self._comm, np.abs(functional)) * largest(self._comm, self.basis)
+        if not np.linalg.norm(values) > _BALANCE * size:
+            return self
+        return Motions(self._comm, self.basis @ scipy.linalg.null_space(values[None]))
+
+    def coefficients(self, values: Array) -> Array:
+        """The inner products with the basis."""
+        return np.asarray(self._comm.allreduce(values @ self.basis))
+
+    def anchors(self, preference: Array) -> Array:
+        """One at as many dofs as there are motions, which together hold them all."""
+        marks, remainder = np.zeros(len(preference)), self.basis
+        for _ in range(len(self)):
+            sizes = np.linalg.norm(remainder, axis=1) * preference
+            dof = int(np.argmax(sizes)) if len(sizes) else 0
+            own = (float(sizes.max(initial=0.0)), self._comm.rank, remainder[dof : dof + 1].tolist())
+            _, rank, (row,) = max(self._comm.allgather(own))
+            marks[dof : dof + 1] += rank == self._comm.rank
+            remainder = remainder - np.outer(remainder @ row, row) / np.dot(row, row)
+        return marks
+
+    def removed_from(self, values: Array, masses: Array) -> Array:
+        """The values less their part in this space, which leaves a mean of zero."""
+        gram = self._comm.allreduce(self.basis.T @ (masses[:, None] * self.basis))
+        return values - self.basis @ np.linalg.solve(gram, self.coefficients(masses * values))
+
+
+class NullSpace:
+    """What the state equation leaves free.
+
+    Args:
+        rows: For each block of the state, the block that holds its equation.
+
+    Attributes:
+        springs: To be added to the Jacobian.
+        is_singular: Whether the equation has no unique solution even with the springs.
+    """
+
+    def __init__(self, unknowns: Unknowns, rows: Mapping[str, str]) -> None:
+        self._unknowns, self._rows, self._comm = unknowns, rows, unknowns.domain.mesh.comm
+        self._free: Masks = {name: ~mask for name, mask in unknowns.fixed.items()}
+        self._right = {y: Motions.rigid(unknowns.states[y], unknowns.fixed[y]) for y in rows}
+        self._left = {rows[state]: motions for state, motions in self._right.items()}
+        self._gauges: dict[str, Motions] = {}
+        self.springs, self.is_singular = BlockMatrix(), False
+
+    def __bool__(self) -> bool:
+        return any(map(len, self._right.values()))
+
+    def narrow(self, jacobian: BlockMatrix) -> None:
+        """Keep what the equation's derivative in this matrix does not feel."""
+        self._jacobian = jacobian
+        for state, row in self._rows.items():
+            self._right[state] = self._right[state].unfelt_by(self._column(state, self._rows.values()))
+            self._left[row] = self._left[row].unfelt_by(self._row(row, self._rows))
+
+    def anchor(self, jacobian: BlockMatrix, residual: BlockVector, others: Sequence[Mapping[str, Sparse]]) -> None:
+        """Make the springs, and refuse loads that nothing can balance.
+
+        Args:
+            jacobian, residual: Of the whole system, at a point that is in no way special.
+            others: The constraints' derivatives.
+        """
+        self._jacobian, controls = jacobian, self._unknowns.controls
+        for state, row in self._rows.items():
+            if not len(self._right[state]):
+                continue
+            constraints = [(blocks[state], 1.0) for blocks in others if state in blocks]
+            unseen = self._right[state].unfelt_by([*self._column(state, self._free), *constraints])
+            unloaded = self._left[row].unfelt_by(self._row(row, controls) if controls else constraints)
+            self._check_balance(state, unloaded, residual[row] * self._free[row])
+            unseen = unseen.orthogonal_to(residual[state]) if controls else unseen
+            self._gauges |= {state: unseen, row: unloaded} if controls else {state: unseen}
+            self._add_springs(state, row, unseen, unloaded)
+
+    def normalized(self, x: BlockVector) -> BlockVector:
+        """x with a mean of zero in what nothing determines."""
+        for name, motions in self._gauges.items():
+            if len(motions):
+                masses = basis_masses(self._unknowns.assembler, self._unknowns.functions[name].function_space)
+                x = x.replacing({name: motions.removed_from(x[name], masses)})
+        return x
+
+    def _add_springs(self, state: str, row: str, unseen: Motions, unloaded: Motions) -> None:
+        x = centred(self._unknowns.states[state].function_space)
+        preference = 1 + 1e-3 * (x @ np.sqrt([0.5, 0.3, 0.2]))  # The same dofs on any ranks.
+        is_gauge = len(unseen) == len(unloaded) == len(self._right[state])
+        self.is_singular |= not is_gauge and row != state
+        if is_gauge or row == state:
+            spring = self._spring(row, state, unseen.anchors(preference))
+            self.springs += dict.fromkeys([(row, state), (state, row)], spring) if len(unseen) else {}
+            return
+        for name, motions, sign in ((state, unseen, 1.0), (row, unloaded, -1.0)):
+            if len(motions):
+                self.springs[name, name] = self._spring(row, state, sign * motions.anchors(preference))
+
+    def _spring(self, row: str, state: str, anchors: Array) -> Diagonal:
+        """As stiff as the operator's diagonal, or for a pressure as its Schur complement's."""
+        blocks = [block for (i, j), block in self._jacobian.items() if i == row and j in self._rows]
+        norms, own = sum(block.row_norms for block in blocks), self._jacobian.get((row, state))
+        diagonals = (np.abs(self._jacobian[r, y].diagonal) for y, r in self._rows.items() if (r, y) in self._jacobian)
+        typical = max((mean(self._comm, d[d > 0]) for d in diagonals), default=0.0) or 1.0
+        diagonal = np.abs(own.diagonal) if own else 0.0
+        return Diagonal(self._comm, anchors * np.maximum(diagonal, 0.1 * np.square(norms) / typical))
+
+    def _check_balance(self, state: str, unloaded: Motions, load: Array) -> None:
+        if len(unloaded.orthogonal_to(load)) < len(unloaded):
+            net = np.linalg.norm(unloaded.coefficients(load)) / largest(self._comm, unloaded.basis)
+            raise ProblemError(
+                f"The equation has no solution. It leaves a constant or a rigid motion of the "
+                f"{state} free, so its loads or fluxes must balance, and they are off by {net:.3g}. "
+                "Balance them, or add a Dirichlet condition."
+            )
+
+    def _column(self, column: str, rows: Iterable[str]) -> list[tuple[Sparse, Array | float]]:
+        keys = ((row, column) for row in rows)
+        return [(self._jacobian[key], 1.0 * self._free[key[0]]) for key in keys if key in self._jacobian]
+
+    def _row(self, row: str, columns: Iterable[str]) -> list[tuple[Sparse, Array | float]]:
+        keys = ((row, column) for column in columns)
+        return [(self._jacobian[key].T, 1.0 * self._free[key[1]]) for key in keys if key in self._jacobian]
