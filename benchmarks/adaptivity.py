@@ -30,14 +30,14 @@ def size_and_error(result, bounded):
 def main():
     for bounded in ("control", "state"):
         build, coarsest = partial(corner_singularity.build, bounded=bounded), pdeopt.l_shape(4)
-        adaptive = partial(pdeopt.solve_adaptive, build, coarsest)
-        adaptive(2)  # Compiles the forms.
-        runs = {
-            "uniform": partial(pdeopt.solve_nested, build, coarsest, 6),
-            "adaptive": partial(adaptive, max_dofs=45_000),
-            "adaptive with fraction 0.8": partial(adaptive, max_dofs=60_000, fraction=0.8),
-        }
-        curves = {}
+        pdeopt.solve_adaptive(build, coarsest, 2)  # Compiles the forms.
+        runs, curves = (
+            {
+                "uniform": partial(pdeopt.solve_nested, build, coarsest, 6),
+                "adaptive": partial(pdeopt.solve_adaptive, build, coarsest, max_dofs=45_000),
+            },
+            {},
+        )
         for name, run in runs.items():
             result, seconds = timed(run)
             levels = [*result.levels, result]
@@ -50,10 +50,9 @@ def main():
                 f"{bounded} bound, {name}: error {errors[-1]:.2e} at {nodes[-1]:,.0f} nodes, "
                 f"order {order:.2f}, {seconds:.1f} s, steps {[r.iterations for r in levels]}"
             )
-        size, error = curves.pop("uniform")[:, -1]
-        for name, (nodes, errors) in curves.items():
-            for enough in nodes[errors <= error][:1]:
-                say(f"{name}: the uniform error at {enough:,.0f} nodes, or {enough / size:.0%}.")
+        (nodes, errors), uniform = curves["adaptive"], curves["uniform"][:, -1]
+        enough = nodes[errors <= uniform[1]][0]
+        say(f"The uniform error is reached at {enough:,.0f} nodes, or {enough / uniform[0]:.0%}.")
 
 
 if __name__ == "__main__":
