@@ -51,7 +51,7 @@ class Direct:
         self._columns = list(reduced.free)
         self._rows = [self._equation_of.get(name, name) for name in self._columns]
         self._free = np.concatenate(list(reduced.free.values()))
-        self._weights = {name: 1 / (scale or 1.0) for name, scale in reduced.row_scales.items()}
+        self._weights = {name: 1 / (reduced.row_scales.get(name) or 1.0) for name in self._columns}
         release_unused(reduced.comm)
         self._has_unknowns = bool(count(reduced.comm, self._free))
         if self._has_unknowns:
