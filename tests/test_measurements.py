@@ -74,7 +74,11 @@ def taylor_hood(cell):
     ("make", "element", "expression"),
     [
         (lambda: pdeopt.unit_interval(5), ("P", 3), lambda f, x: f * x[0] + f.dx(0).dx(0)),
-        (lambda: distorted(pdeopt.unit_square(3, cell="quadrilateral")), ("P", 2), lambda f, x: grad(f)),
+        (
+            lambda: distorted(pdeopt.unit_square(3, cell="quadrilateral")),
+            ("P", 2),
+            lambda f, x: grad(f),
+        ),
         (lambda: pdeopt.unit_square(3), taylor_hood("triangle"), lambda f, x: f[2] * grad(f)[0, :]),
         (lambda: pdeopt.unit_cube(2), ("N1curl", 2), lambda f, x: f + ufl.curl(f)),
         (

@@ -22,7 +22,10 @@ def domain():
     [
         (lambda y, u: Bounds(u**2, upper=100.0), lambda y, u: Bounds(u, -10.0, 10.0)),
         (lambda y, u: Bounds(ufl.exp(y), upper=np.exp(0.2)), lambda y, u: Bounds(y, upper=0.2)),
-        (lambda y, u: Bounds(ufl.sinh((u + y) / 2), lower=-np.sinh(1)), lambda y, u: Bounds(u + y, lower=-2.0)),
+        (
+            lambda y, u: Bounds(ufl.sinh((u + y) / 2), lower=-np.sinh(1)),
+            lambda y, u: Bounds(u + y, lower=-2.0),
+        ),
         (
             lambda y, u: NormBound((1 + inner(grad(y), grad(y))) * grad(y), upper=2.0),
             lambda y, u: NormBound(grad(y), upper=1.0),

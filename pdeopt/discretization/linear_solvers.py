@@ -1,10 +1,11 @@
 """The linear solvers that suit a problem's spaces."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 
 from pdeopt.discretization.blocks import STATE
+from pdeopt.discretization.spaces.mixed import flow_elements, mixed_space
 from pdeopt.discretization.spaces.numbering import global_size
 from pdeopt.discretization.spaces.transfer import Transfers
 from pdeopt.discretization.unknowns import Unknowns
@@ -28,12 +29,14 @@ class LinearSolvers:
         """For the whole optimality system."""
         unknowns = self._unknowns
         pairs = [((p, y), (y, p)) for y, p in unknowns.adjoints.items()]
+        states = list(unknowns.states)
+        structure = self._structure(states, unknowns.adjoints)
         structure = replace(
-            self._structure(list(unknowns.states)),
+            structure,
             fields=[field for pair in pairs for field in pair] or [(STATE, STATE)],
             dense=[name for name, u in unknowns.controls.items() if u.ufl_element().is_real],
             border=[c.name for c in constraints if c.enforcement is Enforcement.BORDER],
-            reduced=self._reduced if len(unknowns.states) > 1 else None,
+            reduced=self._reduced if len(states) > 1 and not structure.mixed else None,
         )
         return choose_linear_solver(self._choice, self._prefix, structure)
 
@@ -43,17 +46,12 @@ class LinearSolvers:
         Args:
             is_reused: Whether each matrix serves many solves.
         """
-        states = self._unknowns.states
-        contained = {
-            name: [other for other, state in states.items() if contains(form, [state])]
-            for name, form in zip(states, self._unknowns.equations, strict=True)
-        }
-        groups = coupled_groups(contained)
+        groups = self._groups()
         return EquationSolver([self.for_blocks(names, is_reused=is_reused) for names in groups])
 
     def for_blocks(self, names: Sequence[str], *, is_reused: bool) -> BlockSolver:
         """For an operator on these blocks alone."""
-        structure = self._structure(names)
+        structure = self._structure(names, {})
         choose = partial(choose_block_solver, self._choice, self._prefix, structure)
         return BlockSolver(names, partial(choose, is_reused=is_reused))
 
@@ -61,16 +59,29 @@ class LinearSolvers:
         """For the controls' own blocks of the Hessian."""
         return CostPreconditioner(lambda name: self.for_blocks([name], is_reused=True))
 
+    def _groups(self) -> list[tuple[str, ...]]:
+        states = self._unknowns.states
+        contained = {
+            name: [other for other, state in states.items() if contains(form, [state])]
+            for name, form in zip(states, self._unknowns.equations, strict=True)
+        }
+        return coupled_groups(contained)
+
     def _reduced(self, limit: int) -> LinearSolver:
         blocks = (self._unknowns.adjoints, list(self._unknowns.controls))
         equation = self.for_equation(is_reused=True)
         return ReducedKrylov(*blocks, equation, self.for_costs(), limit, self._prefix)
 
-    def _structure(self, names: Sequence[str]) -> Structure:
+    def _structure(self, names: Sequence[str], twins: Mapping[str, str]) -> Structure:
         domain = self._unknowns.domain
         spaces = [self._unknowns.functions[name].function_space for name in names]
         is_one_field = len(spaces) == 1 and not spaces[0].ufl_element().is_mixed
+        is_coupled = len(names) == 1 or tuple(names) in self._groups()
+        is_flow = is_coupled and flow_elements(self._unknowns, names)
         return Structure(
+            mixed=partial(mixed_space, self._unknowns, names, twins, self._transfers)
+            if is_flow
+            else None,
             comm=domain.mesh.comm,
             fields=[(name, name) for name in names],
             size=sum(map(global_size, spaces)),

@@ -114,7 +114,9 @@ class Unknowns:
         comm = self.domain.mesh.comm
         random = np.random.default_rng(comm.rank)
         sizes = {name: 1e-3 * (largest(comm, values) or 1.0) for name, values in x.items()}
-        return x + {n: size * random.random(len(x[n])) * ~self.fixed[n] for n, size in sizes.items()}
+        return x + {
+            n: size * random.random(len(x[n])) * ~self.fixed[n] for n, size in sizes.items()
+        }
 
     def write(self, x: BlockVector) -> None:
         """Put x into the Functions and Constants. Collective."""

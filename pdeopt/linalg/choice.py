@@ -14,10 +14,12 @@ from pdeopt.linalg.elimination import Elimination
 from pdeopt.linalg.iterative import Iterative
 from pdeopt.linalg.multigrid.coarsening import Hierarchy
 from pdeopt.linalg.multigrid.cycle import Multigrid
+from pdeopt.linalg.saddle_point.preconditioner import MixedSpace, saddle_point_preconditioner
 from pdeopt.linalg.solver import Escalation, LinearSolver
 
 # By dimension, the state's dofs up to which factoring is faster than the cycle at its best.
 _SMALL = {1: float("inf"), 2: 2_500, 3: 1_500}
+_SMALL_MIXED = {1: float("inf"), 2: 12_000, 3: 4_000}
 # And those up to which it is faster than factoring patches on every level.
 _MODERATE = {1: float("inf"), 2: 1_200_000, 3: 10_000}
 # What a solve with factorizations takes in 2D for each dof of the state, with some to spare.
@@ -43,6 +45,7 @@ class Structure:
         hierarchy: Makes the meshes' prolongations. None if the operator is not for multigrid.
         dense: The blocks of a few unknowns that couple to all others.
         border: The blocks of the multipliers of dense rows.
+        mixed: Describes the state, if it is a vector field with a pressure.
         reduced: If no multigrid treats the whole system, makes a solver in the reduced space with
             this limit on its iterations.
     """
@@ -54,6 +57,7 @@ class Structure:
     hierarchy: Callable[[], Hierarchy] | None
     dense: Sequence[str] = ()
     border: Sequence[str] = ()
+    mixed: Callable[[], MixedSpace] | None = None
     reduced: Callable[[int], LinearSolver] | None = None
 
 
@@ -63,6 +67,8 @@ def choose_linear_solver(choice: str, prefix: str, structure: Structure) -> Line
     direct = Direct(fields, prefix=prefix, configurable=choice == "direct", dimension=dimension)
     if choice == "direct" or (choice == "auto" and size <= _SMALL[dimension]):
         return direct
+    if structure.mixed is not None:
+        return _for_mixed_space(choice, prefix, structure, direct)
     if structure.reduced is not None and choice == "multigrid":
         return structure.reduced(_MOST_REDUCED_ITERATIONS)
     if structure.reduced is not None:
@@ -72,7 +78,8 @@ def choose_linear_solver(choice: str, prefix: str, structure: Structure) -> Line
     if structure.hierarchy is None:
         if choice == "multigrid":
             raise ProblemError(
-                "Multigrid does not treat a state in a mixed space. Use the direct solver."
+                "Multigrid treats a mixed space only if it has a vector field and a pressure. "
+                "Give each field a state of its own, or use the direct solver."
             )
         return direct
 
@@ -102,6 +109,8 @@ def choose_block_solver(
     )
     limit = (_MODERATE if is_reused and dimension < 3 else _SMALL)[dimension]
     is_factored = choice == "auto" and structure.size <= limit and _factors_fit(structure)
+    if structure.mixed is not None and choice != "direct" and not is_factored:
+        return _for_mixed_space(choice, prefix, structure, direct)
     if structure.hierarchy is None or choice == "direct" or is_factored:
         return direct
     elimination = Elimination(Multigrid(structure.fields, structure.hierarchy(), prefix), (), ())
@@ -121,6 +130,18 @@ def choose_algebraic_solver(
         elimination = Elimination(Multigrid([(block, block)], Hierarchy(), prefix), (), ())
         return _with_patches(elimination, 3, prefix, [])
     return Direct(prefix=prefix, configurable=True)
+
+
+def _for_mixed_space(
+    choice: str, prefix: str, structure: Structure, direct: Direct
+) -> LinearSolver:
+    assert structure.mixed is not None
+    if choice == "auto" and structure.size <= _SMALL_MIXED[structure.dimension]:
+        return direct
+    blocks = (structure.fields, structure.dense, structure.border)
+    preconditioner = saddle_point_preconditioner(structure.mixed(), *blocks, prefix)
+    block = Iterative("multigrid", preconditioner, _PATCH_ITERATIONS, prefix)
+    return Escalation([block, direct], lambda: inf) if choice == "auto" else block
 
 
 def _factors_fit(structure: Structure) -> bool:

@@ -95,7 +95,9 @@ def _misfit_load(
     for misfit in (m for m in model.misfits if contains(m.expression, [state])):
         change = ufl.derivative(misfit.expression, state, direction)
         (rows,) = (
-            misfit.sampled(change, {"rich": direction}).derivative(BlockVector({"rich": load})).values()
+            misfit.sampled(change, {"rich": direction})
+            .derivative(BlockVector({"rich": load}))
+            .values()
         )
         load = load + rows.transposed_times(misfit.weighted_residual(x))
     return load

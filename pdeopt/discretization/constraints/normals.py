@@ -30,7 +30,9 @@ def with_nodal_normal(expression: Any, name: str, on: Where, unknowns: Unknowns)
     if not has_normal(expression):
         return expression
     mesh, functions = unknowns.domain.mesh, unknowns.primal.values()
-    degree = max(f.ufl_element().embedded_superdegree for f in functions if contains(expression, [f]))
+    degree = max(
+        f.ufl_element().embedded_superdegree for f in functions if contains(expression, [f])
+    )
     space = fem.functionspace(mesh, ("Lagrange", max(degree, 1), (mesh.geometry.dim,)))
     rule = nodal_rule(numbering.nodal_components(space, name)[0], "exterior_facet")
     ds = boundary_measure(unknowns.domain, on)(metadata=rule)

@@ -152,14 +152,21 @@ class ControlSystem:
         return not self.null_space.is_singular
 
     def _null_space(self, x: BlockVector) -> NullSpace:
-        null_space, keys = NullSpace(self._unknowns, self.adjoints), self._first_derivatives(self.adjoints)
+        null_space, keys = (
+            NullSpace(self._unknowns, self.adjoints),
+            self._first_derivatives(self.adjoints),
+        )
         for _ in range(2):  # A nonlinear equation may be singular at the start alone.
             if null_space:
-                null_space.narrow(sum((part.lower_triangle(x, keys) for part in self._equations), BlockMatrix()))
+                null_space.narrow(
+                    sum((part.lower_triangle(x, keys) for part in self._equations), BlockMatrix())
+                )
                 x = self._unknowns.perturbed(x)
         if null_space:
             jacobian = sum((part.hessian(x) for part in self._parts), BlockMatrix())
-            null_space.anchor(jacobian, self.residual(x), [c.linearized(x).gradient for c in self.constraints])
+            null_space.anchor(
+                jacobian, self.residual(x), [c.linearized(x).gradient for c in self.constraints]
+            )
         return null_space
 
     def _further_costs(self, x: BlockVector) -> float:

@@ -37,7 +37,10 @@ class Motions:
     @classmethod
     def rigid(cls, state: fem.Function, fixed: Array) -> "Motions":
         """The constants and rigid motions that vanish at the fixed dofs."""
-        comm, columns = state.function_space.mesh.comm, constants_and_rotations(state.function_space)
+        comm, columns = (
+            state.function_space.mesh.comm,
+            constants_and_rotations(state.function_space),
+        )
         basis = np.column_stack(columns)
         values, vectors = np.linalg.eigh(comm.allreduce(basis.T @ basis))
         is_kept = values > _ROUNDING * values[-1]
@@ -81,7 +84,11 @@ class Motions:
         for _ in range(len(self)):
             sizes = np.linalg.norm(remainder, axis=1) * preference
             dof = int(np.argmax(sizes)) if len(sizes) else 0
-            own = (float(sizes.max(initial=0.0)), self._comm.rank, remainder[dof : dof + 1].tolist())
+            own = (
+                float(sizes.max(initial=0.0)),
+                self._comm.rank,
+                remainder[dof : dof + 1].tolist(),
+            )
             _, rank, (row,) = max(self._comm.allgather(own))
             marks[dof : dof + 1] += rank == self._comm.rank
             remainder = remainder - np.outer(remainder @ row, row) / np.dot(row, row)
@@ -119,10 +126,14 @@ class NullSpace:
         """Keep what the equation's derivative in this matrix does not feel."""
         self._jacobian = jacobian
         for state, row in self._rows.items():
-            self._right[state] = self._right[state].unfelt_by(self._column(state, self._rows.values()))
+            self._right[state] = self._right[state].unfelt_by(
+                self._column(state, self._rows.values())
+            )
             self._left[row] = self._left[row].unfelt_by(self._row(row, self._rows))
 
-    def anchor(self, jacobian: BlockMatrix, residual: BlockVector, others: Sequence[Mapping[str, Sparse]]) -> None:
+    def anchor(
+        self, jacobian: BlockMatrix, residual: BlockVector, others: Sequence[Mapping[str, Sparse]]
+    ) -> None:
         """Make the springs, and refuse loads that nothing can balance.
 
         Args:
@@ -135,7 +146,9 @@ class NullSpace:
                 continue
             constraints = [(blocks[state], 1.0) for blocks in others if state in blocks]
             unseen = self._right[state].unfelt_by([*self._column(state, self._free), *constraints])
-            unloaded = self._left[row].unfelt_by(self._row(row, controls) if controls else constraints)
+            unloaded = self._left[row].unfelt_by(
+                self._row(row, controls) if controls else constraints
+            )
             self._check_balance(state, unloaded, residual[row] * self._free[row])
             unseen = unseen.orthogonal_to(residual[state]) if controls else unseen
             self._gauges |= {state: unseen, row: unloaded} if controls else {state: unseen}
@@ -145,7 +158,9 @@ class NullSpace:
         """x with a mean of zero in what nothing determines."""
         for name, motions in self._gauges.items():
             if len(motions):
-                masses = basis_masses(self._unknowns.assembler, self._unknowns.functions[name].function_space)
+                masses = basis_masses(
+                    self._unknowns.assembler, self._unknowns.functions[name].function_space
+                )
                 x = x.replacing({name: motions.removed_from(x[name], masses)})
         return x
 
@@ -156,20 +171,30 @@ class NullSpace:
         self.is_singular |= not is_gauge and row != state
         if is_gauge or row == state:
             spring = self._spring(row, state, unseen.anchors(preference))
-            self.springs += dict.fromkeys([(row, state), (state, row)], spring) if len(unseen) else {}
+            self.springs += (
+                dict.fromkeys([(row, state), (state, row)], spring) if len(unseen) else {}
+            )
             return
         for name, motions, sign in ((state, unseen, 1.0), (row, unloaded, -1.0)):
             if len(motions):
-                self.springs[name, name] = self._spring(row, state, sign * motions.anchors(preference))
+                self.springs[name, name] = self._spring(
+                    row, state, sign * motions.anchors(preference)
+                )
 
     def _spring(self, row: str, state: str, anchors: Array) -> Diagonal:
         """As stiff as the operator's diagonal, or for a pressure as its Schur complement's."""
         blocks = [block for (i, j), block in self._jacobian.items() if i == row and j in self._rows]
         norms, own = sum(block.row_norms for block in blocks), self._jacobian.get((row, state))
-        diagonals = (np.abs(self._jacobian[r, y].diagonal) for y, r in self._rows.items() if (r, y) in self._jacobian)
+        diagonals = (
+            np.abs(self._jacobian[r, y].diagonal)
+            for y, r in self._rows.items()
+            if (r, y) in self._jacobian
+        )
         typical = max((mean(self._comm, d[d > 0]) for d in diagonals), default=0.0) or 1.0
         diagonal = np.abs(own.diagonal) if own else 0.0
-        return Diagonal(self._comm, anchors * np.maximum(diagonal, 0.1 * np.square(norms) / typical))
+        return Diagonal(
+            self._comm, anchors * np.maximum(diagonal, 0.1 * np.square(norms) / typical)
+        )
 
     def _check_balance(self, state: str, unloaded: Motions, load: Array) -> None:
         if len(unloaded.orthogonal_to(load)) < len(unloaded):
@@ -182,8 +207,14 @@ class NullSpace:
 
     def _column(self, column: str, rows: Iterable[str]) -> list[tuple[Sparse, Array | float]]:
         keys = ((row, column) for row in rows)
-        return [(self._jacobian[key], 1.0 * self._free[key[0]]) for key in keys if key in self._jacobian]
+        return [
+            (self._jacobian[key], 1.0 * self._free[key[0]]) for key in keys if key in self._jacobian
+        ]
 
     def _row(self, row: str, columns: Iterable[str]) -> list[tuple[Sparse, Array | float]]:
         keys = ((row, column) for column in columns)
-        return [(self._jacobian[key].T, 1.0 * self._free[key[1]]) for key in keys if key in self._jacobian]
+        return [
+            (self._jacobian[key].T, 1.0 * self._free[key[1]])
+            for key in keys
+            if key in self._jacobian
+        ]

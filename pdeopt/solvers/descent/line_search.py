@@ -110,7 +110,9 @@ class LineSearch:
                     else None
                 )
                 if step and (is_lower or self.progress.is_breakthrough(step.report)):
-                    is_noise = not is_lower or (is_blurred and self.progress.is_breakthrough(step.report))
+                    is_noise = not is_lower or (
+                        is_blurred and self.progress.is_breakthrough(step.report)
+                    )
                     agreement = 1.0 if is_noise or not miss else 1 - miss / predicted
                     return self._accepted(step, after, agreement)
             slope = 2 * predicted * length  # That of a Newton step, through which a parabola goes.
@@ -178,7 +180,9 @@ class LineSearch:
         if isinstance(model, ControlModel):  # Neither state need solve its equation exactly.
             x, residuals = quadratic.x, model.equations(trial, model.adjoints)
             for state, adjoint in model.adjoints.items():
-                miss += total(model.comm, x[adjoint] @ (residuals[state] - quadratic.residual(x)[adjoint]))
+                miss += total(
+                    model.comm, x[adjoint] @ (residuals[state] - quadratic.residual(x)[adjoint])
+                )
         for true, linear in zip(model.constraints, quadratic.constraints, strict=True):
             if not true.is_box:
                 defect = true.value(trial) - linear.value(guess)

@@ -47,7 +47,10 @@ def descend(model: Model, start: Iterate, subproblems: Subproblems, tolerance: f
             # The curvature of a step that went astray says nothing of a shorter one.
             curvature = attempt.curvature if attempt and not is_exact else 0.0
             trust = trust.after_failure(proposal.size if proposal else 0.0, curvature)
-            is_exact, error = False, min(error, 1e-3) if attempt else error  # It may have been too rough.
+            is_exact, error = (
+                False,
+                min(error, 1e-3) if attempt else error,
+            )  # It may have been too rough.
             continue
 
         yield (report := step.report)

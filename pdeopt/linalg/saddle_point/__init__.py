@@ -1,0 +1,1 @@
+"""Block preconditioners for equations in a vector field and a pressure."""
