@@ -1,0 +1,1 @@
+"""Flow control, and designs under several load cases."""

@@ -1,0 +1,85 @@
+"""Stokes control with bounds, and the forward solves that are its unit of cost."""
+
+import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem import petsc
+from dolfinx.mesh import exterior_facet_indices
+from petsc4py import PETSc
+from ufl import div, grad, inner
+
+from benchmarks.timing import timed
+from problems.flow_control import taylor_hood
+
+FACTORS = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_24": 1}
+BLOCKS = {
+    "ksp_type": "minres",
+    "ksp_rtol": 1e-8,
+    "pc_type": "fieldsplit",
+    "pc_fieldsplit_type": "additive",
+    "fieldsplit_0_ksp_type": "preonly",
+    "fieldsplit_0_pc_type": "gamg",
+    "fieldsplit_1_ksp_type": "preonly",
+    "fieldsplit_1_pc_type": "sor",
+}
+
+
+def swirl(mesh):
+    x = ufl.SpatialCoordinate(mesh)
+    return ufl.as_vector([x[1] - 0.5, 0.5 - x[0], 0][: mesh.geometry.dim])
+
+
+def build(domain, alpha):
+    """The bound is about half of what the force would be without it."""
+    mesh, dx = domain.mesh, domain.dx
+    flow = fem.Function(taylor_hood(mesh))
+    force = fem.Function(fem.functionspace(mesh, ("Lagrange", 1, (mesh.geometry.dim,))))
+    (w, p), (v, q) = ufl.split(flow), ufl.TestFunctions(flow.function_space)
+    miss, limit = w - swirl(mesh), 0.2 / (alpha + 1e-4) / 60
+    return pdeopt.Problem(
+        domain,
+        state=flow,
+        control=force,
+        objective=inner(miss, miss) / 2 * dx + fem.Constant(mesh, alpha) / 2 * inner(force, force) * domain.lumped_dx,
+        equation=(inner(grad(w), grad(v)) - p * div(v) - q * div(w) - inner(force, v)) * dx,
+        bcs=[pdeopt.Dirichlet(w, 0.0)],
+        constraints=[pdeopt.Bounds(force, -limit, limit)],
+    )
+
+
+def forward_seconds(domain, options):
+    """DOLFINx assembles the system and PETSc solves it, as in DOLFINx's own demo."""
+    mesh, dx = domain.mesh, domain.dx
+    V, Q = (fem.functionspace(mesh, e) for e in taylor_hood(mesh).ufl_element().sub_elements)
+    (w, v), (p, q) = ((ufl.TrialFunction(S), ufl.TestFunction(S)) for S in (V, Q))
+    a = fem.form([[inner(grad(w), grad(v)) * dx, -p * div(v) * dx], [-q * div(w) * dx, None]])
+    mass, load = fem.form(p * q * dx), fem.form(inner(swirl(mesh), v) * dx)
+    walls = fem.locate_dofs_topological(V, mesh.topology.dim - 1, exterior_facet_indices(mesh.topology))
+    bcs = [fem.dirichletbc(np.zeros(mesh.geometry.dim), walls, V)]
+
+    def solve():
+        A, force = petsc.assemble_matrix(a, bcs, kind="nest"), petsc.assemble_vector(load)
+        A.assemble()
+        force.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+        petsc.set_bc(force, bcs)
+        ksp, rows = PETSc.KSP().create(mesh.comm), A.getNestISs()[0]
+        ksp.setOptionsPrefix(f"unit_{options['ksp_type']}_")
+        for key, value in options.items():
+            PETSc.Options(ksp.getOptionsPrefix())[key] = value
+        if options is BLOCKS:
+            M = petsc.assemble_matrix(mass)
+            M.assemble()
+            ksp.setOperators(A, PETSc.Mat().createNest([[A.getNestSubMatrix(0, 0), None], [None, M]], comm=mesh.comm))
+        else:
+            ksp.setOperators(A.convert("aij", PETSc.Mat()))
+        ksp.setFromOptions()
+        if options is BLOCKS:
+            ksp.pc.setFieldSplitIS(("0", rows[0]), ("1", rows[1]))
+        b = PETSc.Vec().createMPI(A.getSizes()[0], comm=mesh.comm)
+        b.array_w[: force.getLocalSize()] = force.array_r
+        ksp.solve(b, b.duplicate())
+        assert ksp.getConvergedReason() > 0
+
+    return timed(solve)[1]
