@@ -13,7 +13,12 @@ from ufl import div, grad, inner
 from benchmarks.timing import timed
 from problems.flow_control import taylor_hood
 
-FACTORS = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_24": 1}
+FACTORS = {
+    "ksp_type": "preonly",
+    "pc_type": "cholesky",
+    "pc_factor_mat_solver_type": "mumps",
+    "mat_mumps_icntl_24": 1,
+}
 BLOCKS = {
     "ksp_type": "minres",
     "ksp_rtol": 1e-8,
@@ -42,7 +47,8 @@ def build(domain, alpha):
         domain,
         state=flow,
         control=force,
-        objective=inner(miss, miss) / 2 * dx + fem.Constant(mesh, alpha) / 2 * inner(force, force) * domain.lumped_dx,
+        objective=inner(miss, miss) / 2 * dx
+        + fem.Constant(mesh, alpha) / 2 * inner(force, force) * domain.lumped_dx,
         equation=(inner(grad(w), grad(v)) - p * div(v) - q * div(w) - inner(force, v)) * dx,
         bcs=[pdeopt.Dirichlet(w, 0.0)],
         constraints=[pdeopt.Bounds(force, -limit, limit)],
@@ -56,7 +62,9 @@ def forward_seconds(domain, options):
     (w, v), (p, q) = ((ufl.TrialFunction(S), ufl.TestFunction(S)) for S in (V, Q))
     a = fem.form([[inner(grad(w), grad(v)) * dx, -p * div(v) * dx], [-q * div(w) * dx, None]])
     mass, load = fem.form(p * q * dx), fem.form(inner(swirl(mesh), v) * dx)
-    walls = fem.locate_dofs_topological(V, mesh.topology.dim - 1, exterior_facet_indices(mesh.topology))
+    walls = fem.locate_dofs_topological(
+        V, mesh.topology.dim - 1, exterior_facet_indices(mesh.topology)
+    )
     bcs = [fem.dirichletbc(np.zeros(mesh.geometry.dim), walls, V)]
 
     def solve():
@@ -71,7 +79,12 @@ def forward_seconds(domain, options):
         if options is BLOCKS:
             M = petsc.assemble_matrix(mass)
             M.assemble()
-            ksp.setOperators(A, PETSc.Mat().createNest([[A.getNestSubMatrix(0, 0), None], [None, M]], comm=mesh.comm))
+            ksp.setOperators(
+                A,
+                PETSc.Mat().createNest(
+                    [[A.getNestSubMatrix(0, 0), None], [None, M]], comm=mesh.comm
+                ),
+            )
         else:
             ksp.setOperators(A.convert("aij", PETSc.Mat()))
         ksp.setFromOptions()

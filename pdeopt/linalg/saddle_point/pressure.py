@@ -16,7 +16,7 @@ from pdeopt.linalg.multigrid.coarsening import regularized
 from pdeopt.linalg.multigrid.cycle import Multigrid
 from pdeopt.linalg.multigrid.smoothers import Smoother
 from pdeopt.linalg.sparse import Diagonal, Sparse
-from pdeopt.parallel import Array, Mask, count, total
+from pdeopt.parallel import Array, Mask, count, largest, total
 
 # The diagonal of the viscous operator is this much stiffer than it is on a pressure's gradient.
 _VISCOUS_COMPLIANCE = 1.5
@@ -107,7 +107,7 @@ class PressureField:
         """The one dof that sets an enclosed flow's pressure level: it is fixed, or on a spring."""
         comm, gradient, own = self._comm, self.blocks.gradient, self.blocks.own
         pull = np.abs(gradient @ np.ones(len(self._free)))
-        is_enclosed = not count(comm, moves & (pull > 1e-10 * gradient.row_norms))
+        is_enclosed = not count(comm, moves & (pull > 1e-10 * largest(comm, gradient.row_norms)))
         springs = np.zeros(len(self._free)) if own is None else own.diagonal
         anchors = ~self._free | (springs != 0)
         self._anchor = 1.0 * anchors if is_enclosed and count(comm, anchors) == 1 else None

@@ -13,6 +13,8 @@ from pdeopt.solvers.system.newton import Newton
 # A step is cheap with a factorization, and a whole Krylov solve without.
 _DIRECT_STEPS, _ITERATIVE_STEPS = 60, 12
 _SOLVE_ACCURACY = 1e-6
+# Where a coarser mesh had none, negative curvature is near zero, and is found at once.
+_FEW_STEPS, _ROUGH_ACCURACY = 3, 1e-3
 _ROUNDING = 1e-10
 
 
@@ -44,7 +46,7 @@ def looks_convex(model: Model, x: BlockVector) -> bool:
 
 
 def negative_curvature(
-    report: Report, linear: LinearSolver, steps: int | None = None
+    report: Report, linear: LinearSolver, *, is_likely: bool
 ) -> BlockVector | None:
     """Look for a direction of negative curvature that keeps the equation and the active set.
 
@@ -54,33 +56,35 @@ def negative_curvature(
     assert report.linearization is not None
     system, point = report.linearization
     model, comm = system.model, system.comm
-    Newton(system, linear, _SOLVE_ACCURACY).prepare(point, system.jacobian(point.x))
+    steps = _DIRECT_STEPS if linear.is_direct else _ITERATIVE_STEPS
+    steps, accuracy = (steps, _SOLVE_ACCURACY) if is_likely else (_FEW_STEPS, _ROUGH_ACCURACY)
+    Newton(system, linear, accuracy).prepare(point, system.jacobian(point.x))
     roots = {
         n: np.sqrt(model.scales.curvature(n)) * point.linearized[n].free for n in model.controls
     }
     random, zero = np.random.default_rng(comm.rank), 0.0 * point.x
 
     def response(vector: BlockVector) -> BlockVector:
-        return linear.solve(zero + vector.times(roots), _SOLVE_ACCURACY)
+        return linear.solve(zero + vector.times(roots), accuracy)
 
     vector = BlockVector(
         {name: (random.random(len(r)) - 0.25) * (r > 0) for name, r in roots.items()}
     )
     basis: list[BlockVector] = []
     projection = np.zeros((0, 0))
-    for _ in range(steps or (_DIRECT_STEPS if linear.is_direct else _ITERATIVE_STEPS)):
+    for _ in range(steps):
         length = vector.dot(vector, comm)
         for known in 2 * basis:
             vector -= vector.dot(known, comm) * known
         remainder = vector.dot(vector, comm)
-        if not remainder > _SOLVE_ACCURACY**2 * length:
+        if not remainder > accuracy**2 * length:
             break
         basis.append(remainder**-0.5 * vector)
         vector = response(basis[-1]).times(roots)
         projection = np.pad(projection, (0, 1))
         projection[-1] = [vector.dot(known, comm) for known in basis]
         values, vectors = np.linalg.eigh(projection)
-        if values[0] < -10 * _SOLVE_ACCURACY * abs(values[-1]):
+        if values[0] < -10 * accuracy * abs(values[-1]):
             weights = vectors[:, 0]
             return response(
                 sum((w * known for w, known in zip(weights, basis, strict=True)), BlockVector())

@@ -20,7 +20,6 @@ from pdeopt.solvers.system.terms import GivenMultipliers, exact_term
 type Method = Callable[[Model, Iterate, LinearSolver, float], Reports]
 
 _FORCING_TERM = 1e-4
-_FEW_LANCZOS_STEPS = 3
 
 
 class FullSpace:
@@ -93,4 +92,4 @@ class FullSpace:
 
     def negative_curvature(self, report: Report, *, is_likely: bool) -> BlockVector | None:
         """By Lanczos's method on the inverse, which finds the eigenvalues near zero first."""
-        return negative_curvature(report, self._linear, None if is_likely else _FEW_LANCZOS_STEPS)
+        return negative_curvature(report, self._linear, is_likely=is_likely)

@@ -24,7 +24,7 @@ _NEAR = 0.1
 def descend(model: Model, start: Iterate, subproblems: Subproblems, tolerance: float) -> Reports:
     """Report each step on the way to a stationary point."""
     iterate = replace(start, x=feasible_start(model, start.x))
-    iterate = replace(iterate, x=with_adjoint(model, iterate))
+    iterate = iterate if start.is_warm else replace(iterate, x=with_adjoint(model, iterate))
     search = LineSearch(model, subproblems, tolerance, iterate.x)
     exact, simplified = exact_and_gauss_newton(model, Quadratic(model, iterate))
     is_exact = start.is_warm

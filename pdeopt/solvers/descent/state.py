@@ -20,7 +20,7 @@ from pdeopt.solvers.system.starts import clipped
 
 # Relative corrections: one that ends the iteration, and one that may be a rounding error.
 _NEGLIGIBLE, _NOISE = 1e-11, 1e-7
-_REDUCTION, _ADJOINT_REDUCTION = 1e-6, 1e-10
+_REDUCTION, _ADJOINT_REDUCTION = 1e-3, 1e-10
 # While the corrections shrink by this factor, the matrix is kept.
 _CONTRACTION = 0.05
 _TRIAL_STEPS, _START_STEPS, _TIME_STEPS = 12, 60, 200
