@@ -18,7 +18,7 @@ from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
 from pdeopt.linalg.sparse import Diagonal, Sparse
-from pdeopt.parallel import Array, largest, mean, total
+from pdeopt.parallel import Array, Mask, largest, mean, total
 
 # Relative to the magnitudes of its terms, a sum below this is a rounding error.
 _ROUNDING = 1e-12
@@ -35,7 +35,7 @@ class Motions:
         return int(self.basis.shape[1])
 
     @classmethod
-    def rigid(cls, state: fem.Function, fixed: Array) -> "Motions":
+    def rigid(cls, state: fem.Function, fixed: Mask) -> "Motions":
         """The constants and rigid motions that vanish at the fixed dofs."""
         comm, columns = (
             state.function_space.mesh.comm,
@@ -201,8 +201,8 @@ class NullSpace:
             net = np.linalg.norm(unloaded.coefficients(load)) / largest(self._comm, unloaded.basis)
             raise ProblemError(
                 f"The equation has no solution. It leaves a constant or a rigid motion of the "
-                f"{state} free, so its loads or fluxes must balance, and they are off by {net:.3g}. "
-                "Balance them, or add a Dirichlet condition."
+                f"{state} free, so its loads or fluxes must balance, and they are off by "
+                f"{net:.3g}. Balance them, or add a Dirichlet condition."
             )
 
     def _column(self, column: str, rows: Iterable[str]) -> list[tuple[Sparse, Array | float]]:
