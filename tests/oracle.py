@@ -154,11 +154,18 @@ def constraint_rows(problem, constraint, functions):
             yield sign * G[rows], sign * limit[rows], clarabel.NonnegativeConeT(len(rows))
 
 
-def boundary_rows(problem, functions):
-    """The state's Dirichlet dofs, with the rows A z = b that hold there."""
-    y, width = problem.state, sum(map(size, functions))
+def as_list(given):
+    return list(given) if isinstance(given, list | tuple) else [given]
+
+
+def boundary_rows(problem, y, functions):
+    """A state's Dirichlet dofs, with the rows A z = b that hold there."""
+    width, first = sum(map(size, functions)), sum(map(size, functions[: functions.index(y)]))
     A, b, fixed = np.zeros((size(y), width)), np.zeros(size(y)), np.zeros(size(y), dtype=bool)
     for bc in problem.bcs:
+        if isinstance(bc, pdeopt.Dirichlet) and bc.function is not y:
+            assert bc.function in functions, "Give conditions on components as DirichletBC."
+            continue
         G, values = np.zeros_like(A), np.zeros(size(y))
         if isinstance(bc, fem.DirichletBC):
             dofs = bc.dof_indices()[0]
@@ -168,7 +175,7 @@ def boundary_rows(problem, functions):
             values, dofs = sampler(bc.value)(), sampler.dofs(bc.on, boundary=True)
             if not isinstance(bc.value, float):
                 G = sampler.affine(bc.value, functions)[0].toarray()
-        A[dofs], b[dofs], fixed[dofs] = (np.eye(*A.shape) - G)[dofs], values[dofs], True
+        A[dofs], b[dofs], fixed[dofs] = (np.eye(*A.shape, first) - G)[dofs], values[dofs], True
     return np.flatnonzero(fixed), sparse.csr_array(A[fixed]), b[fixed]
 
 
@@ -187,25 +194,25 @@ def l1_prices(problem):
 
 def conic_optimum(problem):
     """The optimum of a linear-quadratic problem on one rank. Regions are given by number."""
-    controls = problem.control if isinstance(problem.control, list | tuple) else [problem.control]
-    functions = [problem.state, *controls]
+    states = as_list(problem.state)
+    functions = [*states, *as_list(problem.control)]
     for function in functions:
         function.x.array[:] = 0.0
-    n = size(problem.state)
+    n = sum(map(size, states))
     gradients = [(gradient(problem.objective, f), size(f)) for f in functions]
     P = sparse.vstack([jacobian(form, rows, functions) for form, rows in gradients])
     q = np.concatenate([vector(form, rows) for form, rows in gradients])
     constant = fem.assemble_scalar(fem.form(problem.objective))
 
-    fixed, B, values = boundary_rows(problem, functions)
-    free = np.setdiff1d(np.arange(n), fixed)
-    E = jacobian(problem.equation, n, functions).tocsr()[free]
-    parts = [
-        (E, -vector(problem.equation, n)[free], clarabel.ZeroConeT(len(free))),
-        (B, values, clarabel.ZeroConeT(len(fixed))),
-    ]
+    parts = []
+    for y, equation in zip(states, as_list(problem.equation), strict=True):
+        fixed, B, values = boundary_rows(problem, y, functions)
+        free = np.setdiff1d(np.arange(size(y)), fixed)
+        E = jacobian(equation, size(y), functions).tocsr()[free]
+        parts.append((E, -vector(equation, size(y))[free], clarabel.ZeroConeT(len(free))))
+        parts.append((B, values, clarabel.ZeroConeT(len(fixed))))
     # The dofs of a control outside its region would make the problem singular.
-    unused = abs(sparse.vstack([P, E, B])).sum(axis=0) == 0
+    unused = abs(sparse.vstack([P, *(rows for rows, _, _ in parts)])).sum(axis=0) == 0
     P = P + sparse.diags_array(unused * abs(P).max())
     for constraint in problem.constraints:
         parts += constraint_rows(problem, constraint, functions)

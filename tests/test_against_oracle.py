@@ -19,10 +19,8 @@ def expected(name):
 
 
 @pytest.mark.usefixtures("deep_multigrid")
-@pytest.mark.parametrize(
-    ("name", "solver"),
-    [(n, s) for n in CASES for s in ("direct", "multigrid") if (n, s) != ("stokes", "multigrid")],
-)
+@pytest.mark.parametrize("solver", ["direct", "multigrid"])
+@pytest.mark.parametrize("name", CASES)
 def test_objective(name, solver):
     problem = CASES[name](COMM)
     result = pdeopt.solve(problem, linear_solver=solver)

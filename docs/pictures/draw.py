@@ -23,7 +23,10 @@ NESTED = {  # The refinements and the parameters.
     "hot_plate": (1, {}),
     "conductivity": (2, {}),
     "hyperelastic_constants": (1, {}),
-    "heat_sink": (2, {}),
+    "heat_sink": (1, {}),
+    "flow_control": (1, {}),
+    "thermoelastic": (2, {}),
+    "hertz": (3, {}),
 }
 
 

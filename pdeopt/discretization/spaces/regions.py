@@ -134,4 +134,4 @@ def _marked(mesh: Mesh, part: Component, candidates: Selection, locator: Any) ->
             "compare coordinates with numpy.isclose."
         )
     used = nodes.any(axis=1)
-    return Selection(candidates.cells[used], nodes[used])
+    return Selection(candidates.cells[used], nodes[used], candidates.on_facets)
