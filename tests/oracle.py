@@ -104,6 +104,8 @@ class Sampler:
             nodes = np.flatnonzero(on(space.tabulate_dof_coordinates().T))
         else:
             tags = self.domain.facet_tags if boundary else self.domain.cell_tags
+            if on is not None:  # A measure knows the numbers of named tags.
+                on = (self.domain.ds if boundary else self.domain.dx)(on).subdomain_id()
             entities = (
                 exterior_facet_indices(mesh.topology)
                 if on is None

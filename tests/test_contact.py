@@ -24,7 +24,9 @@ def pressed_block(domain, turn=0.0, component=None):
         state=w,
         objective=(inner(sym(grad(w)), sym(grad(w))) + 0.75 * div(w) ** 2) * domain.dx,
         bcs=[pdeopt.Dirichlet(w, -0.03 * up, on="top")],
-        constraints=[pdeopt.Bounds(outwards, upper=0.2 * (inner(x, along) - 0.5) ** 2, on="bottom")],
+        constraints=[
+            pdeopt.Bounds(outwards, upper=0.2 * (inner(x, along) - 0.5) ** 2, on="bottom")
+        ],
     )
 
 

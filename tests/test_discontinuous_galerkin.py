@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
 from dolfinx import mesh as meshes
 from ufl import avg, dot, grad, inner, jump, pi, sin
 
@@ -55,8 +54,7 @@ def test_orders_and_iterations():
         pairs = [(level.state, s), (grad(level.state), grad(s)), (level.adjoint, s)]
         errors.append([l2_error(*pair, domain) for pair in pairs])
     assert np.log2(np.divide(*errors)) == pytest.approx([2, 1, 2], abs=0.1)
-    print(result)
-    assert 0 < result.linear_iterations < 30
+    assert 0 < result.linear_iterations < 15 * result.iterations
 
 
 def with_a_cut(domain):

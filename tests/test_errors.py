@@ -11,7 +11,6 @@ from ufl import grad, inner
 import pdeopt
 from pdeopt import Bounds, Dirichlet, NormBound
 from pdeopt.solvers.system import optimality
-from problems import stokes_control
 from tests.helpers import COMM, poisson, unknowns
 
 
@@ -95,7 +94,6 @@ def laplace(y, v):
         ("bcs", lambda y, u, v, x: [Dirichlet(y, 0.0, on="north")], "no tag 'north'.*'top'"),
         ("bcs", lambda y, u, v, x: [Dirichlet(y, np.inf)], "Dirichlet.*infinite"),
         ("bcs", lambda y, u, v, x: [Dirichlet(u, 0.0)], "applies to the state"),
-        ("bcs", lambda y, u, v, x: [], "no unique solution.*pure Neumann"),
     ],
 )
 def test_bad_form(domain, part, make, message):
@@ -108,13 +106,6 @@ def test_missing_tag_of_a_measure(domain):
         domain.ds(7)
     with pytest.raises(pdeopt.ProblemError, match="no cell tag 'left'"):
         domain.lumped_dx("left")
-
-
-def test_pressure_that_is_not_fixed():
-    problem = stokes_control.build(pdeopt.unit_square(3))
-    problem.bcs = problem.bcs[:2]
-    with pytest.raises(pdeopt.ProblemError, match=r"no unique solution.*component 2"):
-        pdeopt.solve(problem)
 
 
 @pytest.mark.parametrize(

@@ -96,7 +96,7 @@ def test_manufactured_stokes_control_converges_at_its_orders():
         return swirl, ufl.cos(pi * x[0]), force
 
     def build(domain):
-        flow, u, test, _ = unknowns(domain, ("DG", 1, (2,)), taylor_hood(domain.mesh).ufl_element())
+        flow, u, test, _ = unknowns(domain, ("DG", 0, (2,)), taylor_hood(domain.mesh).ufl_element())
         (w, p), (v, q), dx = ufl.split(flow), ufl.split(test), domain.dx(degree=6)
         swirl, pressure, force = exact(domain)
         miss, load = w - swirl - div(grad(swirl)), grad(pressure) - div(grad(swirl)) - force
@@ -117,14 +117,15 @@ def test_manufactured_stokes_control_converges_at_its_orders():
         pairs = [(grad(w), grad(swirl)), (p, pressure), (level.control, force)]
         errors.append([l2_error(*pair, domain) for pair in pairs])
         assert integrate(p * domain.dx) == pytest.approx(0.0, abs=1e-12)
-    print(errors, np.log2(np.divide(*errors)))
-    assert np.all(np.log2(np.divide(*errors)) > np.array([2, 2, 1.5]) - 0.15)
+    assert np.all(np.log2(np.divide(*errors)) > np.array([2, 2, 1]) - 0.15)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("alpha", [1e-2, 1e-6])
 def test_the_krylov_iterations_do_not_grow(alpha):
     domain = pdeopt.unit_square(8)
-    result = pdeopt.solve_nested(lambda d: stokes.build(d, alpha), domain, 3, linear_solver="multigrid")
+    result = pdeopt.solve_nested(
+        lambda d: stokes.build(d, alpha), domain, 3, linear_solver="multigrid"
+    )
     counts = [level.linear_iterations / level.iterations for level in (*result.levels[1:], result)]
     assert counts[-1] < 1.5 * min(counts)

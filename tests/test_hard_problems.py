@@ -78,7 +78,7 @@ def test_the_cycle_carries_a_gradient_bound_along_most_of_the_path():
 def test_a_factorization_gives_up_pivots_on_the_diagonal_if_they_are_unstable():
     size, random = 40, np.random.default_rng(0)
     block = random.normal(size=(size, size))
-    factors = Factorization("unstable_", 2, configurable=False, is_elliptic=True)
+    factors = Factorization("unstable_", 2, configurable=False, is_elliptic=True, is_reused=False)
     # The later matrices have the first one's pattern, and so inherit its analysis.
     for diagonal in (100.0, 10.0, 1e-7, 1e-14):
         np.fill_diagonal(block, diagonal)

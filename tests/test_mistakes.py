@@ -55,7 +55,9 @@ MISTAKES = {
     "no state": Mistake(
         "does not contain the state", "Write it with that", "equation = u * v * dx"
     ),
-    "no boundary condition": Mistake("no unique solution", "Add a Dirichlet", "bcs = []"),
+    "no boundary condition": Mistake(
+        "infeasible", "Loosen", "bcs, equation = [], equation + 2 * v * dx", status=1
+    ),
     "misspelt tag": Mistake("no facet tag 'Top'", "tags are .*'top'", "domain.ds('Top')"),
     "bare measure": Mistake("knows no tags", "Use domain.dx", "objective += y * ufl.ds(1)"),
     "empty locator": Mistake(
@@ -68,7 +70,7 @@ MISTAKES = {
         "crossed", "Swap or correct", "constraints = [pdeopt.Bounds(u, 1, 0)]"
     ),
     "absolute value": Mistake(
-        "may have a kink", "pass sparsity=", "objective += 1e-2 * abs(u) * dx", status=1
+        "may have a kink", "pass sparsity=", "objective += 0.1 * abs(u) * dx", status=1
     ),
     "state as a bound": Mistake(
         "must not contain", "Move it", "constraints = [pdeopt.Bounds(u, upper=y)]"

@@ -45,6 +45,25 @@ def test_an_insulated_plate(options, mean, solver):
     assert integrate(result.state * domain.dx) == pytest.approx(mean, abs=1e-7)
 
 
+@pytest.mark.parametrize("is_held", [False, True])
+def test_a_target_that_needs_no_control(is_held):
+    """The state equation has no data, and all its terms vanish."""
+    domain = pdeopt.unit_square(4)
+    y, u, v, _ = unknowns(domain)
+    problem = pdeopt.Problem(
+        domain,
+        state=y,
+        control=u,
+        objective=((y - 1) ** 2 + 1e-2 * u**2) * domain.lumped_dx,
+        equation=inner(grad(y), grad(v)) * domain.dx - u * v * domain.lumped_dx,
+        bcs=[pdeopt.Dirichlet(y, 1.0)] * is_held,
+        constraints=[pdeopt.Bounds(u, upper=1.0)],
+    )
+    result = pdeopt.solve(problem)
+    assert result.iterations <= 3
+    assert integrate((result.state - 1) ** 2 * domain.dx) < 1e-20
+
+
 def floating_bar(domain, excess):
     """Pulled at both ends. With no lateral contraction, the strain is the traction."""
     w, _, v, _ = unknowns(domain, state=("Lagrange", 1, (2,)))
@@ -57,8 +76,11 @@ def floating_bar(domain, excess):
 def test_a_floating_body_neither_moves_nor_turns(solver):
     domain = pdeopt.unit_square(4).refine()
     w = pdeopt.solve(floating_bar(domain, 0.0), linear_solver=solver).state
-    miss = w - ufl.as_vector([ufl.SpatialCoordinate(domain.mesh)[0] - 0.5, 0])
+    x, miss = ufl.SpatialCoordinate(domain.mesh), sym(grad(w)) - ufl.as_matrix([[1, 0], [0, 0]])
     assert integrate(inner(miss, miss) * domain.dx) < 1e-15
+    at_vertices = domain.dx(scheme="vertex", degree=1)
+    moments = [integrate(part * at_vertices) for part in (*w, x[0] * w[1] - x[1] * w[0])]
+    assert moments == pytest.approx([0, 0, 0], abs=1e-9)
 
 
 def test_unbalanced_loads_are_refused():

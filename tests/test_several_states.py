@@ -10,7 +10,7 @@ import pdeopt
 from benchmarks.coupled import load_cases
 from pdeopt import Bounds, Dirichlet
 from problems import thermoelastic
-from tests.helpers import COMM, distance, l2_error, on_one_rank, unknowns
+from tests.helpers import COMM, distance, on_one_rank, unknowns
 from tests.oracle import conic_optimum
 
 
@@ -113,5 +113,5 @@ def test_a_study_measures_each_state():
         return {"state": [wave(domain), wave(domain)], "control": wave(domain)}
 
     study = pdeopt.refinement_study(build, pdeopt.unit_square(8), 2, exact)
-    print(study)
-    assert l2_error(study.result.control, wave(study.result.problem.domain), study.result.problem.domain) < 1e-2
+    orders = [study.rows[-1][f"state_{k}_{norm}_order"] for k in (0, 1) for norm in ("l2", "h1")]
+    assert orders == pytest.approx([2, 1, 2, 1], abs=0.1)

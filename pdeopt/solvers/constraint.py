@@ -15,6 +15,8 @@ from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.sparse import Sparse
 from pdeopt.parallel import Array, largest, total
 
+_FAR = 10.0
+
 
 class Enforcement(Enum):
     """How the active set method enforces a constraint."""
@@ -85,8 +87,21 @@ class Constraint:
         """The affine constraint that touches this one at x. Collective."""
         if self.nonlinear is None:
             return self
-        tangent = replace(self, gradient=self.nonlinear.derivative(x), nonlinear=None)
-        return replace(tangent, offset=self.value(x) - tangent.derivative(x))
+        values, gradient = self.value(x), self.nonlinear.derivative(x)
+        factors = self._row_scaling(values)
+        if largest(self.comm, factors - 1):
+            gradient = {name: block.scaled(factors) for name, block in gradient.items()}
+        tangent = replace(self, gradient=gradient, nonlinear=None)
+        return replace(tangent, offset=factors * values - tangent.derivative(x))
+
+    def _row_scaling(self, values: Array) -> Array:
+        """One, but less far out on a side that has no bound.
+
+        A steep function's rows there would swamp every estimate of the constraint's size.
+        """
+        limits = np.repeat(self.admissible.limits, self.admissible.width)
+        is_far = (limits > 0) & (np.abs(values) > _FAR * limits) & (self.excess(_FAR * values) == 0)
+        return np.divide(_FAR * limits, np.abs(values), out=np.ones(len(values)), where=is_far)
 
     def bounded_rows(self) -> dict[str, Sparse]:
         """G without the rows that have no bound. Collective."""

@@ -133,7 +133,8 @@ class ControlSystem:
 
     def objective(self, x: BlockVector) -> float:
         """The objective."""
-        return self._objective.value(x) + self._further_costs(x)
+        # A line search compares values, which must not be lost in cancellation.
+        return self._objective.value(x, accurate=not self.is_affine) + self._further_costs(x)
 
     def accurate_objective(self, x: BlockVector) -> float:
         """The objective to full precision, even where it is far smaller than at zero."""

@@ -10,7 +10,7 @@ from pdeopt.parallel import largest, total
 from pdeopt.solvers.descent.merit import Merit
 from pdeopt.solvers.descent.progress import Progress
 from pdeopt.solvers.descent.quadratic import Quadratic, exact_and_gauss_newton
-from pdeopt.solvers.descent.state import restored, with_adjoint
+from pdeopt.solvers.descent.state import has_changed_sign, restored, with_adjoint
 from pdeopt.solvers.descent.subproblem import Proposal, Subproblems
 from pdeopt.solvers.descent.trust import Trust
 from pdeopt.solvers.iterate import Iterate, Report
@@ -192,8 +192,10 @@ class LineSearch:
     def _step(
         self, attempt: Attempt, length: float, x: BlockVector, *, has_adjoint: bool
     ) -> Step | None:
-        """None if the derivatives at x are not finite."""
+        """None if the derivatives at x are not finite, or if the state has a pole on the way."""
         model, proposal = self._model, attempt.proposal
+        if has_changed_sign(model, attempt.quadratic.jacobian(attempt.quadratic.x), x):
+            return None
         iterate = Iterate(x, proposal.multipliers if proposal.is_feasible else {})
         try:
             iterate = iterate if has_adjoint else replace(iterate, x=with_adjoint(model, iterate))

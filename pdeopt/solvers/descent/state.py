@@ -77,6 +77,23 @@ def with_adjoint(model: Model, iterate: Iterate) -> BlockVector:
     return x - BlockVector({model.adjoints[name]: part for name, part in change.items()})
 
 
+def has_changed_sign(model: Model, earlier: BlockMatrix, x: BlockVector) -> bool:
+    """Whether a coefficient has passed zero since an earlier Jacobian, as a conductivity must not.
+
+    The operator was singular in between, so a lower objective at x belongs to another branch.
+    """
+    if not (isinstance(model, ControlModel) and model.has_coefficient_control):
+        return False
+    operator, changes = model.operator(x, model.adjoints), 0
+    for state, adjoint in model.adjoints.items():
+        if (state, state) in operator:
+            blocks = (earlier[adjoint, state], operator[state, state])
+            # A pressure's or a convection's diagonal is small, and its sign means nothing.
+            old, new = (b.diagonal * (np.abs(b.diagonal) > 0.1 * b.row_norms) for b in blocks)
+            changes += count(model.comm, (old * new < 0) & ~model.fixed[state])
+    return changes > 0
+
+
 def constraint_load(model: Model, iterate: Iterate) -> BlockVector:
     """Gᵀλ of the constraints that are no boxes."""
     general = (c.linearized(iterate.x) for c in model.constraints if not c.is_box)

@@ -85,6 +85,8 @@ class ControlScales:
         self._smooth_curvature: dict[str, Array] = {}
         # D = B R⁻¹ Bᵀ is what the controls leave in the state equation when they are eliminated.
         self._D = sum(map(self._examine_control, layout.masses)) / self._nodes or 1.0
+        # The adjoint equation's size over the state equation's, if tracking and cost are in balance.
+        self._balance = np.sqrt((self._H or self._state_hessian(self._epsilon)) / self._D)
 
     def of(self, jacobian: BlockMatrix) -> "ControlScales":
         """The sizes for a Jacobian with other control costs."""
@@ -98,8 +100,12 @@ class ControlScales:
             rounding[row] += np.finfo(float).eps * sizes[column] * block.row_norms
 
         scales: dict[str, float] = {}
+        data_sizes = dict(self._data_sizes)
         for state, adjoint in self._layout.adjoints.items():
-            scales[adjoint], scales[state] = self._equation_scales(state, x, constraint_terms)
+            data_sizes[adjoint] += _FLOOR * data_sizes[state] / self._balance  # It may have none.
+            scales[adjoint], scales[state] = self._equation_scales(
+                state, x, sizes, constraint_terms
+            )
         for name, smooth in self._smooth_curvature.items():
             # A control that vanishes at the solution is measured against the term Bᵀp.
             adjoint_term = self._adjoint_term(name, sizes)
@@ -113,7 +119,7 @@ class ControlScales:
                 sizes[name],
                 rounding[name],
                 self._weights.get(name, 1.0),
-                self._data_sizes[name],
+                data_sizes[name],
             )
             for name in self._free
         }
@@ -187,21 +193,35 @@ class ControlScales:
         return squared_load / self._sum(name, smooth_R)
 
     def _equation_scales(
-        self, state: str, x: BlockVector, constraint_terms: BlockVector
+        self, state: str, x: BlockVector, sizes: Mapping[str, float], constraint_terms: BlockVector
     ) -> tuple[float, float]:
         """Those of the state equation and of the adjoint equation: Σ|A y| and Σ|Aᵀ p|.
 
-        Either may vanish at the solution, and then borrows from the other. The two have the ratio
-        √(H/D) when tracking and control cost are in balance.
+        Either may vanish at the solution, and then borrows from the other.
         """
         comm, operator, weights = self._comm, self._operators[state], self._weights[state]
+        adjoint = self._layout.adjoints[state]
         source = leading_term(comm, weights, operator @ x[state])
-        misfit = leading_term(comm, weights, operator.T @ x[self._layout.adjoints[state]])
+        misfit = leading_term(comm, weights, operator.T @ x[adjoint])
+        for other, its_adjoint in self._layout.adjoints.items():
+            if other != state:
+                source += self._first_order_term(adjoint, other, sizes)
+                misfit += self._first_order_term(state, its_adjoint, sizes)
         misfit += MULTIPLIER_SHARE * total(comm, np.abs(constraint_terms.get(state, 0.0)))
-        ratio = np.sqrt((self._H or self._state_hessian(self._epsilon)) / self._D)
+        ratio = self._balance
         # An infeasible problem's adjoint grows without bound, and must not excuse a wrong state.
         most = 10 * source + 100 * _FLOOR * self._data_sizes[state] / ratio
         return source + min(_FLOOR * misfit / ratio, most), misfit + _FLOOR * source * ratio
+
+    def _first_order_term(self, row: str, column: str, sizes: Mapping[str, float]) -> float:
+        """The size of another state's term, were it a first derivative that does not cancel.
+
+        That is all that the equation of a pressure, div w = 0, can be measured against.
+        """
+        if (row, column) not in self._jacobian:
+            return 0.0
+        bound = self._weights[row] * self._row_norms(row, [column]) * sizes[column]
+        return np.sqrt(self._epsilon) * self._sum(row, bound)
 
     def _adjoint_term(self, control: str, sizes: Mapping[str, float]) -> float:
         """A bound on Σ|Bᵀp|."""
