@@ -85,7 +85,7 @@ class ControlScales:
         self._smooth_curvature: dict[str, Array] = {}
         # D = B R⁻¹ Bᵀ is what the controls leave in the state equation when they are eliminated.
         self._D = sum(map(self._examine_control, layout.masses)) / self._nodes or 1.0
-        # The adjoint equation's size over the state equation's, if tracking and cost are in balance.
+        # The adjoint equation's size over the state equation's, with tracking and cost in balance.
         self._balance = np.sqrt((self._H or self._state_hessian(self._epsilon)) / self._D)
 
     def of(self, jacobian: BlockMatrix) -> "ControlScales":
