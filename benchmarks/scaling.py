@@ -7,15 +7,12 @@ Each figure comes from a process of its own.
 
 import json
 import os
-import resource
 import sys
 import tempfile
 from functools import partial
 
-from mpi4py import MPI
-
 import pdeopt
-from benchmarks.timing import Levels, forward_seconds, say, timed
+from benchmarks.timing import Levels, forward_seconds, peak_bytes, say, timed
 from problems import control_constraints, distributed_control, state_constraints
 from tests.helpers import finish, launch
 
@@ -42,7 +39,7 @@ def one(name, cells, refinements, with_unit):
     result, seconds = timed(
         partial(pdeopt.solve_nested, BUILDS[name], levels.domains[0], refinements)
     )
-    peak = MPI.COMM_WORLD.allreduce(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+    peak = peak_bytes()
     nodes = (cells * 2**refinements + 1) ** 2
     figures = {
         "nodes": nodes,

@@ -1,5 +1,6 @@
 """The unit of cost, and timed sweeps."""
 
+import resource
 import time
 
 import ufl
@@ -22,6 +23,16 @@ def timed(task):
     began = time.perf_counter()
     value = task()
     return value, MPI.COMM_WORLD.allreduce(time.perf_counter() - began, op=MPI.MAX)
+
+
+def peak_bytes():
+    """The most memory that the ranks have held so far."""
+    return MPI.COMM_WORLD.allreduce(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+
+
+def first_below(rows, goal):
+    """When the objective reached the goal, in rows of seconds and objectives."""
+    return next((f"{at:.1f} s" for at, value in rows if value <= goal), f"over {rows[-1][0]:.0f} s")
 
 
 def forward_seconds(domain):
@@ -63,3 +74,11 @@ class Levels:
         pdeopt.solve(build(self.domains[0]), **options)
         refinements = len(self.domains) - 1
         return timed(lambda: pdeopt.solve_nested(build, self.domains[0], refinements, **options))
+
+    def reported_sweep(self, build, **options):
+        """The same, with the transfers compiled too, and a line about it."""
+        pdeopt.solve_nested(build, self.domains[0], 1)
+        result, seconds = self.sweep(build, **options)
+        steps = " ".join(str(level.iterations) for level in (*result.levels, result))
+        say(f"pdeopt: {seconds:.1f} s, J = {result.objective:.9g}, steps {steps}")
+        return result, seconds

@@ -15,7 +15,10 @@ from problems.flow_control import taylor_hood
 from tests.helpers import integrate, l2_error, on_one_rank, unknowns
 from tests.oracle import conic_optimum
 
-pytestmark = pytest.mark.usefixtures("deep_multigrid")
+pytestmark = [
+    pytest.mark.usefixtures("deep_multigrid"),
+    pytest.mark.filterwarnings("ignore:.*holds at the nodes only"),
+]
 
 
 def held(space, facets):

@@ -72,9 +72,11 @@ def test_work_per_level_is_flat(build):
     result = pdeopt.solve_nested(build, pdeopt.unit_square(16), 3, linear_solver="multigrid")
     levels = [result.levels[-1], result]
     assert np.ptp([level.iterations for level in levels]) <= 2
+    # A nonlinear problem's step also solves the state equation anew.
+    solves = 2 if getattr(build, "func", build) is semilinear_control.build else 1
     for level in levels:
         assert level.iterations <= 5
-        assert level.linear_iterations <= 6 * level.iterations + 4
+        assert level.linear_iterations <= 6 * solves * level.iterations + 4
 
 
 @pytest.mark.parametrize("solver", ["auto", "multigrid"])

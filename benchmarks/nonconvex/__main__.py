@@ -15,27 +15,15 @@ from benchmarks.nonconvex import conductivity
 from benchmarks.nonconvex.independent import ipopt
 from benchmarks.nonconvex.maurer_mittelmann import EXAMPLES
 from benchmarks.nonconvex.statement import Grid
-from benchmarks.timing import Levels, forward_seconds, say
+from benchmarks.timing import Levels, first_below, forward_seconds, say
 from problems import heat_sink
 
 IS_SERIAL = MPI.COMM_WORLD.size == 1
 
 
-def _sweep(levels, build, **options):
-    pdeopt.solve_nested(build, levels.domains[0], 1)  # This compiles the transfers too.
-    result, seconds = levels.sweep(build, **options)
-    steps = " ".join(str(level.iterations) for level in (*result.levels, result))
-    say(f"pdeopt: {seconds:.1f} s, J = {result.objective:.9g}, steps {steps}")
-    return result, seconds
-
-
-def _first_below(rows, goal):
-    return next((f"{at:.1f} s" for at, value in rows if value <= goal), f"over {rows[-1][0]:.0f} s")
-
-
 def log_conductivity(cells, patience):
     levels = Levels(pdeopt.unit_square(16), round(np.log2(cells / 16)))
-    result, seconds = _sweep(levels, conductivity.build)
+    result, seconds = levels.reported_sweep(conductivity.build)
     for in_cost_norm in (False, True) if IS_SERIAL else ():
         from benchmarks.nonconvex import first_order
 
@@ -45,7 +33,7 @@ def log_conductivity(cells, patience):
         )
         excess = min(value for _, value in rows) / result.objective - 1
         say(
-            f"L-BFGS-B in the {'H1' if in_cost_norm else 'L2'} norm: {_first_below(rows, goal)}, "
+            f"L-BFGS-B in the {'H1' if in_cost_norm else 'L2'} norm: {first_below(rows, goal)}, "
             f"{len(rows)} evaluations, excess {excess:.1e}"
         )
 
@@ -54,7 +42,7 @@ def semilinear(cells, _, names=("B5", "B6", "B7", "B8", "D1", "D2", "D3", "D4", 
     levels = Levels(pdeopt.unit_square(16), round(np.log2(cells / 16)))
     grid = Grid(levels.domains[-1].mesh)
     for name in names:
-        result, seconds = _sweep(levels, EXAMPLES[name].build)
+        result, seconds = levels.reported_sweep(EXAMPLES[name].build)
         if IS_SERIAL:
             objective, others = ipopt(EXAMPLES[name], grid, tolerance=1e-6)
             excess = (objective - result.objective) / abs(objective)
@@ -63,8 +51,8 @@ def semilinear(cells, _, names=("B5", "B6", "B7", "B8", "D1", "D2", "D3", "D4", 
 
 def layout(cells, patience):
     levels, steps = Levels(pdeopt.unit_square(32), round(np.log2(cells / 32))), []
-    result, seconds = _sweep(
-        levels, heat_sink.build, callback=lambda s: steps.append((time.perf_counter(), s))
+    result, seconds = levels.reported_sweep(
+        heat_sink.build, callback=lambda s: steps.append((time.perf_counter(), s))
     )
     began = steps[-1][0] - seconds
     own = [(at - began, s.objective) for at, s in steps if s.level == len(levels.domains) - 1]
@@ -78,7 +66,7 @@ def layout(cells, patience):
         say(f"MMA: J = {best:.9g} after {len(rows)} evaluations")
         for excess in (1e-2, 1e-3, 1e-4, 0.0):
             goal = max(best, result.objective) * (1 + excess)
-            say(f"J ≤ {goal:.6f}: pdeopt {_first_below(own, goal)}, MMA {_first_below(rows, goal)}")
+            say(f"J ≤ {goal:.6f}: pdeopt {first_below(own, goal)}, MMA {first_below(rows, goal)}")
 
 
 def _tracking(domain, points=()):
