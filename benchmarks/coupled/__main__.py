@@ -65,9 +65,8 @@ def eight_cases(fewer):
     for build in (load_cases.source, load_cases.thickness):
         seconds = [levels.reported_sweep(partial(build, count=n))[1] for n in (1, 2, 8, 1)]
         one = (seconds[0] + seconds[-1]) / 2
-        say(
-            f"{build.__name__}: two cases {seconds[1] / one:.1f}, eight {seconds[2] / one:.1f} times"
-        )
+        two, eight = seconds[1] / one, seconds[2] / one
+        say(f"{build.__name__}: two cases cost {two:.1f} times as much, and eight {eight:.1f}")
 
 
 BENCHMARKS = {run.__name__: run for run in (stokes_2d, stokes_3d, navier_stokes, eight_cases)}
