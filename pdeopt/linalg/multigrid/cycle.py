@@ -48,10 +48,17 @@ class Multigrid:
         fields: For each field, the block of its elliptic equation and its own block. All have the
             same free unknowns.
         prefix: Of the PETSc options.
+        has_pressure: Whether a pressure bears the changes of volume. The operator is then as
+            benign as a Laplacian, and its factors need no fill.
     """
 
     def __init__(
-        self, fields: Sequence[tuple[str, str]], hierarchy: Hierarchy, prefix: str
+        self,
+        fields: Sequence[tuple[str, str]],
+        hierarchy: Hierarchy,
+        prefix: str,
+        *,
+        has_pressure: bool = False,
     ) -> None:
         self.rows, self.columns = zip(*fields, strict=True)
         self.hierarchy, self._prefix = hierarchy, prefix
@@ -59,7 +66,7 @@ class Multigrid:
         self._free: Mask | None = None
         self._is_system = hierarchy.components > 1
         # Without fill, the factors of an elasticity matrix amplify some errors.
-        self._fill = int(self._is_system)
+        self._fill = int(self._is_system and not has_pressure)
         # What depends on one matrix alone is kept for as long as that matrix lives.
         self._masked: WeakKeyDictionary[Sparse, Sparse] = WeakKeyDictionary()
         self._coarsened: WeakKeyDictionary[Sparse, Sparse] = WeakKeyDictionary()

@@ -61,7 +61,8 @@ class _Stokes:
     ) -> None:
         self._space, self._fields, self._prefix = space, fields, prefix
         self._few = [*dense, *border]
-        self._inner = Elimination(Multigrid(fields, space.hierarchies[0], prefix), dense, border)
+        velocities = Multigrid(fields, space.hierarchies[0], prefix, has_pressure=True)
+        self._inner = Elimination(velocities, dense, border)
         self._poisson = Multigrid([(LAPLACIAN, LAPLACIAN)], space.hierarchies[1], prefix)
         self._known: list[PressureField] = []
 
