@@ -4,10 +4,14 @@ import os
 
 import threadpoolctl
 
+from pdeopt.signals import loading_libraries
+
 try:
-    from mpi4py import MPI  # isort: skip
-    from petsc4py import PETSc  # isort: skip
-    import dolfinx
+    with loading_libraries():
+        from mpi4py import MPI  # isort: skip
+        from petsc4py import PETSc  # isort: skip
+        import dolfinx
+        import scipy.linalg  # noqa: F401 (It brings a BLAS of its own, with threads.)
 except ImportError as error:
     raise ImportError(
         "pdeopt needs DOLFINx 0.11 with petsc4py. On Linux x86-64, the extra pdeopt[fenicsx] has "
@@ -26,6 +30,4 @@ end_job_on_uncaught_errors()
 
 # Each rank's BLAS would otherwise start a thread for every core of the node.
 if MPI.COMM_WORLD.size > 1 and not {"OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"} & os.environ.keys():
-    import scipy.linalg  # noqa: F401 (It brings a BLAS of its own.)
-
     threadpoolctl.threadpool_limits(1)

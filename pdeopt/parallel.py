@@ -27,6 +27,13 @@ def largest(comm: MPI.Comm, values: npt.ArrayLike) -> float:
     return float(_reduce(comm, np.inf if np.isnan(local) else abs(local), MPI.MAX))
 
 
+def maxima(comm: MPI.Comm, *numbers: float) -> list[float]:
+    """The largest value on all ranks of each of these numbers, in one reduction."""
+    buffer = np.array(numbers, dtype=np.float64)
+    comm.Allreduce(MPI.IN_PLACE, buffer, MPI.MAX)
+    return buffer.tolist()
+
+
 def offset(comm: MPI.Comm, size: int) -> int:
     """The sum of the sizes on the ranks before this one."""
     return sum(comm.allgather(size)[: comm.rank])

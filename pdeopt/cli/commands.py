@@ -19,12 +19,13 @@ from pdeopt.cli.problem_file import ProblemFile
 from pdeopt.cli.shipped import copy_problem, headline, shipped_problems
 from pdeopt.domain.description import describe
 from pdeopt.failures import on_root
-from pdeopt.workflows.stopping import noting_signals
+from pdeopt.signals import noting_signals, usual_signals
 
 SOLVED, NOT_CONVERGED, BAD_INPUT, INTERRUPTED = range(4)
 _STUDY_REFINEMENTS = 3
 
 
+@usual_signals()
 def list_problems(_: Namespace) -> int:
     """Name the shipped problems."""
     problems = shipped_problems()
@@ -33,6 +34,7 @@ def list_problems(_: Namespace) -> int:
     return SOLVED
 
 
+@usual_signals()
 def copy(arguments: Namespace) -> int:
     """Copy a shipped problem."""
     path = on_root(MPI.COMM_WORLD, partial(copy_problem, arguments.problem, arguments.target))
@@ -40,12 +42,14 @@ def copy(arguments: Namespace) -> int:
     return SOLVED
 
 
+@usual_signals()
 def mesh(arguments: Namespace) -> int:
     """Describe a mesh file."""
     say(describe(pdeopt.read_mesh(arguments.mesh, tags=arguments.tags)))
     return SOLVED
 
 
+@usual_signals()
 def check(arguments: Namespace) -> int:
     """Print the Taylor tests of a problem file."""
     source = ProblemFile(arguments.problem, arguments.set)

@@ -1,19 +1,29 @@
 """What the command prints: a live line on a terminal, and plain lines in a log."""
 
+import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from typing import TextIO
 
 from mpi4py import MPI
 
 import pdeopt
 
 
-def say(text: object) -> None:
-    """Print once, and at once, so that a batch job's log keeps up."""
+def say(text: object, stream: TextIO | None = None, end: str = "\n") -> None:
+    """Print once, and at once, so that a batch job's log keeps up.
+
+    If the reader has gone, as `head` does, the run goes on in silence.
+    """
+    stream = stream or sys.stdout
     if MPI.COMM_WORLD.rank == 0:
-        print(text, flush=True)
+        try:
+            print(text, file=stream, end=end, flush=True)
+        except BrokenPipeError:
+            with open(os.devnull, "w") as nowhere:
+                os.dup2(nowhere.fileno(), stream.fileno())
 
 
 @contextmanager

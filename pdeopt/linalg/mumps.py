@@ -7,12 +7,14 @@ from pdeopt.linalg.lifetime import release_unused
 from pdeopt.linalg.solver import LinearSolveError
 from pdeopt.linalg.sparse import Sparse
 from pdeopt.parallel import Array, count, total
+from pdeopt.signals import can_defer_sigterm, deferring_sigterm
 
 # Indefinite matrices delay pivots, which overruns the work space that MUMPS has planned for.
 _WORKSPACE_TRIALS = (100, 400, 1600, 6400)
 _WORKSPACE_TOO_SMALL = (-8, -9, -14, -15, -17, -20)
 _SINGULAR = (-6, -10)
-_MINIMUM_FILL, _METIS, _LARGE = 2, 5, 10_000
+_MINIMUM_FILL, _SCOTCH, _METIS, _MINIMUM_DEGREE = 2, 3, 5, 6
+_LARGE = 10_000
 # The operations for each unknown from which a factorization takes longer than METIS does.
 _COSTLY = 80_000
 # A pivot must be this fraction of its column. The usual 0.01 compares the elliptic operator with
@@ -131,6 +133,7 @@ class Factorization:
         if status < 0:
             raise LinearSolveError(f"MUMPS failed with error {status}; it may be out of memory")
 
+    @deferring_sigterm()
     def _factored(self, workspace: int, metis: bool) -> PETSc.KSP:
         ksp = PETSc.KSP().create(self._matrix.mat.comm)
         ksp.setOptionsPrefix(self._prefix)
@@ -144,7 +147,7 @@ class Factorization:
         use_mumps(ksp.pc, self._dimension, workspace)
         factors = ksp.pc.getFactorMatrix()
         if metis:
-            factors.setMumpsIcntl(7, _METIS)
+            factors.setMumpsIcntl(7, _nested_dissection())
         if self._is_elliptic:  # The diagonal needs no search.
             factors.setMumpsIcntl(6, 0)
         if self._trusts_diagonal:
@@ -169,9 +172,16 @@ def use_mumps(pc: PETSc.PC, dimension: int, workspace: int = _WORKSPACE_TRIALS[0
     factor.setMumpsIcntl(14, workspace)
     # METIS saves more time than it takes only on large meshes in 3D.
     is_large = dimension > 2 and pc.getOperators()[0].getSize()[0] > _LARGE
-    factor.setMumpsIcntl(7, _METIS if is_large else _MINIMUM_FILL)
+    factor.setMumpsIcntl(7, _nested_dissection() if is_large else _MINIMUM_FILL)
     # Analyse by the quotient graph. The default of MUMPS 5.8 aborts the process on some matrices.
     factor.setMumpsIcntl(58, 1)
+
+
+def _nested_dissection() -> int:
+    """METIS, unless a SIGTERM could reach its handler, which would hang the process."""
+    if can_defer_sigterm():
+        return _METIS
+    return _SCOTCH if PETSc.Sys.hasExternalPackage("ptscotch") else _MINIMUM_DEGREE
 
 
 def _uses_mumps(ksp: PETSc.KSP) -> bool:

@@ -73,8 +73,8 @@ class Checkpointer:
     def after_step(self, snapshot: Callable[[], Result]) -> None:
         """Write a checkpoint if one is due, and raise `Interrupted` if the job is to stop."""
         self._job.has_advanced = True
-        reason = self._job.reason_to_stop()
-        if reason or self._job.is_checkpoint_due():
+        reason, is_due = self._job.poll()
+        if reason or is_due:
             result = self.keep(snapshot())
             if reason:
                 raise self._job.interruption(reason, result)

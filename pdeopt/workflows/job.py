@@ -1,9 +1,10 @@
 """What the levels of one call share: the transfers, the clock and the checkpoint folder."""
 
 import inspect
+import signal
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,11 +13,13 @@ import numpy as np
 from mpi4py import MPI
 
 from pdeopt.discretization.spaces.transfer import Transfers
-from pdeopt.errors import Interrupted
+from pdeopt.errors import ConvergenceError, Interrupted, ProblemError, warn
+from pdeopt.launcher import launch_fault
 from pdeopt.output.files import make_directory
 from pdeopt.output.result import Result
+from pdeopt.parallel import maxima
+from pdeopt.signals import noted_signal, noting_signals
 from pdeopt.workflows.options import Options
-from pdeopt.workflows.stopping import noting_signals, received_signal
 
 
 class Job:
@@ -25,45 +28,63 @@ class Job:
     Attributes:
         directory: For the checkpoints, or None.
         has_advanced: Whether a step has been taken. No job stops before, so each gets further.
+        latest: The result of the last level that was solved.
     """
 
     def __init__(self, comm: MPI.Comm, options: Options) -> None:
         self.transfers, self.has_advanced = Transfers(), False
+        self.latest: Result | None = None
         self.directory = None if options.checkpoint is None else Path(options.checkpoint)
         self._comm, self._options = comm, options
         self._began = self._kept = time.monotonic()
         if self.directory is not None:
             make_directory(comm, self.directory)
 
-    def reason_to_stop(self) -> str | None:
-        """A signal, the time limit, or nothing."""
-        name, limit = received_signal(self._comm), self._options.time_limit
-        is_late = limit is not None and self._has_passed(self._began + limit)
-        return name or ("the time limit" if is_late and self.has_advanced else None)
+    def poll(self, *, is_finished: bool = False) -> tuple[str | None, bool]:
+        """The reason to stop if there is one, and whether a checkpoint is due."""
+        now, limit = time.monotonic(), self._options.time_limit
+        may_be_late = limit is not None and self.has_advanced and not is_finished
+        number, is_late, is_due = maxima(
+            self._comm,
+            noted_signal(),
+            may_be_late and now - self._began >= (limit or 0),
+            self.directory is not None and now - self._kept >= self._options.checkpoint_interval,
+        )
+        name = signal.Signals(int(number)).name if number else None
+        return name or ("the time limit" if is_late else None), bool(is_due)
 
     def interruption(self, reason: str, result: Result) -> Interrupted:
         """The error that ends the job, once its checkpoint is written."""
         kept = "" if self.directory is None else f" Its checkpoints are in {self.directory}."
         return Interrupted(f"The solve was stopped by {reason}.{kept}", result)
 
-    def is_checkpoint_due(self) -> bool:
-        """Whether the interval has passed since the last one."""
-        due = self._kept + self._options.checkpoint_interval
-        return self.directory is not None and self._has_passed(due)
-
     def note_checkpoint(self) -> None:
         """Start the interval anew."""
         self._kept = time.monotonic()
-
-    def _has_passed(self, moment: float) -> bool:
-        return bool(self._comm.bcast(time.monotonic() >= moment))
 
 
 @contextmanager
 def working(comm: MPI.Comm, options: Options) -> Iterator[Job]:
     """A job. Signals keep their usual effect unless there is a checkpoint to write."""
-    with nullcontext() if options.checkpoint is None else noting_signals():
+    fault = launch_fault()
+    if options.checkpoint is None:
+        if fault:
+            warn(fault)
         yield Job(comm, options)
+        return
+    if fault:
+        raise ProblemError(fault)
+    with noting_signals():
+        job = Job(comm, options)
+        # After a signal in the last step, the script must not go on to its next solve.
+        try:
+            yield job
+        except ConvergenceError as error:
+            if reason := job.poll(is_finished=True)[0]:
+                raise job.interruption(reason, error.result) from error
+            raise
+        if (reason := job.poll(is_finished=True)[0]) and job.latest is not None:
+            raise job.interruption(reason, job.latest)
 
 
 def parameters_of(build: Callable[..., object]) -> Mapping[str, Any]:

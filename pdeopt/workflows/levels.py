@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from numbers import Integral
 
-from pdeopt.discretization.forms.stale_cache import past_stale_cache
+from pdeopt.discretization.forms.shared_cache import with_shared_cache
 from pdeopt.domain.domain import Domain
 from pdeopt.errors import ConvergenceError, Interrupted, ProblemError
 from pdeopt.failures import failing_together
@@ -54,12 +54,12 @@ class Levels:
         """As `solve`, with the matrices that the result was found with."""
         options, level = self._options, len(self._results)
         previous = self._results[-1] if level else neighbour
-        if previous is not None and (reason := self._job.reason_to_stop()):
+        if previous is not None and (reason := self._job.poll()[0]):
             raise self._job.interruption(reason, previous)
         if level:
             penalties = None if options.penalties is None else options.penalties[-1:]
             options = replace(options, start=previous, continuation=None, penalties=penalties)
-        problem = past_stale_cache(domain.mesh.comm, partial(self._built, domain))
+        problem = with_shared_cache(domain.mesh.comm, partial(self._built, domain), {})
         check_size(problem, max(self._refinements - level, 0))
         if neighbour is not None and _elements(neighbour.problem) == _elements(problem):
             options = replace(options, start=neighbour)

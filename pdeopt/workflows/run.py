@@ -45,7 +45,9 @@ class Solved:
 def run(problem: Problem, options: Options, job: Job, info: LevelInfo) -> Solved:
     """The result, or a `ConvergenceError` or `Interrupted` that carries it. Collective."""
     with solving(problem.domain.mesh.comm, options):
-        return _run(problem, options, job, info)
+        solved = _run(problem, options, job, info)
+    job.latest = solved.result
+    return solved
 
 
 def _run(problem: Problem, options: Options, job: Job, info: LevelInfo) -> Solved:

@@ -11,7 +11,7 @@ from dolfinx import fem, jit
 from dolfinx.fem.forms import CompiledForm, get_integration_domains
 from dolfinx.mesh import Mesh
 
-from pdeopt.discretization.forms.stale_cache import past_stale_cache
+from pdeopt.discretization.forms.shared_cache import with_shared_cache
 from pdeopt.errors import ProblemError
 from pdeopt.model.quadrature import without_needless_points
 from pdeopt.parallel import Array, count
@@ -60,17 +60,17 @@ class Compiler:
 
     def _jit[T](self, compiler: Callable[..., T]) -> T:
         """DOLFINx fails on every rank if compiling fails on one."""
-        # Compiling anew is quicker than waiting for a job that may be dead.
+        # FFCx would wait just as long for the entry of a job that is long dead.
         impatient = {"timeout": 1} if self._mesh.comm.rank == 0 else {}
 
-        def attempt(preferred: Mapping[str, Any]) -> T:
+        def attempt(options: Mapping[str, Any]) -> T:
             return compiler(
-                jit_options={**impatient, **self._jit_options, **preferred},
+                jit_options=dict(options),
                 form_compiler_options=dict(self._compiler_options),
             )
 
         try:
-            return past_stale_cache(self._mesh.comm, attempt)
+            return with_shared_cache(self._mesh.comm, attempt, {**impatient, **self._jit_options})
         except Exception as error:
             raise ProblemError(
                 f"A form or an expression could not be compiled: {error!r}. "

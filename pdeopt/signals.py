@@ -1,0 +1,123 @@
+"""Signals that ask a solve to stop. They are only noted here, and acted on between steps.
+
+A handler is not enough. METIS puts its own in place of SIGTERM's, which jumps out of whatever is
+running, even `malloc`. And a signal to the process group also reaches the C compiler. So a solve
+blocks the scheduler's signals and polls for them, and its threads and children inherit the block.
+"""
+
+import signal
+import sys
+import threading
+import time
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from pdeopt.errors import Interrupted
+
+_FROM_SCHEDULER = (signal.SIGTERM, signal.SIGUSR1)
+_STOP = (*_FROM_SCHEDULER, signal.SIGINT)
+# A launcher may pass one Ctrl-C on twice.
+_ECHO_SECONDS = 1.0
+_received: dict[int, float] = {}
+
+
+@contextmanager
+def loading_libraries() -> Iterator[None]:
+    """The threads that start meanwhile block the signals for good.
+
+    So does the main thread of the command line, whose solve then finds an early signal waiting.
+    """
+    if _is_command_line():
+        signal.pthread_sigmask(signal.SIG_BLOCK, _STOP)
+    with _masked(signal.SIG_BLOCK, _STOP):
+        yield
+        # PETSc has put its crash report in place of what Python believes to be there.
+        for number in (signal.SIGTERM, signal.SIGPIPE):
+            if _is_main_thread() and (handler := signal.getsignal(number)) is not None:
+                signal.signal(number, handler)
+
+
+@contextmanager
+def usual_signals() -> Iterator[None]:
+    """Let the signals have their usual effect, in a command that has nothing to keep."""
+    with _masked(signal.SIG_UNBLOCK, _STOP):
+        yield
+
+
+@contextmanager
+def deferring_sigterm() -> Iterator[None]:
+    """Around a call that may reach METIS. SIGTERM takes effect afterwards."""
+    with _masked(signal.SIG_BLOCK, [signal.SIGTERM]):
+        yield
+
+
+def can_defer_sigterm() -> bool:
+    """Whether all other threads block it. Those that are older than pdeopt's import do not."""
+    for thread in Path("/proc/self/task").glob("*"):
+        with suppress(OSError, IndexError):  # It has ended.
+            blocked = int((thread / "status").read_text().split("SigBlk:")[1].split()[0], 16)
+            is_other = int(thread.name) != threading.get_native_id()
+            if is_other and not blocked >> (signal.SIGTERM - 1) & 1:
+                return False
+    return True
+
+
+@contextmanager
+def noting_signals() -> Iterator[None]:
+    """Note the signals for a while, in place of their handlers. A second Ctrl-C kills.
+
+    One that has not led to `Interrupted` goes to its own handler afterwards.
+    """
+    if not _is_main_thread() or signal.getsignal(signal.SIGTERM) is _note:
+        yield
+        return
+    with _masked(signal.SIG_BLOCK, _STOP):
+        # The handlers serve Ctrl-C, and threads that do not block.
+        previous = {number: signal.signal(number, _note) for number in _STOP}
+        try:
+            with _masked(signal.SIG_UNBLOCK, [signal.SIGINT]):
+                yield
+        except Interrupted:
+            noted_signal()
+            _received.clear()
+            raise
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+            while _received:
+                signal.raise_signal(_received.popitem()[0])
+
+
+def noted_signal() -> int:
+    """The number of a signal that this process has noted, or zero."""
+    if signal.getsignal(signal.SIGTERM) is _note:
+        for number in signal.sigpending().intersection(_FROM_SCHEDULER):
+            with _masked(signal.SIG_UNBLOCK, [number]):  # This runs its handler.
+                pass
+    return max(_received, default=0)
+
+
+@contextmanager
+def _masked(how: int, numbers: Collection[int]) -> Iterator[None]:
+    before = signal.pthread_sigmask(how, numbers)
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _note(number: int, _: object) -> None:
+    first = _received.setdefault(number, time.monotonic())
+    if number == signal.SIGINT and time.monotonic() - first > _ECHO_SECONDS:
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
+
+
+def _is_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
+
+
+def _is_command_line() -> bool:
+    """Whether the program is `pdeopt` or `python -m pdeopt`."""
+    return any(Path(program).name == "pdeopt" for program in sys.orig_argv[-len(sys.argv) :][:1])
