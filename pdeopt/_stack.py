@@ -23,6 +23,11 @@ if tuple(map(int, dolfinx.__version__.split(".")[:2])) < (0, 11):
     raise ImportError(f"pdeopt needs DOLFINx 0.11 or later, but found {dolfinx.__version__}.")
 if PETSc.ScalarType(0).dtype != "float64":
     raise ImportError("pdeopt needs a PETSc that is built for real numbers in double precision.")
+if not PETSc.Sys.hasExternalPackage("mumps"):
+    raise ImportError(
+        "pdeopt needs a PETSc that is built with MUMPS. Load one that is, as conda's and Debian's "
+        "are, or configure yours with --download-mumps --download-scalapack."
+    )
 
 from pdeopt.failures import end_job_on_uncaught_errors
 

@@ -44,10 +44,27 @@ def failing_together(comm: MPI.Comm) -> Iterator[None]:
         private.Free()
 
 
+def on_each[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
+    """Run a task that does not communicate. The first rank's failure is raised everywhere.
+
+    Unlike `failing_together`, this waits for a slow rank as long as it takes. Collective.
+    """
+    try:
+        value = task()
+    except BaseException as error:
+        own = (type(error) if isinstance(error, Error) else Error, explain(error))
+        kind, text = next(filter(None, comm.allgather(own)))
+        if kind is own[0]:
+            raise
+        raise kind(text) from error
+    for kind, text in filter(None, comm.allgather(None)):
+        raise kind(text)
+    return value
+
+
 def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T | None:
     """Run `task` on rank 0, where its value is returned; its failure is raised everywhere."""
-    with failing_together(comm):
-        return task() if comm.rank == 0 else None
+    return on_each(comm, task if comm.rank == 0 else lambda: None)
 
 
 def explain(error: BaseException) -> str:

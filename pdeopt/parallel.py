@@ -1,5 +1,7 @@
 """Reductions over distributed arrays. Everything here is collective."""
 
+import math
+
 import numpy as np
 import numpy.typing as npt
 from mpi4py import MPI
@@ -59,12 +61,29 @@ def _reduce(comm: MPI.Comm, value: npt.ArrayLike, operation: MPI.Op) -> np.float
     return np.float64(buffer)
 
 
+def exchange[T: np.generic](
+    comm: MPI.Comm, rows: npt.NDArray[T], counts: Indices, incoming: Indices | None = None
+) -> tuple[npt.NDArray[T], Indices]:
+    """Send each rank its count of rows, in order. Returns those received, and their counts.
+
+    MPI counts in 32 bits. So it is told rows, since bytes would end at 2 GiB.
+    """
+    if incoming is None:
+        incoming = np.empty(comm.size, np.int64)
+        comm.Alltoall(np.ascontiguousarray(counts, np.int64), incoming)
+    received = np.empty((incoming.sum(), *rows.shape[1:]), rows.dtype)
+    row = MPI.BYTE.Create_contiguous(rows.itemsize * math.prod(rows.shape[1:])).Commit()
+    comm.Alltoallv([np.ascontiguousarray(rows), counts, row], [received, incoming, row])
+    row.Free()
+    return received, incoming
+
+
 def fetch[T: np.generic](comm: MPI.Comm, own: npt.NDArray[T], rows: Indices) -> npt.NDArray[T]:
     """These rows of the array that the ranks' own parts make up, one after the other."""
-    starts = np.cumsum([0, *comm.allgather(len(own))])
     if comm.size == 1:
         return own[rows]
-    wanted, places = np.unique(rows, return_inverse=True)
-    requests = comm.alltoall(np.split(wanted, np.searchsorted(wanted, starts[1:-1])))
-    answers = comm.alltoall([own[request - starts[comm.rank]] for request in requests])
-    return np.concatenate(answers)[places]
+    starts = np.cumsum([0, *comm.allgather(len(own))])
+    wanted, places = np.unique(rows.astype(np.int64), return_inverse=True)
+    counts = np.diff(np.searchsorted(wanted, starts))
+    requests, asked = exchange(comm, wanted, counts)
+    return exchange(comm, own[requests - starts[comm.rank]], asked, counts)[0][places]

@@ -43,11 +43,8 @@ def halve(mesh: Mesh) -> Refinement:
     )[..., : mesh.geometry.dim]
     points = points[: numbering.size_local]
 
-    partitioner = None
-    if mesh.comm.size > 1:
-        ranks = _destinations(mesh, parent, shape)
-        partitioner = lambda *_: ranks._cpp_object  # noqa: E731
-    fine = build_mesh(mesh.comm, cells, geometry, points, partitioner)
+    ranks = _destinations(mesh, parent, shape) if mesh.comm.size > 1 else None
+    fine = build_mesh(mesh.comm, cells, geometry, points, ranks)
     order = fine.topology.original_cell_index[: len(cells)] - offset(mesh.comm, len(cells))
     return Refinement(mesh, fine, parent[order], shape[order], shapes)
 

@@ -1,11 +1,13 @@
 """The direct solver for the reduced matrix."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
 
 from pdeopt.linalg.blocks import BlockVector
+from pdeopt.linalg.gathering import Gathered, is_worth_gathering
 from pdeopt.linalg.lifetime import lasting, release_unused
 from pdeopt.linalg.mumps import Factorization
 from pdeopt.linalg.solver import ReducedMatrix
@@ -44,13 +46,16 @@ class Direct:
             map(PETSc.Options(prefix).hasName, ("ksp_type", "pc_type"))
         )
         self._equation_of = {} if is_chosen else {column: row for row, column in fields}
-        self._factors = Factorization(
+        self._is_chosen = is_chosen
+        self._create = partial(
+            Factorization,
             prefix,
             dimension,
             configurable=configurable,
             is_elliptic=bool(self._equation_of),
             is_reused=is_reused,
         )
+        self._factors: Factorization | Gathered | None = None
 
     def prepare(self, reduced: ReducedMatrix) -> None:
         """Factor a new matrix."""
@@ -60,6 +65,10 @@ class Direct:
         self._weights = {name: 1 / (reduced.row_scales.get(name) or 1.0) for name in self._columns}
         release_unused(reduced.comm)
         self._has_unknowns = bool(count(reduced.comm, self._free))
+        if self._factors is None:
+            size = count(reduced.comm, np.ones_like(self._free))
+            is_small = not self._is_chosen and is_worth_gathering(reduced.comm, size)
+            self._factors = Gathered(self._create()) if is_small else self._create()
         if self._has_unknowns:
             self._factors.factor(self._submatrix(reduced))
 
@@ -74,7 +83,7 @@ class Direct:
 
     def _solved(self, rhs: BlockVector, *, transposed: bool) -> Array:
         free, solution = self._free, np.zeros(len(self._free))
-        if self._has_unknowns:
+        if self._factors is not None and self._has_unknowns:
             weights = np.concatenate([np.full(len(rhs[n]), self._weights[n]) for n in rhs])
             solve = self._factors.solve
             solution[free] = solve(rhs.flat()[free], weights[free], transposed=transposed)

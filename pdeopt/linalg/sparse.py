@@ -1,5 +1,7 @@
 """A PETSc matrix that reads like a SciPy one."""
 
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cached_property
 from typing import overload
 
@@ -8,10 +10,13 @@ import scipy.sparse
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from pdeopt.errors import ProblemError
 from pdeopt.linalg.lifetime import lasting
 from pdeopt.parallel import Array, Indices, Mask, count, largest, offset, total
 
 type Factors = Array | Mask | None
+
+_LARGEST_INDEX = int(np.iinfo(PETSc.IntType).max)
 
 
 class Sparse:
@@ -41,7 +46,8 @@ class Sparse:
         """The block-diagonal matrix to which each rank gives one block."""
         block = scipy.sparse.csr_array(block)
         widths = comm.allgather(block.shape[1])
-        entries = (block.data, block.indices + sum(widths[: comm.rank]), block.indptr)
+        # SciPy's own indices may have 32 bits where the global ones need more.
+        entries = (block.data, block.indices + np.int64(sum(widths[: comm.rank])), block.indptr)
         rows = scipy.sparse.csr_array(entries, shape=(block.shape[0], sum(widths)))
         return Sparse.from_rows(comm, rows, block.shape[1])
 
@@ -91,13 +97,15 @@ class Sparse:
         if isinstance(other, Sparse):
             return _detached(self.mat.matMult(other.mat))
         result = np.empty(self.local_shape[0])
-        self.mat.mult(self._view(other, 1), self._view(result, 0))
+        with self._view(other, 1) as x, self._view(result, 0) as y:
+            self.mat.mult(x, y)
         return result
 
     def transposed_times(self, values: Array) -> Array:
         """Aᵀ values, without forming the transpose."""
         result = np.empty(self.local_shape[1])
-        self.mat.multTranspose(self._view(values, 0), self._view(result, 1))
+        with self._view(values, 0) as x, self._view(result, 1) as y:
+            self.mat.multTranspose(x, y)
         return result
 
     def __add__(self, other: "Sparse") -> "Sparse":
@@ -106,9 +114,8 @@ class Sparse:
     def scaled(self, left: Factors = None, right: Factors = None) -> "Sparse":
         """diag(left) A diag(right)."""
         mat = self.mat.copy()
-        mat.diagonalScale(
-            *(f if f is None else self._view(f, k) for k, f in enumerate((left, right)))
-        )
+        with self._view(left, 0) as rows, self._view(right, 1) as columns:
+            mat.diagonalScale(rows, columns)
         return Sparse(mat)
 
     def times(self, factor: float) -> "Sparse":
@@ -127,11 +134,15 @@ class Sparse:
         """PᵀAP."""
         return _detached(self.mat.ptap(prolongation.mat))
 
-    def _view(self, values: Array | Mask, axis: int) -> PETSc.Vec:
+    def _view(self, values: Factors, axis: int) -> AbstractContextManager[PETSc.Vec | None]:
+        """A vector on this array, for the time of a `with` block."""
+        if values is None:
+            return nullcontext()
         values = np.require(values, float, ["C_CONTIGUOUS", "WRITEABLE"])
-        return PETSc.Vec().createWithArray(
-            values, (self.local_shape[axis], self.shape[axis]), comm=self.mat.comm
-        )
+        if self.comm.size == 1:
+            sizes = (self.local_shape[axis], self.shape[axis])
+            return nullcontext(PETSc.Vec().createWithArray(values, sizes, comm=self.mat.comm))
+        return _placed(self.mat.createVecRight() if axis else self.mat.createVecLeft(), values)
 
     @cached_property
     def _is_square(self) -> bool:
@@ -152,8 +163,10 @@ class _Rows(Sparse):
 
     def __init__(self, comm: MPI.Comm, rows: scipy.sparse.csr_array, columns: int) -> None:
         self.comm, self._rows, self.local_shape = comm, rows, (rows.shape[0], columns)
-        heights, widths = zip(*comm.allgather(self.local_shape), strict=True)
+        parts = comm.allgather((*self.local_shape, rows.nnz))
+        heights, widths, entries = zip(*parts, strict=True)
         self.shape, self.first_column = (sum(heights), sum(widths)), sum(widths[: comm.rank])
+        _check_index_range(*self.shape, *entries)
 
     @cached_property
     def mat(self) -> PETSc.Mat:
@@ -188,6 +201,7 @@ class Diagonal(Sparse):
         self._transpose = None
         self._sizes = comm.allgather(len(diagonal))
         self.shape = (sum(self._sizes), sum(self._sizes))
+        _check_index_range(*self.shape)
 
     @cached_property
     def row_norms(self) -> Array:
@@ -236,6 +250,15 @@ def petsc_indices(indices: Indices) -> Indices:
     return np.asarray(indices, dtype=PETSc.IntType)
 
 
+def _check_index_range(*sizes: int) -> None:
+    """Raise if `petsc_indices` would wrap. All ranks must pass the same sizes."""
+    if max(sizes) > _LARGEST_INDEX:
+        raise ProblemError(
+            f"A matrix needs indices up to {max(sizes):.2g}, and PETSc's end at "
+            f"{_LARGEST_INDEX:.2g}. Use more ranks, a coarser mesh, or a PETSc with 64-bit indices."
+        )
+
+
 def petsc_matrix(comm: MPI.Comm, rows: scipy.sparse.csr_array, columns: int) -> PETSc.Mat:
     """As `Sparse.from_rows`, for sorted entries, whose arrays PETSc may share. Collective."""
     sizes = ((rows.shape[0], PETSc.DECIDE), (columns, rows.shape[1]))
@@ -252,6 +275,15 @@ def petsc_matrix(comm: MPI.Comm, rows: scipy.sparse.csr_array, columns: int) -> 
             (before, indices[others], rows.data[others]),
         )
     return PETSc.Mat().createAIJWithArrays(sizes, csr, comm=lasting(comm))
+
+
+@contextmanager
+def _placed(vector: PETSc.Vec, values: Array) -> Iterator[PETSc.Vec]:
+    """A matrix's own vectors know the ranks' shares. Any other would ask all ranks for them."""
+    vector.placeArray(values)
+    yield vector
+    vector.resetArray()
+    vector.destroy()
 
 
 def _detached(product: PETSc.Mat) -> Sparse:

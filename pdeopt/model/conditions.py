@@ -44,7 +44,7 @@ def applies_to(bc: Dirichlet | fem.DirichletBC, state: fem.Function) -> bool:
     """Whether it is a condition on this state."""
     if isinstance(bc, Dirichlet):
         return bool(components_of(bc.function, state))
-    return bool(state.function_space._cpp_object.contains(bc.function_space))
+    return bool(unwrapped(state.function_space).contains(unwrapped(bc.function_space)))
 
 
 class PointwiseConstraint(ABC):

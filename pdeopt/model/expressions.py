@@ -185,6 +185,11 @@ def scalars_of(expression: Any) -> list[Any]:
     ]
 
 
+def unwrapped(item: Any) -> Any:
+    """The compiled object of DOLFINx, whose versions differ in where they hand it out bare."""
+    return getattr(item, "_cpp_object", item)
+
+
 def components_of(expression: Expression, function: fem.Function) -> list[int] | None:
     """The function's flat component numbers if the expression is nothing but those, else None.
 
@@ -193,7 +198,7 @@ def components_of(expression: Expression, function: fem.Function) -> list[int] |
     if expression is function:
         return list(range(int(np.prod(function.ufl_shape))))
     if isinstance(expression, fem.Function):
-        shares_values = expression.x._cpp_object is function.x._cpp_object
+        shares_values = unwrapped(expression.x) is unwrapped(function.x)
         return _subspace_components(expression, function) if shares_values else None
     if isinstance(expression, classes.Indexed) and expression.ufl_operands[0] is function:
         indices = expression.ufl_operands[1]

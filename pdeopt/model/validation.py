@@ -22,6 +22,7 @@ from pdeopt.model.expressions import (
     contains,
     degree_in,
     expanded,
+    unwrapped,
     with_parts_resolved,
 )
 from pdeopt.model.measurements import Measurements, arrays_of
@@ -291,5 +292,5 @@ def _check_native_condition(
         raise ProblemError("A DirichletBC must belong to the state's space.")
     if len(owners) > 1:
         raise ProblemError("A DirichletBC cannot tell states in one space apart. Use Dirichlet.")
-    if any(bc._cpp_object.value is getattr(u, "constant", u)._cpp_object for u in controls):
+    if any(unwrapped(bc.g) is unwrapped(getattr(u, "constant", u)) for u in controls):
         raise ProblemError("A DirichletBC hides the control from the adjoint. Use Dirichlet.")

@@ -3,11 +3,12 @@
 The file is a ZIP archive, as `numpy.load` reads it, so every byte is under a checksum.
 """
 
+import io
 import json
-import os
+import time
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -16,14 +17,31 @@ import numpy as np
 from mpi4py import MPI
 
 from pdeopt.errors import ProblemError
-from pdeopt.failures import failing_together
+from pdeopt.failures import failing_together, on_each
+from pdeopt.output.whole_files import replacing
 
 FORMAT = 1
 _PIECE_ROWS = 2**18
+# Seconds before each new attempt to read. A shared file system has passing faults.
+_PAUSES = (0.5, 2.0)
 
 
 class DamagedError(ProblemError):
     """The file is not whole."""
+
+
+class _UnreadableError(ProblemError):
+    """The system has failed to read the file, which may well be whole."""
+
+
+class _Source(io.BufferedReader):
+    """A file whose read errors get past zipfile, which would report them as damage."""
+
+    def read(self, size: int | None = -1) -> bytes:
+        try:
+            return super().read(size)
+        except OSError as error:
+            raise _UnreadableError(error.strerror) from error
 
 
 def write_archive(
@@ -64,43 +82,46 @@ def write_archive(
 
 def read_archive(comm: MPI.Comm, path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header, and this rank's share of each array's rows."""
-    with failing_together(comm):
+    return on_each(comm, partial(_read_patiently, comm, path))
+
+
+def _read_patiently(comm: MPI.Comm, path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    for pause in (0.0, *_PAUSES):
+        time.sleep(pause)
         try:
-            with zipfile.ZipFile(path) as archive:
-                header = json.loads(archive.read("header.json"))
-                is_known = header["format_version"] <= FORMAT
-                layout = header.pop("arrays") if is_known else {}
-                arrays = {name: _share(comm, archive, name, *form) for name, form in layout.items()}
-        except MemoryError:
-            raise
-        except Exception as error:  # A damaged directory makes zipfile raise almost anything.
-            raise DamagedError(f"{path} is damaged or cut off ({error}).") from error
-    if not is_known:
-        raise ProblemError(
-            f"{path} has format {header['format_version']}, and this pdeopt knows up to {FORMAT}. "
-            "Upgrade pdeopt."
-        )
-    return header, arrays
+            return _read(comm, path)
+        except _UnreadableError as error:
+            cause = error
+    raise ProblemError(f"Cannot read {path}: {cause}. It is left as it is, so try again.")
+
+
+def _read(comm: MPI.Comm, path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    try:
+        source = _Source(io.FileIO(path))
+    except OSError as error:
+        raise _UnreadableError(error.strerror) from error
+    try:
+        with source, zipfile.ZipFile(source) as archive:
+            header = json.loads(archive.read("header.json"))
+            if header["format_version"] > FORMAT:
+                raise ProblemError(
+                    f"{path} has format {header['format_version']}, and this pdeopt knows up to "
+                    f"{FORMAT}. Upgrade pdeopt."
+                )
+            layout = header.pop("arrays")
+            return header, {name: _share(comm, archive, name, *layout[name]) for name in layout}
+    except (MemoryError, ProblemError):
+        raise
+    except Exception as error:  # A damaged directory makes zipfile raise almost anything.
+        raise DamagedError(f"{path} is damaged or cut off ({error}).") from error
 
 
 def _write(path: Path, header: Mapping[str, Any], pieces: Iterable[tuple[str, np.ndarray]]) -> None:
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        with partial.open("wb") as file:
-            with zipfile.ZipFile(file, "w") as archive:
-                archive.writestr("header.json", json.dumps(header))
-                for name, piece in pieces:
-                    with archive.open(name, "w", force_zip64=True) as member:
-                        np.lib.format.write_array(member, piece, allow_pickle=False)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
-        with suppress(OSError):
-            partial.unlink()
-        raise ProblemError(
-            f"Cannot write {path}: {error.strerror}. Make room, or choose another folder."
-        ) from error
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        archive.writestr("header.json", json.dumps(header))
+        for name, piece in pieces:
+            with archive.open(name, "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, piece, allow_pickle=False)
 
 
 def _share(

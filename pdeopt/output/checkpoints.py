@@ -1,5 +1,6 @@
 """The checkpoint files in a folder. All is collective."""
 
+import os
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -7,7 +8,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from pdeopt.errors import warn
+from pdeopt.errors import ProblemError, warn
 from pdeopt.failures import on_root
 from pdeopt.output import storage
 from pdeopt.output.archive import DamagedError, read_archive, write_archive
@@ -45,7 +46,14 @@ class Checkpoints:
 
     def _found(self) -> dict[int, Path]:
         """By number, the newest first."""
-        paths = self._directory.glob(f"{self._stem}*.npz") if self._comm.rank == 0 else ()
+        paths = (self._directory / name for name in self._comm.bcast(on_root(self._comm, self._names)))
         numbers = {path.stem.removeprefix(self._stem): path for path in paths}
         found = sorted((int(number), path) for number, path in numbers.items() if number.isdigit())
-        return dict(reversed(self._comm.bcast(found)))
+        return dict(reversed(found))
+
+    def _names(self) -> list[str]:
+        try:  # A glob would take a folder that it cannot read for an empty one.
+            names = os.listdir(self._directory)
+        except OSError as error:
+            raise ProblemError(f"Cannot read {self._directory}: {error.strerror}.") from error
+        return [name for name in names if name.startswith(self._stem) and name.endswith(".npz")]

@@ -19,6 +19,7 @@ from petsc4py import PETSc
 from pdeopt.errors import ProblemError
 from pdeopt.failures import failing_together, on_root
 from pdeopt.output.field import Field
+from pdeopt.output.whole_files import replacing
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -75,9 +76,8 @@ def write_text(comm: MPI.Comm, path: Path, text: str) -> None:
     """Write rank 0's text, whole or not at all. Collective."""
 
     def write() -> None:
-        partial = path.with_name(f".{path.name}.partial")
-        partial.write_text(text, encoding="utf-8", newline="")
-        partial.replace(path)
+        with replacing(path) as file:
+            file.write(text.encode())
 
     on_root(comm, write)
 

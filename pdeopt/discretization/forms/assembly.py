@@ -91,10 +91,7 @@ class Assembler:
             rows = self._scalar_rows(form, test, trial)
         else:
             # DOLFINx's own matrices, which are faster, take no blocks that are not square.
-            parts = [Sparse(assemble_petsc_matrix(part)) for part in self._compile(form)]
-            for part in parts:
-                part.mat.assemble()
-            rows = reduce(operator.add, (part.rows() for part in parts))
+            rows = reduce(operator.add, map(_rows_by_petsc, self._compile(form)))
         rows.eliminate_zeros()
         return Sparse.from_rows(self.mesh.comm, rows, owned_size(trial))
 
@@ -151,6 +148,14 @@ class Assembler:
         if id(form) not in self._compiled:
             self._compiled[id(form)] = (form, list(map(self._compiler.form, _by_tags(form))))
         return self._compiled[id(form)][1]
+
+
+def _rows_by_petsc(form: fem.Form) -> scipy.sparse.csr_array:
+    mat = assemble_petsc_matrix(form)
+    mat.assemble()
+    rows = Sparse(mat).rows()
+    mat.destroy()  # It is on the mesh's communicator, which no clean-up reaches.
+    return rows
 
 
 def _as_mass_matrices(form: ufl.Form) -> list[tuple[Any, ufl.Form]]:

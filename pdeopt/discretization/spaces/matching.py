@@ -11,7 +11,7 @@ from pdeopt.discretization.spaces import numbering
 from pdeopt.domain.domain import cell_count, owned_cell_count
 from pdeopt.domain.subdivision import mapped
 from pdeopt.errors import ProblemError
-from pdeopt.parallel import Array, Indices, count, fetch, offset
+from pdeopt.parallel import Array, Indices, count, exchange, fetch, offset
 
 # Nodes are the same if they are nearer than this fraction of their cell's size.
 _SAME = 1e-6
@@ -101,11 +101,13 @@ def _nearest(comm: MPI.Comm, offered: Array, wanted: Array, reach: Array) -> Ind
         wanted.min(axis=0, initial=np.inf) - margin,
         wanted.max(axis=0, initial=-np.inf) + margin,
     )
-    first, parcels = offset(comm, len(offered)), []
-    for low, high in comm.allgather(box):
-        inside = np.flatnonzero(((low <= offered) & (offered <= high)).all(axis=1))
-        parcels.append((first + inside, offered[inside]))
-    numbers, points = map(np.concatenate, zip(*comm.alltoall(parcels), strict=True))
+    parcels = [
+        np.flatnonzero(((low <= offered) & (offered <= high)).all(axis=1))
+        for low, high in comm.allgather(box)
+    ]
+    sent, counts = np.concatenate(parcels), np.array([len(parcel) for parcel in parcels])
+    numbers, incoming = exchange(comm, offset(comm, len(offered)) + sent, counts)
+    points = exchange(comm, offered[sent], counts, incoming)[0]
     if not len(points):
         return np.zeros(len(wanted), dtype=int)
     return np.asarray(numbers[KDTree(points, balanced_tree=False).query(wanted)[1]])

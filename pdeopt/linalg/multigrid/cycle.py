@@ -14,6 +14,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
+from pdeopt.linalg.gathering import is_worth_gathering, use_gathered
 from pdeopt.linalg.multigrid.coarsening import Hierarchy, prolongations_for, regularized
 from pdeopt.linalg.multigrid.interleaved import interleaved, interleaved_copies
 from pdeopt.linalg.multigrid.smoothers import (
@@ -23,7 +24,7 @@ from pdeopt.linalg.multigrid.smoothers import (
     use_incomplete_factorization,
     use_patches,
 )
-from pdeopt.linalg.mumps import use_mumps
+from pdeopt.linalg.mumps import Factorization, use_mumps
 from pdeopt.linalg.options import petsc_options
 from pdeopt.linalg.solver import Preconditioner
 from pdeopt.linalg.sparse import Diagonal, Sparse
@@ -167,8 +168,7 @@ class Multigrid:
             ksp = pc.getMGSmoother(coarsest - depth)
             ksp.setOperators(matrix)
             if depth == coarsest:
-                ksp.setType("preonly")
-                use_mumps(ksp.pc, self.hierarchy.dimension)
+                self._factor_coarsest(ksp, matrix)
                 break
             prolongation = prolongations[depth]
             if prolongation not in self._transfers:
@@ -196,6 +196,15 @@ class Multigrid:
             return [x.array_r[a::fields].copy() for a in range(fields)]
 
         return cycle
+
+    def _factor_coarsest(self, ksp: PETSc.KSP, matrix: PETSc.Mat) -> None:
+        ksp.setType("preonly")
+        prefix, dimension = f"{self._prefix}mg_coarse_", self.hierarchy.dimension
+        if is_worth_gathering(matrix.comm, matrix.getSize()[0]):
+            plain = {"configurable": False, "is_elliptic": False, "is_reused": False}
+            use_gathered(ksp.pc, matrix, Factorization(prefix, dimension, **plain))
+        else:
+            use_mumps(ksp.pc, dimension)
 
 
 class _FieldByField:

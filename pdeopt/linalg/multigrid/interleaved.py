@@ -36,8 +36,9 @@ def interleaved_copies(matrix: Sparse, fields: int) -> PETSc.Mat:
     if fields == 1:
         return matrix.mat
     rows = matrix.rows()[np.repeat(np.arange(matrix.local_shape[0]), fields)]
-    own = np.tile(np.arange(fields, dtype=rows.indices.dtype), matrix.local_shape[0])
-    entries = (rows.data, fields * rows.indices + np.repeat(own, np.diff(rows.indptr)), rows.indptr)
+    own = np.tile(petsc_indices(np.arange(fields)), matrix.local_shape[0])
+    columns = fields * petsc_indices(rows.indices) + np.repeat(own, np.diff(rows.indptr))
+    entries = (rows.data, columns, rows.indptr)
     copies = scipy.sparse.csr_array(entries, shape=(rows.shape[0], fields * rows.shape[1]))
     return petsc_matrix(matrix.comm, copies, fields * matrix.local_shape[1])
 

@@ -1,0 +1,1 @@
+"""Counts MPI's collective calls, those within PETSc and DOLFINx too."""
