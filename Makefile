@@ -27,7 +27,9 @@ ON_THREE_RANKS := tests/test_against_oracle.py tests/test_domain.py tests/test_m
 ADJOINT_PEER := dolfinx-adjoint==0.4.0 pyadjoint-ad==2026.10.0 fenicsx-compat==0.4.0 \
     checkpoint_schedules==1.0.4 sympy==1.14.0 mpmath==1.3.0
 
-.PHONY: demo test test-all lint bench
+SLURM := slurmctld slurmd slurm-client munge iproute2
+
+.PHONY: demo test test-all lint bench slurm
 
 demo: $(READY)
 	mpirun -n 2 $(RUN) pdeopt solve plate_heating --refine 3 --output out/demo --overwrite
@@ -53,10 +55,16 @@ bench: $(READY)
 	$(RUN) pip install -q --no-deps $(ADJOINT_PEER)
 	$(RUN) benchmarks.compare $(ARGS)
 
+# As root, on Debian. The daemons get a network of their own, and end with the command.
+slurm: $(READY)
+	dpkg -s $(SLURM) >/dev/null 2>&1 || \
+	    { apt-get update -q && apt-get install -qy --no-install-recommends $(SLURM); }
+	unshare --net --uts --pid --mount-proc --kill-child $(RUN) benchmarks.slurm $(ARGS)
+
 $(READY): pyproject.toml constraints.txt
 	@test -n "$(PYTHON)" || { echo "pdeopt needs Python 3.12 or later: set PYTHON."; exit 1; }
 	if $(PYTHON) -c 'import mpi4py.MPI, dolfinx' 2>/dev/null && ! $(PYTHON) -m pip -q show dolfinx-solver-real 2>/dev/null; then \
-	    $(PYTHON) -m venv --system-site-packages $(VENV) && $(RUN) pip install -q -e '.[dev]'; \
+	    $(PYTHON) tools/site_venv.py $(VENV) && $(RUN) pip install -q -e '.[dev]'; \
 	else \
 	    test -x $(VENV)/bin/python || $(PYTHON) -m venv $(VENV); \
 	    $(RUN) pip install -q -c constraints.txt -e '.[fenicsx,dev]'; \

@@ -87,3 +87,16 @@ def fetch[T: np.generic](comm: MPI.Comm, own: npt.NDArray[T], rows: Indices) -> 
     counts = np.diff(np.searchsorted(wanted, starts))
     requests, asked = exchange(comm, wanted, counts)
     return exchange(comm, own[requests - starts[comm.rank]], asked, counts)[0][places]
+
+
+def sorted_by[T: np.generic](
+    comm: MPI.Comm, keys: Array | Indices, rows: npt.NDArray[T]
+) -> npt.NDArray[T]:
+    """This rank's share of all ranks' rows, in the order of their keys, which are not negative."""
+    order = np.argsort(keys)
+    if comm.size == 1:
+        return rows[order]
+    keys, borders = keys[order], np.linspace(0, largest(comm, keys) + 1, comm.size + 1)
+    counts = np.diff(np.searchsorted(keys, borders))
+    keys, incoming = exchange(comm, keys, counts)  # type: ignore[type-var,assignment]
+    return exchange(comm, rows[order], counts, incoming)[0][np.argsort(keys)]

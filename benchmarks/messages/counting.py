@@ -12,8 +12,8 @@ from pathlib import Path
 REDUCTIONS = "Allreduce Iallreduce Reduce Scan Exscan Reduce_scatter Reduce_scatter_block"
 # These make all ranks wait for each other too.
 OTHERS = (
-    "Allgather Allgatherv Alltoall Alltoallv Bcast Barrier Ibarrier Gather Gatherv Scatter Scatterv "
-    "Comm_dup Comm_split Comm_split_type Dist_graph_create Dist_graph_create_adjacent"
+    "Allgather Allgatherv Alltoall Alltoallv Bcast Barrier Ibarrier Gather Gatherv Scatter "
+    "Scatterv Comm_dup Comm_split Comm_split_type Dist_graph_create Dist_graph_create_adjacent"
 )
 # The place of the communicator among the arguments, where it is not the last.
 _COMM = {"Iallreduce": 5, "Ibarrier": 0, "Comm_dup": 0, "Comm_split": 0, "Comm_split_type": 0}

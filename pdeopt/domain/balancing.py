@@ -19,7 +19,11 @@ def balanced(refinement: Refinement) -> Refinement:
     mesh, comm = refinement.fine, refinement.fine.comm
     cell_map, nodes = mesh.topology.index_map(mesh.topology.dim), mesh.geometry.index_map()
     mean = cell_map.size_global / comm.size
-    if comm.size == 1 or mean < _LEAST_CELLS or largest(comm, cell_map.size_local) <= _IMBALANCE * mean:
+    if (
+        comm.size == 1
+        or mean < _LEAST_CELLS
+        or largest(comm, cell_map.size_local) <= _IMBALANCE * mean
+    ):
         return refinement
     local = mesh.geometry.dofmaps[0][: cell_map.size_local]
     fine = build_mesh(

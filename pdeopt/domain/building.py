@@ -44,4 +44,6 @@ def build_mesh(
         maps = [fem.coordinate_element(element.basix_element)._cpp_object]
         mesh = cpp.mesh.create_mesh(comm, [cells.ravel()], maps, points, partitioner, 2)
         return meshes.Mesh(mesh, domain)
-    return meshes.create_mesh(comm, cells.reshape(-1, element.basix_element.dim), domain, points, partitioner)
+    return meshes.create_mesh(
+        comm, cells.reshape(-1, element.basix_element.dim), domain, points, partitioner
+    )

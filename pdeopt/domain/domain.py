@@ -9,6 +9,7 @@ import ufl
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh, MeshTags, entities_to_geometry, exterior_facet_indices
 
+from pdeopt.domain.balancing import balanced
 from pdeopt.domain.dirac import Probes
 from pdeopt.domain.halving import halve
 from pdeopt.domain.measure import VERTEX_RULE, TaggedMeasure
@@ -92,7 +93,8 @@ class Domain:
 
 
 def refined(domain: Domain, refinement: Refinement) -> Domain:
-    """The domain on the refinement of its mesh. Collective."""
+    """The domain on the refinement of its mesh, which the ranks share evenly. Collective."""
+    refinement = balanced(refinement)
     tags = map(refinement.inherit, (domain.cell_tags, domain.facet_tags))
     fine = Domain(refinement.fine, *tags)
     fine._cells.groups = domain._cells.groups

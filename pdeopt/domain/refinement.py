@@ -4,21 +4,23 @@ from dataclasses import dataclass
 
 import basix
 import numpy as np
+import numpy.typing as npt
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 
 from pdeopt.domain import subdivision
-from pdeopt.parallel import Array, Indices
+from pdeopt.parallel import Array, Indices, fetch
 
 
 @dataclass(frozen=True)
 class Refinement:
-    """A mesh and its refinement. Children stay on their parent's rank.
+    """A mesh and its refinement.
 
     Attributes:
-        parent: For each owned fine cell, the coarse cell that it lies in.
+        parent: For each owned fine cell, the coarse cell that it lies in. Use `of_parents`.
         shape: For each owned fine cell, its row in `shapes`.
         shapes: The vertices of each kind of child, in its parent's reference coordinates.
+        has_moved: Whether children have left their parent's rank. `parent` is then global.
     """
 
     coarse: Mesh
@@ -26,6 +28,16 @@ class Refinement:
     parent: Indices
     shape: Indices
     shapes: Array
+    has_moved: bool = False
+
+    def of_parents[T: np.generic](
+        self, table: npt.NDArray[T], cells: Indices | slice = slice(None)
+    ) -> npt.NDArray[T]:
+        """From a row for each coarse cell, those of these fine cells' parents. Collective."""
+        if not self.has_moved:
+            return table[self.parent[cells]]
+        owned = self.coarse.topology.index_map(self.coarse.topology.dim).size_local
+        return fetch(self.coarse.comm, table[:owned], self.parent[cells])
 
     def in_parent(self, points: Array) -> Array:
         """Reference points of a child in its parent's coordinates, for each kind of child."""
@@ -36,11 +48,13 @@ class Refinement:
         space = fem.functionspace(self.fine, coarse.ufl_element())
         fine, width = fem.Function(space, name=coarse.name), space.dofmap.bs
         element = coarse.ufl_element().basix_element
+        known = self.of_parents(
+            coarse.x.array.reshape(-1, width)[coarse.function_space.dofmap.list]
+        )
         for shape, points in enumerate(self.in_parent(element.points)):
             cells = np.flatnonzero(self.shape == shape)
-            dofs = coarse.function_space.dofmap.list[self.parent[cells]]
             basis = subdivision.exact(element.tabulate(0, points)[0, :, :, 0])
-            values = basis @ coarse.x.array.reshape(-1, width)[dofs]
+            values = basis @ known[cells]
             fine.x.array.reshape(-1, width)[space.dofmap.list[cells]] = values
         fine.x.scatter_forward()
         return fine
@@ -49,22 +63,24 @@ class Refinement:
         """The fine mesh's version of cell or facet tags. Collective."""
         if tags is None:
             return None
-        fine: Indices
-        coarse: Indices
+        in_cells: Indices
         if tags.dim == self.coarse.topology.dim:
-            fine, coarse = np.arange(len(self.parent)), self.parent
+            cells = fine = np.arange(len(self.parent))
+            owned = self.coarse.topology.index_map(tags.dim).size_local
+            in_cells, in_parent = np.arange(owned)[:, None], 0 * cells
         else:
             local = subdivision.parent_facets(self.coarse.basix_cell(), self.shapes)[self.shape]
             cells, facets = np.nonzero(local >= 0)
             fine = cell_facets(self.fine)[cells, facets]
-            coarse = cell_facets(self.coarse)[self.parent[cells], local[cells, facets]]
+            in_cells, in_parent = cell_facets(self.coarse), local[cells, facets]
 
         # Column 0 counts the ranks that know an entity's tag and column 1 sums what they know,
         # because any one of the ranks that share an entity may be alone in seeing it.
         marks = la.vector(self.coarse.topology.index_map(tags.dim), 2)
         _share(marks, tags.indices, np.column_stack([np.ones(len(tags.values)), tags.values]))
         inherited = la.vector(self.fine.topology.index_map(tags.dim), 2)
-        _share(inherited, fine, marks.array.reshape(-1, 2)[coarse])
+        known = self.of_parents(marks.array.reshape(-1, 2)[in_cells], cells)
+        _share(inherited, fine, known[np.arange(len(cells)), in_parent])
         seen, sums = inherited.array.reshape(-1, 2).T
         entities = np.flatnonzero(seen).astype(np.int32)
         values = np.rint(sums[entities] / seen[entities]).astype(np.int32)

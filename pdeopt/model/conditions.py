@@ -11,7 +11,13 @@ from dolfinx import fem
 
 from pdeopt.domain.tags import Labels
 from pdeopt.errors import ProblemError
-from pdeopt.model.expressions import Expression, as_expression, check_number, components_of
+from pdeopt.model.expressions import (
+    Expression,
+    as_expression,
+    check_number,
+    components_of,
+    unwrapped,
+)
 from pdeopt.parallel import Array
 
 type Where = Labels | Callable[[Array], npt.ArrayLike] | None

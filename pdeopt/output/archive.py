@@ -20,7 +20,7 @@ from pdeopt.errors import ProblemError
 from pdeopt.failures import failing_together, on_each
 from pdeopt.output.whole_files import replacing
 
-FORMAT = 1
+FORMAT = 2
 _PIECE_ROWS = 2**18
 # Seconds before each new attempt to read. A shared file system has passing faults.
 _PAUSES = (0.5, 2.0)
@@ -49,7 +49,7 @@ def write_archive(
 ) -> None:
     """Write the file whole or not at all. Each array is the ranks' rows, one after the other."""
     own = {
-        name: np.split(array, range(_PIECE_ROWS, len(array), _PIECE_ROWS))
+        name: list(map(_narrowed, np.split(array, range(_PIECE_ROWS, len(array), _PIECE_ROWS))))
         for name, array in arrays.items()
     }
     counts = comm.gather({name: len(pieces) for name, pieces in own.items()})
@@ -122,6 +122,16 @@ def _write(path: Path, header: Mapping[str, Any], pieces: Iterable[tuple[str, np
         for name, piece in pieces:
             with archive.open(name, "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, piece, allow_pickle=False)
+
+
+def _narrowed(piece: np.ndarray) -> np.ndarray:
+    """The same numbers in fewer bytes if they fit, as those of an active set do."""
+    for dtype in (np.int8, np.int32):
+        with np.errstate(invalid="ignore"):
+            narrow = piece.astype(dtype)
+        if narrow.itemsize < piece.itemsize and np.array_equal(narrow, piece):
+            return narrow
+    return piece
 
 
 def _share(

@@ -26,7 +26,7 @@ class Checkpoints:
     def write(self, result: Result, identity: Mapping[str, Any]) -> None:
         """Add a checkpoint, with what identifies its problem, and then drop the oldest."""
         found = self._found()
-        record, arrays = storage.pack(figures_of(result), details_of(result))
+        record, arrays = storage.pack(figures_of(result), details_of(result), result.problem)
         path = self._directory / f"{self._stem}{max(found, default=0) + 1:04d}.npz"
         write_archive(self._comm, path, {"levels": [record], "identity": identity}, arrays)
         for old in list(found.values())[_KEPT - 1 :]:
@@ -41,12 +41,18 @@ class Checkpoints:
                 warn(f"{error} Going on from the checkpoint before it, if there is one.")
                 on_root(self._comm, partial(path.replace, path.with_name(f"damaged-{path.name}")))
             else:
-                return path, storage.Stored(header["levels"][0], arrays), header["identity"]
+                return (
+                    path,
+                    storage.Stored(self._comm, header["levels"][0], arrays),
+                    header["identity"],
+                )
         return None
 
     def _found(self) -> dict[int, Path]:
         """By number, the newest first."""
-        paths = (self._directory / name for name in self._comm.bcast(on_root(self._comm, self._names)))
+        paths = (
+            self._directory / name for name in self._comm.bcast(on_root(self._comm, self._names))
+        )
         numbers = {path.stem.removeprefix(self._stem): path for path in paths}
         found = sorted((int(number), path) for number, path in numbers.items() if number.isdigit())
         return dict(reversed(found))

@@ -38,8 +38,8 @@ def load_result(path: str | PathLike[str], *, comm: MPI.Intracomm = MPI.COMM_WOR
     header, arrays = read_archive(comm, found)
     levels: list[Result] = []
     for record in header["levels"]:
-        stored = Stored(record, arrays)
-        result = result_from(*stored.unpack(stored.mesh(comm)))
+        stored = Stored(comm, record, arrays)
+        result = result_from(*stored.unpack(stored.mesh))
         result.levels = tuple(levels)
         levels.append(result)
     return levels[-1]

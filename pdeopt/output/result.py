@@ -94,7 +94,9 @@ class Result:
         arrays: dict[str, Any] = {}
         levels = [level for level in self.levels if level._details.unknowns]
         for number, level in enumerate([*levels, self]):
-            record, own = storage.pack(figures_of(level), level._details, f"level{number}/")
+            record, own = storage.pack(
+                figures_of(level), level._details, level.problem, f"level{number}/"
+            )
             records.append(record)
             arrays |= own
         write_archive(comm, directory / files.RESULT, {"levels": records}, arrays)

@@ -148,7 +148,7 @@ def _prolongation(
         rows, cells, nodes = numbering.one_cell_each(target, len(refinement.parent), size)
         points = refinement.in_parent(target.points)
         values = _basis(source, points)[refinement.shape[cells], nodes]
-        columns = numbers[source.cell_dofs[refinement.parent[cells]]]
+        columns = refinement.of_parents(numbers[source.cell_dofs], cells)
         kept = np.abs(values) > 1e-13
         lengths = np.zeros(size + 1, dtype=np.int64)
         lengths[rows + 1] = kept.sum(axis=1)

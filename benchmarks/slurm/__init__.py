@@ -1,0 +1,1 @@
+"""Jobs under a Slurm of one node, which `make slurm` starts and stops."""
