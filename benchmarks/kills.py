@@ -22,10 +22,10 @@ RANKS = [(1, 2), (2, 3), (3, 1)]
 class Job:
     """A command line that writes a checkpoint after every step."""
 
-    def __init__(self, folder, *arguments):
+    def __init__(self, folder, *arguments, petsc=()):
         self.folder = Path(folder)
         flags = ["--output", folder, "--resume", "--checkpoint-interval", 0]
-        self.arguments = ["-m", "pdeopt", "solve", *arguments, *flags]
+        self.arguments = ["-m", "pdeopt", "solve", *arguments, *flags, *petsc]
 
     def kill(self, ranks, steps, delay=0.0, is_writing=False):
         """After so many steps and seconds, then within a write if asked. Says whether it was."""
@@ -34,12 +34,12 @@ class Job:
             process.stdout.readline()
         members = [psutil.Process(process.pid), *psutil.Process(process.pid).children(True)]
         time.sleep(delay)
-        while is_writing and process.poll() is None and not self._is_writing():
+        while is_writing and process.poll() is None and not self.is_writing():
             pass
         for member in reversed(members):
             member.suspend()
         kill(process)
-        return self._is_writing()
+        return self.is_writing()
 
     def resume(self, ranks):
         """The objective, and the level and number of the first step that was left to take."""
@@ -49,7 +49,7 @@ class Job:
         objective = json.loads((self.folder / "summary.json").read_text())["objective"]
         return objective, first and (int(first[1]), int(first[2]))
 
-    def _is_writing(self):
+    def is_writing(self):
         return any(self.folder.glob(".*.partial"))
 
 

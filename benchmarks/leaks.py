@@ -1,12 +1,13 @@
 """Memory, PETSc's objects and MPI's communicators over many solves in one process.
 
-[mpirun -n 2] python -m benchmarks.leaks [SOLVES]
+[mpirun -n 2] python -m benchmarks.leaks [SOLVES [KIND ...]]
 """
 
 import contextlib
 import gc
+import re
 import sys
-from itertools import cycle, islice
+import tempfile
 
 import psutil
 from mpi4py import MPI
@@ -14,27 +15,36 @@ from petsc4py import PETSc
 
 import pdeopt
 from benchmarks.timing import say
-from problems import budget, distributed_control, obstacle, semilinear_control
+from problems import (
+    budget,
+    distributed_control,
+    obstacle,
+    semilinear_control,
+    stokes_control,
+    thermoelastic,
+)
 
-KINDS = [
-    (distributed_control.build, {"linear_solver": "multigrid"}),
-    (budget.build, {"linear_solver": "multigrid"}),
-    (semilinear_control.build, {}),
-    (obstacle.build, {"method": "least-squares"}),
-    (distributed_control.build, {"linear_solver": "multigrid", "max_iterations": 1}),
-]
+MULTIGRID = {"linear_solver": "multigrid"}
+KINDS = {
+    "scalar": (distributed_control.build, MULTIGRID),
+    "vector": (thermoelastic.build, {}),
+    "mixed": (stokes_control.build, {}),
+    "budget": (budget.build, MULTIGRID),
+    "nonlinear": (semilinear_control.build, {}),
+    "least-squares": (obstacle.build, {"method": "least-squares"}),
+    "failing": (distributed_control.build, {**MULTIGRID, "max_iterations": 1}),
+}
 
 
-def solves(count, cells=4):
-    """Solve one kind after the other, on a new mesh each time. The last kind fails."""
-    for build, options in islice(cycle(KINDS), count):
-        with contextlib.suppress(pdeopt.ConvergenceError):
-            pdeopt.solve_nested(build, pdeopt.unit_square(cells), 1, **options)
-        yield
+def solve(kind, cells=4):
+    """On a new mesh and its refinement."""
+    build, options = KINDS[kind]
+    with contextlib.suppress(*[pdeopt.ConvergenceError] * ("max_iterations" in options)):
+        pdeopt.solve_nested(build, pdeopt.unit_square(cells), 1, **options)
 
 
 def census():
-    """The PETSc objects that Python holds, and how many more communicators MPICH has left."""
+    """PETSc's objects beyond those at the first census, and the communicators MPICH has left."""
     gc.collect()
     spare = []
     with contextlib.suppress(MPI.Exception):
@@ -42,16 +52,35 @@ def census():
             spare.append(MPI.COMM_SELF.Dup())
     for comm in spare:
         comm.Free()
-    objects = sum(isinstance(item, PETSc.Object) and bool(item) for item in gc.get_objects())
-    return objects, len(spare)
+    return _objects(), len(spare)
 
 
-def main(count=300):
-    for number, _ in enumerate(solves(count, cells=24), 1):
-        if number % 50 == 0:
-            megabytes, (objects, spare) = psutil.Process().memory_info().rss / 1e6, census()
-            say(f"{number} solves: {megabytes:.0f} MB, {objects} objects, {spare} communicators")
+def _objects():
+    """By PETSc's own log, which also knows those that Python has dropped and nobody has freed."""
+    if not PETSc.Log.isActive():
+        PETSc.Log.begin()
+    with tempfile.NamedTemporaryFile("r") as file:
+        viewer = PETSc.Viewer().createASCII(file.name, comm=MPI.COMM_WORLD)
+        PETSc.Log.view(viewer)
+        viewer.destroy()
+        table = MPI.COMM_WORLD.bcast(file.read()).split("Creations")[1].split("=====")[0]
+    rows = re.findall(r"^[A-Za-z ]+?(\d+) +(\d+)$", table, re.MULTILINE)
+    return sum(int(created) - int(destroyed) for created, destroyed in rows)
+
+
+def main(count=100, *kinds):
+    for kind in kinds or KINDS:
+        census()
+        for number in range(1, int(count) + 1):
+            solve(kind, cells=8)
+            if number in (10, int(count) // 2, int(count)):
+                objects, spare = census()
+                megabytes = psutil.Process().memory_info().rss / 1e6
+                say(
+                    f"{kind}, {number} solves: {megabytes:.1f} MB, {objects} objects, "
+                    f"{spare} communicators"
+                )
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*sys.argv[1:])

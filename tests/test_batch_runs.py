@@ -123,6 +123,7 @@ def test_a_mesh_with_fewer_cells_than_ranks_is_saved_adapted_and_resumed(shared_
 def test_repeated_solves_leak_no_objects_and_no_communicators():
     counts = []
     for _ in range(3):
-        list(leaks.solves(len(leaks.KINDS)))
+        for kind in leaks.KINDS:
+            leaks.solve(kind, cells=3)
         counts.append(leaks.census())
     assert counts[2] == counts[1]
