@@ -65,7 +65,7 @@ def requeue():
     (job,) = ended(submit_manual("--time=5", "--signal=USR1@200"))
     log = Path("log").read_text()
     assert (job["JobState"], job["Restarts"]) == ("COMPLETED", "1"), (job, log)
-    assert log.count("stopped by SIGUSR1") == log.count("level 0 step  1") == 1, log
+    assert log.count("stopped by SIGUSR1") == len(re.findall("level 0 step +1 ", log)) == 1, log
     run(*PDEOPT, "solve", "part.py", "--mesh", "part.msh", "--refine", 4, "--output", "whole")
     error = abs(summary("part")["objective"] / summary("whole")["objective"] - 1)
     assert summary("part")["ranks"] == 2

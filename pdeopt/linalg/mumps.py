@@ -169,6 +169,7 @@ def use_mumps(pc: PETSc.PC, dimension: int, workspace: int = _WORKSPACE_TRIALS[0
     pc.setFactorSolverType("mumps")
     pc.setFactorSetUpSolverType()
     factor = pc.getFactorMatrix()
+    factor.setOptionsPrefix(pc.getOptionsPrefix())  # Made this early, it has inherited none.
     factor.setMumpsIcntl(14, workspace)
     # METIS saves more time than it takes only on large meshes in 3D.
     is_large = dimension > 2 and pc.getOperators()[0].getSize()[0] > _LARGE
