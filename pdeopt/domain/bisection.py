@@ -39,6 +39,9 @@ def bisect(mesh: meshes.Mesh, cells: Indices) -> Refinement:
     reference = np.linalg.solve(spans @ spans.mT, spans @ inner.mT).mT
     # Each vertex of a child is a vertex of its parent, or halfway between two.
     halves = np.rint(2 * reference).reshape(owned, (dim + 1) * dim)
-    codes = halves @ 3.0 ** np.arange(halves.shape[1])
-    _, first, shape = np.unique(codes, return_index=True, return_inverse=True)
-    return Refinement(mesh, fine, parent, shape, halves[first].reshape(-1, dim + 1, dim) / 2)
+    digits = 3 ** np.arange(halves.shape[1])
+    codes = halves.astype(np.int64) @ digits
+    # All ranks share one table, since children may move.
+    kinds = np.unique(np.concatenate(mesh.comm.allgather(np.unique(codes))))
+    shapes = (kinds[:, None] // digits % 3).reshape(-1, dim + 1, dim) / 2
+    return Refinement(mesh, fine, parent, np.searchsorted(kinds, codes), shapes)
