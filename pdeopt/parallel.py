@@ -1,6 +1,9 @@
 """Reductions over distributed arrays. Everything here is collective."""
 
 import math
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
@@ -23,27 +26,66 @@ def count(comm: MPI.Comm, mask: npt.ArrayLike) -> int:
 
 def largest(comm: MPI.Comm, values: npt.ArrayLike) -> float:
     """The largest magnitude on all ranks: zero if there is none, infinity for NaN."""
+    return float(_reduce(comm, _largest_here(values), MPI.MAX))
+
+
+def totals(comm: MPI.Comm, *parts: npt.ArrayLike) -> list[float]:
+    """The `total` of each part, in one reduction."""
+    return _reduce(comm, [np.asarray(part).sum() for part in parts], MPI.SUM).tolist()
+
+
+def totals_and_largest[K, L](
+    comm: MPI.Comm, terms: Mapping[K, npt.ArrayLike], values: Mapping[L, npt.ArrayLike]
+) -> tuple[dict[K, float], dict[L, float]]:
+    """The `total` of each term and the `largest` of each of the values, in one reduction."""
+    pairs = np.zeros((max(len(terms), len(values)), 2))
+    pairs[: len(terms), 0] = [np.asarray(part).sum() for part in terms.values()]
+    pairs[: len(values), 1] = [_largest_here(part) for part in values.values()]
+    # As complex numbers, the pairs stay whole if MPI cuts the message.
+    comm.Allreduce(MPI.IN_PLACE, pairs.view(complex), _sum_and_maximum())
+    sums, most = pairs.T.tolist()
+    return dict(zip(terms, sums, strict=False)), dict(zip(values, most, strict=False))
+
+
+@cache
+def _sum_and_maximum() -> MPI.Op:
+    def combine(given: Any, kept: Any, _: MPI.Datatype) -> None:
+        first, second = (np.frombuffer(buffer).reshape(-1, 2) for buffer in (given, kept))
+        with np.errstate(all="ignore"):
+            second[:, 0] += first[:, 0]
+        second[:, 1] = np.maximum(first[:, 1], second[:, 1])
+
+    return MPI.Op.Create(combine, commute=True)
+
+
+def _largest_here(values: npt.ArrayLike) -> float:
     array = np.asarray(values, dtype=float)
     local = np.maximum(array.max(initial=0.0), -array.min(initial=0.0))
     # MPI's maximum may drop a NaN on some ranks only, which would part their ways.
-    return float(_reduce(comm, np.inf if np.isnan(local) else abs(local), MPI.MAX))
+    return np.inf if np.isnan(local) else float(abs(local))
 
 
 def maxima(comm: MPI.Comm, *numbers: float) -> list[float]:
     """The largest value on all ranks of each of these numbers, in one reduction."""
-    buffer = np.array(numbers, dtype=np.float64)
-    comm.Allreduce(MPI.IN_PLACE, buffer, MPI.MAX)
-    return buffer.tolist()
+    return _reduce(comm, numbers, MPI.MAX).tolist()
+
+
+def gathered(comm: MPI.Comm, size: int) -> Indices:
+    """Each rank's size."""
+    sizes = np.empty(comm.size, np.int64)
+    comm.Allgather(np.array(size, np.int64), sizes)
+    return sizes
 
 
 def offset(comm: MPI.Comm, size: int) -> int:
     """The sum of the sizes on the ranks before this one."""
-    return sum(comm.allgather(size)[: comm.rank])
+    return int(gathered(comm, size)[: comm.rank].sum())
 
 
 def mean(comm: MPI.Comm, values: Array) -> float:
     """The average over all ranks, or zero if there are no values."""
-    return total(comm, values) / max(total(comm, values.size), 1.0)
+    summed, size = totals(comm, values, values.size)
+    return summed / max(size, 1.0)
 
 
 def rough_quantile(comm: MPI.Comm, values: Array, fraction: float) -> float:
@@ -55,10 +97,10 @@ def rough_quantile(comm: MPI.Comm, values: Array, fraction: float) -> float:
     return float(np.ldexp(1.0, lowest + np.searchsorted(below, fraction * below[-1])))
 
 
-def _reduce(comm: MPI.Comm, value: npt.ArrayLike, operation: MPI.Op) -> np.float64:
+def _reduce(comm: MPI.Comm, value: npt.ArrayLike, operation: MPI.Op) -> Array:
     buffer = np.array(value, dtype=np.float64)
     comm.Allreduce(MPI.IN_PLACE, buffer, operation)
-    return np.float64(buffer)
+    return buffer
 
 
 def exchange[T: np.generic](
@@ -82,7 +124,7 @@ def fetch[T: np.generic](comm: MPI.Comm, own: npt.NDArray[T], rows: Indices) -> 
     """These rows of the array that the ranks' own parts make up, one after the other."""
     if comm.size == 1:
         return own[rows]
-    starts = np.cumsum([0, *comm.allgather(len(own))])
+    starts = np.append(0, np.cumsum(gathered(comm, len(own))))
     wanted, places = np.unique(rows.astype(np.int64), return_inverse=True)
     counts = np.diff(np.searchsorted(wanted, starts))
     requests, asked = exchange(comm, wanted, counts)
@@ -98,5 +140,5 @@ def sorted_by[T: np.generic](
         return rows[order]
     keys, borders = keys[order], np.linspace(0, largest(comm, keys) + 1, comm.size + 1)
     counts = np.diff(np.searchsorted(keys, borders))
-    keys, incoming = exchange(comm, keys, counts)  # type: ignore[type-var,assignment]
+    keys, incoming = exchange(comm, keys, counts)
     return exchange(comm, rows[order], counts, incoming)[0][np.argsort(keys)]

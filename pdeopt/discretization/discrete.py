@@ -18,7 +18,7 @@ from pdeopt.errors import ProblemError
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.linalg.solver import LinearSolver
 from pdeopt.model.problem import Problem
-from pdeopt.parallel import count, largest
+from pdeopt.parallel import Array, count, largest
 from pdeopt.solvers.constraint import Enforcement
 from pdeopt.solvers.iterate import Iterate
 from pdeopt.solvers.norm import ratio
@@ -97,8 +97,11 @@ class DiscreteProblem:
 
     def violation(self, x: BlockVector) -> float:
         """The largest violation of a constraint."""
-        sampled = self.constraints.sampled
-        return max((largest(self.comm, s.rows.violation(x)) for s in sampled), default=0.0)
+        return largest(self.comm, self.violations(x))
+
+    def violations(self, x: BlockVector) -> Array:
+        """Each constraint's largest violation on this rank."""
+        return np.array([s.rows.violation(x).max(initial=0.0) for s in self.constraints.sampled])
 
     def describe_violations(self, x: BlockVector) -> str:
         """Which constraints are violated, by how much and where; the worst first."""

@@ -63,6 +63,7 @@ class Refinement:
         """The fine mesh's version of cell or facet tags. Collective."""
         if tags is None:
             return None
+        fine: Indices
         in_cells: Indices
         if tags.dim == self.coarse.topology.dim:
             cells = fine = np.arange(len(self.parent))

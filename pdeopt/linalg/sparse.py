@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.lifetime import lasting
-from pdeopt.parallel import Array, Indices, Mask, count, largest, offset, total
+from pdeopt.parallel import Array, Indices, Mask, count, gathered, largest, offset, total
 
 type Factors = Array | Mask | None
 
@@ -36,10 +36,7 @@ class Sparse:
         """From this rank's rows, with global column numbers, and its share of the columns."""
         rows.sum_duplicates()
         matrix = _Rows(comm, rows, columns)
-        is_diagonal = rows.nnz <= columns == rows.shape[0] and np.array_equal(
-            rows.indices - matrix.first_column, np.repeat(np.arange(columns), np.diff(rows.indptr))
-        )
-        return matrix if count(comm, not is_diagonal) else Diagonal(comm, matrix.diagonal)
+        return Diagonal(comm, matrix.diagonal, matrix.heights) if matrix.is_diagonal else matrix
 
     @staticmethod
     def local(comm: MPI.Comm, block: scipy.sparse.sparray) -> "Sparse":
@@ -146,7 +143,7 @@ class Sparse:
 
     @cached_property
     def _is_square(self) -> bool:
-        return not count(self.comm, self.local_shape[0] != self.local_shape[1])
+        return np.array_equal(self.mat.getOwnershipRanges(), self.mat.getOwnershipRangesColumn())
 
     @cached_property
     def _transpose(self) -> "Sparse | None":
@@ -163,15 +160,25 @@ class _Rows(Sparse):
 
     def __init__(self, comm: MPI.Comm, rows: scipy.sparse.csr_array, columns: int) -> None:
         self.comm, self._rows, self.local_shape = comm, rows, (rows.shape[0], columns)
-        parts = comm.allgather((*self.local_shape, rows.nnz))
-        heights, widths, entries = zip(*parts, strict=True)
-        self.shape, self.first_column = (sum(heights), sum(widths)), sum(widths[: comm.rank])
-        _check_index_range(*self.shape, *entries)
+        parts = np.empty((comm.size, 4), np.int64)
+        comm.Allgather(
+            np.array([*self.local_shape, rows.nnz, _diagonal_offset(rows)], np.int64), parts
+        )
+        self.heights, widths, entries, offsets = parts.T
+        firsts = np.cumsum(widths) - widths
+        self.shape, self.first_column = (
+            (int(self.heights.sum()), int(widths.sum())),
+            int(firsts[comm.rank]),
+        )
+        self.is_diagonal = np.all((self.heights == widths) & ((entries == 0) | (offsets == firsts)))
+        _check_index_range(*self.shape, int(entries.max()))
 
     @cached_property
     def mat(self) -> PETSc.Mat:
         """The PETSc matrix."""
-        return petsc_matrix(self.comm, self._rows, self.local_shape[1])
+        return petsc_matrix(
+            self.comm, self._rows, self.local_shape[1], self.shape[0], self.first_column
+        )
 
     @cached_property
     def diagonal(self) -> Array:
@@ -192,15 +199,20 @@ class _Rows(Sparse):
 
 
 class Diagonal(Sparse):
-    """A diagonal matrix. Most blocks of a lumped problem are, and need no more than NumPy."""
+    """A diagonal matrix. Most blocks of a lumped problem are, and need no more than NumPy.
 
-    def __init__(self, comm: MPI.Comm, diagonal: Array) -> None:
+    Args:
+        sizes: Each rank's number of rows, if they are known.
+    """
+
+    def __init__(self, comm: MPI.Comm, diagonal: Array, sizes: Indices | None = None) -> None:
         self.comm = comm
         self.local_shape = (len(diagonal), len(diagonal))
         self.diagonal = diagonal
         self._transpose = None
-        self._sizes = comm.allgather(len(diagonal))
-        self.shape = (sum(self._sizes), sum(self._sizes))
+        self._sizes = gathered(comm, len(diagonal)) if sizes is None else sizes
+        self._first = int(self._sizes[: comm.rank].sum())
+        self.shape = (int(self._sizes.sum()),) * 2
         _check_index_range(*self.shape)
 
     @cached_property
@@ -211,15 +223,15 @@ class Diagonal(Sparse):
     @cached_property
     def mat(self) -> PETSc.Mat:
         """The PETSc matrix."""
-        return petsc_matrix(self.comm, self.rows(), len(self.diagonal))
+        return petsc_matrix(self.comm, self.rows(), len(self.diagonal), self.shape[0], self._first)
 
     def rows(self) -> scipy.sparse.csr_array:
         """This rank's rows without zeros, with global column numbers. Not collective."""
         nonzero = self.diagonal != 0
-        columns = np.flatnonzero(nonzero) + sum(self._sizes[: self.comm.rank])
+        columns = np.flatnonzero(nonzero) + self._first
         pointers = np.append(0, np.cumsum(nonzero))
         entries = (self.diagonal[nonzero], petsc_indices(columns), petsc_indices(pointers))
-        return scipy.sparse.csr_array(entries, shape=(len(nonzero), sum(self._sizes)))
+        return scipy.sparse.csr_array(entries, shape=(len(nonzero), self.shape[1]))
 
     @overload
     def __matmul__(self, other: Array) -> Array: ...
@@ -230,7 +242,7 @@ class Diagonal(Sparse):
 
     def __add__(self, other: Sparse) -> Sparse:
         if isinstance(other, Diagonal):
-            return Diagonal(self.comm, self.diagonal + other.diagonal)
+            return Diagonal(self.comm, self.diagonal + other.diagonal, self._sizes)
         return super().__add__(other)
 
     def scaled(self, left: Factors = None, right: Factors = None) -> Sparse:
@@ -238,7 +250,7 @@ class Diagonal(Sparse):
         diagonal = self.diagonal
         for factors in (left, right):
             diagonal = diagonal if factors is None else diagonal * factors
-        return Diagonal(self.comm, diagonal)
+        return Diagonal(self.comm, diagonal, self._sizes)
 
     def galerkin(self, prolongation: Sparse) -> Sparse:
         """PᵀAP."""
@@ -259,14 +271,23 @@ def _check_index_range(*sizes: int) -> None:
         )
 
 
-def petsc_matrix(comm: MPI.Comm, rows: scipy.sparse.csr_array, columns: int) -> PETSc.Mat:
-    """As `Sparse.from_rows`, for sorted entries, whose arrays PETSc may share. Collective."""
-    sizes = ((rows.shape[0], PETSc.DECIDE), (columns, rows.shape[1]))
+def petsc_matrix(
+    comm: MPI.Comm,
+    rows: scipy.sparse.csr_array,
+    columns: int,
+    height: int = PETSc.DECIDE,
+    first: int | None = None,
+) -> PETSc.Mat:
+    """As `Sparse.from_rows`, for sorted entries, whose arrays PETSc may share. Collective.
+
+    It saves messages to give the number of all rows, and that of this rank's first column.
+    """
+    sizes = ((rows.shape[0], height), (columns, rows.shape[1]))
     pointers, indices = petsc_indices(rows.indptr), petsc_indices(rows.indices)
     csr: tuple[object, ...] = (pointers, indices, rows.data)
     if comm.size > 1:
         # Split into own and other columns, the arrays are taken over instead of entry by entry.
-        first = offset(comm, columns)
+        first = offset(comm, columns) if first is None else first
         is_own = (indices >= first) & (indices < first + columns)
         others = np.flatnonzero(~is_own)
         before = petsc_indices(np.searchsorted(others, pointers))
@@ -278,7 +299,7 @@ def petsc_matrix(comm: MPI.Comm, rows: scipy.sparse.csr_array, columns: int) -> 
 
 
 @contextmanager
-def _placed(vector: PETSc.Vec, values: Array) -> Iterator[PETSc.Vec]:
+def _placed(vector: PETSc.Vec, values: Array | Mask) -> Iterator[PETSc.Vec]:
     """A matrix's own vectors know the ranks' shares. Any other would ask all ranks for them."""
     vector.placeArray(values)
     yield vector
@@ -291,6 +312,14 @@ def _detached(product: PETSc.Mat) -> Sparse:
     matrix = Sparse(product.copy())
     product.destroy()
     return matrix
+
+
+def _diagonal_offset(rows: scipy.sparse.csr_array) -> int:
+    """Column less row if that is the same for all entries, or else -1."""
+    if not 0 < rows.nnz <= rows.shape[0]:
+        return -1
+    offsets = rows.indices - np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
+    return int(offsets[0]) if np.all(offsets == offsets[0]) else -1
 
 
 def _row_norms(rows: scipy.sparse.csr_array) -> Array:

@@ -123,8 +123,8 @@ class Scales(Protocol):
     def curvature(self, block: str) -> Array:
         """A positive diagonal that stands in for the block's own Hessian: α times the mass."""
 
-    def damping(self, block: str) -> Array:
-        """The part of `curvature` that the Hessian lacks, where a control has no cost."""
+    def damping(self, block: str) -> Array | None:
+        """The part of `curvature` that the Hessian lacks, if a control has no cost somewhere."""
 
     def coupling(self, block: str) -> float:
         """The reduced Hessian's eigenvalue for the smoothest control, over its `curvature`."""

@@ -1,11 +1,12 @@
 """The norm in which one block of the optimality system is measured."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 from mpi4py import MPI
 
-from pdeopt.parallel import Array, largest, total
+from pdeopt.parallel import Array, totals_and_largest
 
 # Rounding errors may excuse a residual only up to this fraction of the data.
 _MOST_ROUNDING = 1e-4
@@ -35,19 +36,21 @@ class Norm:
     @classmethod
     def with_bounded_rounding(
         cls,
-        comm: MPI.Comm,
         residual_scale: float,
         unknown_scale: float,
         rounding: Array,
         weights: Array | float,
         data_size: float,
+        found: float,
     ) -> "Norm":
-        """The norm, with rounding errors that stay far below the size of the data. Collective.
+        """The norm, with rounding errors that stay far below the size of the data.
 
         A singular matrix gives a huge x, whose rounding errors must not excuse its residual.
+
+        Args:
+            found: The weighted sum of the rounding errors on all ranks.
         """
         allowed = _MOST_ROUNDING * (residual_scale + data_size)
-        found = total(comm, weights * rounding)
         if found > allowed:
             rounding, found = rounding * (allowed / found), allowed
         return cls(residual_scale + _ABOVE_ROUNDING * found, unknown_scale, rounding, weights)
@@ -56,14 +59,26 @@ class Norm:
         """The norm of equations that also have terms of these sizes, and their rounding errors."""
         return replace(self, rounding=self.rounding + 4 * np.finfo(float).eps * terms)
 
-    def error(self, comm: MPI.Comm, residual: Array, distance: Array) -> float:
-        """The larger of ‖residual‖ and of the greatest relative distance. Collective."""
+    def excess(self, residual: Array) -> Array:
+        """The terms of ‖residual‖, before their sum is scaled."""
         excess = np.abs(residual)
         excess -= self.rounding
         excess *= self.weights
-        size = total(comm, np.maximum(excess, 0.0, out=excess))
-        farthest = largest(comm, distance)
-        return max(ratio(size, self.residual_scale), ratio(farthest, self.unknown_scale))
+        return np.maximum(excess, 0.0, out=excess)
+
+
+def largest_error(
+    comm: MPI.Comm,
+    norms: Mapping[str, Norm],
+    residuals: Mapping[str, Array],
+    distances: Mapping[str, Array],
+) -> float:
+    """The largest of the blocks' ‖residual‖ and of their relative distances. Collective."""
+    terms = {name: norms[name].excess(residual).sum() for name, residual in residuals.items()}
+    sizes, farthest = totals_and_largest(comm, terms, distances)
+    errors = [ratio(size, norms[name].residual_scale) for name, size in sizes.items()]
+    errors += [ratio(far, norms[name].unknown_scale) for name, far in farthest.items()]
+    return max(errors, default=0.0)
 
 
 def ratio(error: float, scale: float) -> float:

@@ -94,9 +94,7 @@ def solve_complementarity(
             BLOCK,
             is_matrix_free=isinstance(matrix, MatrixFree),
         )
-        history = History(
-            model, linear, lambda at: largest(comm, model.constraints[0].violation(at))
-        )
+        history = History(model, linear, model.constraints[0].violation)
         history.solve(Iterate(x), settings.tolerance or _TOLERANCE, settings)
 
     PETSc.garbage_cleanup(comm)  # The copies of the user's objects live on this communicator.

@@ -9,7 +9,7 @@ from pdeopt.linalg.blocks import BlockVector
 from pdeopt.linalg.solver import LinearSolver
 from pdeopt.output.result import Result
 from pdeopt.output.step import Step
-from pdeopt.parallel import count
+from pdeopt.parallel import Array, totals_and_largest
 from pdeopt.solvers.failures import FAILURES, Stalled
 from pdeopt.solvers.iterate import Iterate, Report
 from pdeopt.solvers.model import ControlModel, Model
@@ -21,7 +21,7 @@ class History:
     """The steps of one solve on one mesh. All methods are collective.
 
     Args:
-        violation: Gives the largest violation of a constraint at an iterate.
+        violations: Gives this rank's violations of the constraints at an iterate.
         past: The result of the steps that an earlier run has taken.
 
     Attributes:
@@ -33,11 +33,11 @@ class History:
         self,
         model: Model,
         linear: LinearSolver,
-        violation: Callable[[BlockVector], float],
+        violations: Callable[[BlockVector], Array],
         level: int = 0,
         past: Result | None = None,
     ) -> None:
-        self._model, self._linear, self._violation, self._level = model, linear, violation, level
+        self._model, self._linear, self._violations, self._level = model, linear, violations, level
         self.steps = [] if past is None else list(past.history)
         self._other_iterations = 0 if past is None else past.linear_iterations
         self._equation_solvers = (
@@ -104,6 +104,11 @@ class History:
         model, self.report = self._model, report
         if report.step_active_sets is None:
             return
+        sums, most = totals_and_largest(
+            model.comm,
+            {"active": [np.count_nonzero(active) for active in report.step_active_sets.values()]},
+            {"violation": self._violations(report.iterate.x)},
+        )
         step = Step(
             level=self._level,
             iteration=len(self.steps) + 1,
@@ -111,8 +116,8 @@ class History:
             residual=float(report.error),
             objective=report.objective if model.is_variational else np.nan,
             merit=report.merit if model.is_variational else np.nan,
-            violation=self._violation(report.iterate.x),
-            active=sum(count(model.comm, active) for active in report.step_active_sets.values()),
+            violation=most["violation"],
+            active=int(sums["active"]),
             step_length=float(report.step_length),
             penalty=float(report.penalty),
             linear_iterations=self._krylov_iterations()

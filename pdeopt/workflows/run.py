@@ -66,7 +66,7 @@ def _run(problem: Problem, options: Options, job: Job, info: LevelInfo) -> Solve
             return Solved(adopt_result(discrete, past, start.x), discrete, model)
         start = replace(start, penalties=details_of(past).penalties)
 
-    history = History(model, linear, discrete.violation, info.level, past)
+    history = History(model, linear, discrete.violations, info.level, past)
 
     def result_so_far() -> Result:
         seconds = {"assembly": assembled - began, "solution": time.perf_counter() - assembled}

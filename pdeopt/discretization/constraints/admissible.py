@@ -53,7 +53,9 @@ def _interval(
     upper = bound_values(points, source.upper, "upper", name)
     interval = Interval(lower - offset, upper - offset)
     excess = interval.lower - interval.upper
-    if count(points.space.mesh.comm, excess > bound_rounding(points.space.mesh.comm, interval)):
+    comm = points.space.mesh.comm
+    may_cross = source.lower is not None and source.upper is not None and count(comm, excess > 0)
+    if may_cross and count(comm, excess > bound_rounding(comm, interval)):
         amount, place = locate_largest(points.space, excess)
         raise ProblemError(
             f"The bounds of {name} are crossed: the lower bound exceeds the upper bound by "

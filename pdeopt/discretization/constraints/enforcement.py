@@ -91,7 +91,7 @@ class Constraints:
         lower, upper = box.lower.copy(), box.upper.copy()
         lower[own.dofs] = np.maximum(lower[own.dofs], np.minimum(*ends))
         upper[own.dofs] = np.minimum(upper[own.dofs], np.maximum(*ends))
-        if count(sampled.rows.comm, lower > upper):
+        if own.block in self._boxes and count(sampled.rows.comm, lower > upper):
             _check_crossing(sampled, own, lower, upper)
             lower = np.minimum(lower, upper)
         tighter = (lower > box.lower, upper < box.upper)

@@ -17,7 +17,7 @@ from pdeopt.discretization.spaces import numbering
 from pdeopt.discretization.spaces.regions import locate_largest, select, select_boundary
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.errors import ProblemError, warn
-from pdeopt.linalg.sparse import Sparse
+from pdeopt.linalg.sparse import Diagonal, Sparse
 from pdeopt.model.conditions import PointwiseConstraint
 from pdeopt.model.expressions import as_expression, contains, degree_in, with_parts_resolved
 from pdeopt.parallel import Array, Mask, count, largest, mean
@@ -114,9 +114,11 @@ def without_fixed_rows(sampled: DiscreteConstraint, unknowns: Unknowns) -> Discr
     rows = sampled.rows
     movable = rows.magnitudes(_free_row_norms(rows.gradient, unknowns.fixed)) > 0
     violation = np.where(movable, 0.0, rows.violation(unknowns.origin))
-    allowed = bound_rounding(rows.comm, rows.admissible)
-    allowed += ROUNDING * largest(rows.comm, rows.value(unknowns.origin))
-    if largest(rows.comm, violation) > allowed:
+    worst = largest(rows.comm, violation)
+    if worst and worst > (
+        bound_rounding(rows.comm, rows.admissible)
+        + ROUNDING * largest(rows.comm, rows.value(unknowns.origin))
+    ):
         amount, place = sampled.worst(violation)
         is_integral = rows.enforcement is Enforcement.BORDER
         where, remedy = ("", "Loosen it") if is_integral else (f" at {place}", "Limit it with on=")
@@ -132,7 +134,7 @@ def _free_row_norms(gradient: Mapping[str, Sparse], fixed: Mapping[str, Mask]) -
     return np.sum(
         [
             block.scaled(right=~fixed[name]).row_norms
-            if count(comm, fixed[name])
+            if isinstance(block, Diagonal) or count(comm, fixed[name])
             else block.row_norms
             for name, block in gradient.items()
         ],

@@ -48,6 +48,8 @@ class Assembler:
 
     def scalar(self, form: ufl.Form) -> float:
         """The value of a functional."""
+        if form.empty():
+            return 0.0
         return total(self.mesh.comm, [fem.assemble_scalar(part) for part in self._compile(form)])
 
     def vector(self, form: ufl.Form, space: fem.FunctionSpace) -> Array:

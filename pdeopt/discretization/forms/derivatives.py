@@ -56,12 +56,16 @@ class Derivatives:
             )
             self._constant_hessian = self.hessian(BlockVector())
             self._latest_gradient = (BlockVector(), BlockVector())
+            self._latest_value: float | None = None
 
     def value(self, x: BlockVector, *, accurate: bool = False) -> float:
         """The functional. If `accurate`, free of the cancellation in its Taylor series."""
         if self.is_quadratic:
             slope = self._gradient_at_zero + self.gradient(x)
-            value = self._value_at_zero + slope.dot(x, self._assembler.mesh.comm) / 2
+            if self._latest_value is None:  # A new gradient has cleared it.
+                change = slope.dot(x, self._assembler.mesh.comm) / 2
+                self._latest_value = self._value_at_zero + change
+            value = self._latest_value
             if not accurate or abs(self._value_at_zero) < 100 * abs(value):
                 return value
         return self._at(x, self._form, lambda: self._assembler.scalar(self._form))
@@ -74,6 +78,7 @@ class Derivatives:
         x = x.only(self._functions)
         if not x.is_identical(self._latest_gradient[0]):
             self._latest_gradient = (x, self._gradient_at_zero + self._constant_hessian @ x)
+            self._latest_value = None
         return self._latest_gradient[1].only(names)
 
     def hessian(self, x: BlockVector, keys: Collection[Key] | None = None) -> BlockMatrix:

@@ -6,7 +6,7 @@ from pdeopt.discretization.spaces.regions import locate_largest
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
-from pdeopt.parallel import count
+from pdeopt.parallel import totals
 
 
 def check_finite(
@@ -16,8 +16,9 @@ def check_finite(
     for (row, _), block in jacobian.items():
         residual += {row: block.row_norms}
     advice = "Check its data and, if it is nonlinear, the start values in the Functions."
-    for name, values in residual.items():
-        if count(unknowns.domain.mesh.comm, ~np.isfinite(values)):
+    faults = totals(unknowns.domain.mesh.comm, *(~np.isfinite(part) for part in residual.values()))
+    for (name, values), is_faulty in zip(residual.items(), faults, strict=True):
+        if is_faulty:
             _, place = locate_largest(
                 unknowns.functions[name].function_space, 1.0 * ~np.isfinite(values)
             )

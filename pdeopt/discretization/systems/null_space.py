@@ -42,7 +42,9 @@ class Motions:
             constants_and_rotations(state.function_space),
         )
         basis = np.column_stack(columns)
-        values, vectors = np.linalg.eigh(comm.allreduce(basis.T @ basis))
+        gram = basis.T @ basis
+        comm.Allreduce(MPI.IN_PLACE, gram)
+        values, vectors = np.linalg.eigh(gram)
         is_kept = values > _ROUNDING * values[-1]
         motions = cls(comm, basis @ (vectors[:, is_kept] / np.sqrt(values[is_kept])))
         return motions.annulled_by(lambda motion: motion[fixed], np.ones(np.count_nonzero(fixed)))
@@ -51,12 +53,14 @@ class Motions:
         """The part that a linear map takes to rounding errors."""
         if not len(self):
             return self
-        scales = np.where(row_norms > 0, row_norms, np.inf) * largest(self._comm, self.basis)
+        scales = np.where(row_norms > 0, row_norms, np.inf)
         images = np.column_stack([apply(motion) / scales for motion in self.basis.T])
         # The Gram matrix would square the rounding errors' share.
         triangle = np.linalg.qr(np.vstack([images, np.zeros((len(self), len(self)))]), mode="r")
-        _, values, vectors = np.linalg.svd(np.vstack(self._comm.allgather(triangle)))
-        is_null = values <= 1e-14 * np.sqrt(total(self._comm, np.count_nonzero(row_norms))) + 1e-15
+        own = (triangle, np.abs(self.basis).max(initial=0.0), np.count_nonzero(row_norms))
+        triangles, sizes, rows = zip(*self._comm.allgather(own), strict=True)
+        _, values, vectors = np.linalg.svd(np.vstack(triangles) / max(sizes))
+        is_null = values <= 1e-14 * np.sqrt(sum(rows)) + 1e-15
         return Motions(self._comm, self.basis @ vectors[is_null].T)
 
     def unfelt_by(self, blocks: Iterable[tuple[Sparse, Array | float]]) -> "Motions":

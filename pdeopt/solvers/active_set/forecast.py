@@ -30,9 +30,9 @@ def while_promising(
         yield report
         if report.error <= tolerance:
             continue
-        if report.step_active_sets is not None:
-            pairs = ((report.active_sets[n], old) for n, old in report.step_active_sets.items())
-            changes.append(1 + sum(count(model.comm, new != old) for new, old in pairs))
+        if report.step_active_sets is not None and report.linearization is not None:
+            system = report.linearization[0]
+            changes.append(1 + system.differences(report.step_active_sets, report.active_sets))
             errors.append(report.error / tolerance)
         if penalized := report.active_penalized(model):
             last_steps = _LAST_STEPS if errors and errors[-1] < _NEARLY_SOLVED else 0

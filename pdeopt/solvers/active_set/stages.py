@@ -189,12 +189,14 @@ class _StageSolver:
                 term.constraint, x, multiplier, defect, objective, typical
             )
         shifts = {term.name: term.shift for term in self._shifted}
+        # A start's merit serves only the check of feasibility, which needs shifts.
+        counted = self._terms if step is not None or self._shifted else ()
         return Report(
             iterate=Iterate(x, multipliers),
             active_sets=point.active_sets,
             error=max([point.error, *self.constraint_errors.values()]),
             objective=objective,
-            merit=objective + sum(term.merit(point) for term in self._terms),
+            merit=objective + sum(term.merit(point) for term in counted),
             step_active_sets=None if step is None else step.active_sets,
             step_length=1.0 if step is None else step.length,
             own_iterations=0 if step is None else step.own_iterations,

@@ -5,7 +5,7 @@ import numpy as np
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.linalg.solver import LinearSolver
 from pdeopt.linalg.sparse import Diagonal
-from pdeopt.parallel import count, total
+from pdeopt.parallel import totals
 from pdeopt.solvers.iterate import Report
 from pdeopt.solvers.model import Model, primal_blocks
 from pdeopt.solvers.system.newton import Newton
@@ -29,20 +29,19 @@ def looks_convex(model: Model, x: BlockVector) -> bool:
     roots = {name: free[name] * 1e100 for name in free}
     for name in (name for name in free if (name, name) in hessian):
         roots[name] = free[name] / np.sqrt(np.maximum(np.abs(hessian[name, name].diagonal), 1e-200))
+    faults: list[bool | np.bool_] = []
     for (row, column), block in hessian.items():
-        if row == column and count(comm, free[row] & (block.diagonal < 0)):
-            return False
-        # A reaction term of the wrong sign shows in the row sums, long before it does in a minor.
-        if row == column and count(
-            comm, free[row] & (block @ np.ones(len(free[row])) < -1e-13 * block.row_norms)
-        ):
-            return False
-        has_minors = row < column or (row == column and not isinstance(block, Diagonal))
-        if has_minors and block.scaled(roots[row], roots[column]).largest_entry > 1 + _ROUNDING:
-            return False
+        if row == column:
+            # A reaction term of the wrong sign shows in the row sums long before it does in minors.
+            is_negative = block @ np.ones(len(free[row])) < -1e-13 * block.row_norms
+            faults.append(np.any(free[row] & (is_negative | (block.diagonal < 0))))
+        if row < column or (row == column and not isinstance(block, Diagonal)):
+            faults.append(block.scaled(roots[row], roots[column]).largest_entry > 1 + _ROUNDING)
     x = x.times(free)
-    scale = total(comm, [block.row_norms @ x[row] ** 2 for (row, _), block in hessian.items()])
-    return x.dot(hessian @ x, comm) >= -1e-14 * scale
+    squares = [block.row_norms @ x[row] ** 2 for (row, _), block in hessian.items()]
+    products = [x[name] @ part for name, part in (hessian @ x).items()]
+    failed, scale, curvature = totals(comm, faults, squares, products)
+    return not failed and curvature >= -1e-14 * scale
 
 
 def negative_curvature(

@@ -3,12 +3,11 @@
 from collections.abc import Iterator, Sequence
 from copy import copy
 
-import numpy as np
-
 from pdeopt.convex.cones import Direction
 from pdeopt.convex.sets import ActiveSet
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.solvers.interior_point.barriers import Barrier
+from pdeopt.solvers.norm import largest_error
 from pdeopt.solvers.system.newton import Newton
 from pdeopt.solvers.system.system import Evaluation
 
@@ -46,10 +45,8 @@ class BarrierStep:
     def error(self) -> float:
         """The linear equations' residual, in the norms that decide on convergence."""
         residual, point = self._residual(), self._point
-        return max(
-            point.norms[name].error(self._comm, residual[name] * condition.free, np.zeros(0))
-            for name, condition in point.linearized.items()
-        )
+        free = {name: condition.free for name, condition in point.linearized.items()}
+        return largest_error(self._comm, point.norms, residual.times(free), {})
 
     def add(self, change: BlockVector) -> None:
         """Add to the change of the unknowns."""

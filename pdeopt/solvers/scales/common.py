@@ -1,4 +1,6 @@
-"""The estimates that control problems and obstacle problems share. All are collective."""
+"""The estimates that control problems and obstacle problems share. Most are collective."""
+
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from mpi4py import MPI
@@ -11,6 +13,7 @@ from pdeopt.solvers.constraint import Constraint, Enforcement
 MULTIPLIER_SHARE = 1e-2
 # Rows count in full up to this multiple of the softest quarter's stiffness.
 _STIFFEST = 100
+_ceilings: WeakKeyDictionary[Sparse, float] = WeakKeyDictionary()
 
 
 def inverse_condition_number(nodes: int, dimension: int) -> float:
@@ -20,17 +23,17 @@ def inverse_condition_number(nodes: int, dimension: int) -> float:
 
 def row_weights(comm: MPI.Comm, operator: Sparse) -> Array:
     """One, but less for rows so stiff that they would hide the others, as a Robin penalty's do."""
-    norms = operator.row_norms
-    ceiling = _STIFFEST * rough_quantile(comm, norms, 0.25)
-    return ceiling / np.maximum(norms, ceiling)
+    if operator not in _ceilings:
+        _ceilings[operator] = _STIFFEST * rough_quantile(comm, operator.row_norms, 0.25)
+    return _ceilings[operator] / np.maximum(operator.row_norms, _ceilings[operator])
 
 
-def leading_term(comm: MPI.Comm, weights: Array, term: Array) -> float:
-    """The summed magnitude of the operator's term, to which the stiffest rows add nothing.
+def leading_term(weights: Array, term: Array) -> float:
+    """This rank's summed magnitude of the operator's term. The stiffest rows add nothing.
 
     Weighted once, such a row would still count with the state's value, the others with its load.
     """
-    return total(comm, weights**2 * np.abs(term))
+    return float(np.sum(weights**2 * np.abs(term)))
 
 
 def rayleigh_quotients(

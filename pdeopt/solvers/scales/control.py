@@ -9,13 +9,14 @@ order of magnitude. docs/methods.md has the formulas.
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
 from pdeopt.linalg.sparse import Sparse
-from pdeopt.parallel import Array, count, largest, mean, total
+from pdeopt.parallel import Array, mean, totals, totals_and_largest
 from pdeopt.solvers.constraint import Constraint
 from pdeopt.solvers.norm import Norm
 from pdeopt.solvers.scales.common import (
@@ -70,17 +71,17 @@ class ControlScales:
         data_sizes: Mapping[str, float],
     ) -> None:
         self._layout, self._jacobian, self._operators = layout, jacobian, operators
-        self._comm, self._data_sizes, states = layout.comm, data_sizes, layout.adjoints
+        self._comm, self._data_sizes = layout.comm, data_sizes
         self._free = {name: ~mask for name, mask in layout.fixed.items()}
         self._weights = _row_weights(layout, operators)
-        self._nodes = max(sum(count(self._comm, self._free[name]) for name in states), 1)
+        self._sums = self._sums_of_rows()
+        self._nodes = max(int(self._sums["nodes"]), 1)
         self.discretization_error = self._nodes ** (-2 / layout.dimension)
         self._epsilon = inverse_condition_number(self._nodes, layout.dimension)
 
         # A Laplacian's diagonal is half its row sum.
-        rows = {name: self._weights[name] * operators[name].row_norms for name in states}
-        self._A = self._state_mean(rows) / 2 or 1.0
-        self._H = self._state_mean({name: self._row_norms(name, states) for name in states})
+        self._A = self._sums["A"] / self._nodes / 2 or 1.0
+        self._H = self._sums["H"] / self._nodes
         self._curvature: dict[str, Array] = {}
         self._smooth_curvature: dict[str, Array] = {}
         # D = B R⁻¹ Bᵀ is what the controls leave in the state equation when they are eliminated.
@@ -94,32 +95,41 @@ class ControlScales:
 
     def norms(self, x: BlockVector, constraint_terms: BlockVector) -> dict[str, Norm]:
         """Each equation is measured against its leading term: A y, Aᵀ p, or R u."""
-        sizes = {name: largest(self._comm, x[name]) for name in self._free}
+        terms: dict[Any, Any] = {}
+        for state, adjoint in self._layout.adjoints.items():
+            operator, weights = self._operators[state], self._weights[state]
+            terms[adjoint] = leading_term(weights, operator @ x[state])
+            terms[state] = leading_term(weights, operator.T @ x[adjoint])
+            terms["multiplier", state] = np.abs(constraint_terms.get(state, 0.0))
+        for name, smooth in self._smooth_curvature.items():
+            cost = np.abs(self._cost_times(name, x[name])) + _FLOOR * smooth * np.abs(x[name])
+            terms[name] = cost * self._free[name]
+        leading, sizes = totals_and_largest(self._comm, terms, x.only(self._free))
+
         rounding = {name: np.zeros(len(free)) for name, free in self._free.items()}
+        found = dict.fromkeys(self._free, 0.0)
         for (row, column), block in self._jacobian.items():
             rounding[row] += np.finfo(float).eps * sizes[column] * block.row_norms
+            found[row] += np.finfo(float).eps * sizes[column] * self._sums["all", row, column]
 
         scales: dict[str, float] = {}
         data_sizes = dict(self._data_sizes)
         for state, adjoint in self._layout.adjoints.items():
             data_sizes[adjoint] += _FLOOR * data_sizes[state] / self._balance  # It may have none.
-            scales[adjoint], scales[state] = self._equation_scales(
-                state, x, sizes, constraint_terms
-            )
-        for name, smooth in self._smooth_curvature.items():
+            scales[adjoint], scales[state] = self._equation_scales(state, leading, sizes)
+        for name in self._smooth_curvature:
             # A control that vanishes at the solution is measured against the term Bᵀp.
             adjoint_term = self._adjoint_term(name, sizes)
-            cost = np.abs(self._cost_times(name, x[name])) + _FLOOR * smooth * np.abs(x[name])
-            scales[name] = self._sum(name, cost) + _FLOOR * adjoint_term
-            sizes[name] = max(sizes[name], _FLOOR * adjoint_term / self._sum(name, smooth))
+            scales[name] = leading[name] + _FLOOR * adjoint_term
+            sizes[name] = max(sizes[name], _FLOOR * adjoint_term / self._sums["smooth", name])
         return {
             name: Norm.with_bounded_rounding(
-                self._comm,
                 scales[name],
                 sizes[name],
                 rounding[name],
                 self._weights.get(name, 1.0),
                 data_sizes[name],
+                found[name],
             )
             for name in self._free
         }
@@ -134,7 +144,7 @@ class ControlScales:
             units[state] = (y, _EQUATION_UNIT * hessian * y)
             units[adjoint] = (hessian / operator * y, _EQUATION_UNIT * operator * y)
         for name, smooth in self._smooth_curvature.items():
-            size = np.sqrt(objective_change / self._sum(name, smooth))
+            size = np.sqrt(objective_change / self._sums["smooth", name])
             units[name] = (np.full(len(smooth), size), size * smooth)
         return units
 
@@ -142,15 +152,14 @@ class ControlScales:
         """R, lumped."""
         return self._curvature[block]
 
-    def damping(self, block: str) -> Array:
+    def damping(self, block: str) -> Array | None:
         """What keeps Newton's matrix regular where a control has no cost."""
         has_no_cost = (self._row_norms(block, [block]) == 0) & self._free[block]
-        return self._curvature[block] * has_no_cost
+        return self._curvature[block] * has_no_cost if self._sums["no cost", block] else None
 
     def coupling(self, block: str) -> float:
         """The reduced Hessian's largest eigenvalue over α."""
-        smooth, own = self._smooth_curvature[block], self._curvature[block]
-        return self._sum(block, smooth) / self._sum(block, own)
+        return self._sums["smooth", block] / self._sums["curvature", block]
 
     def penalty_range(self, constraint: Constraint) -> tuple[float, float]:
         """1/γ = Σ GᵀWG / Hessian over the blocks that the constraint holds."""
@@ -166,21 +175,43 @@ class ControlScales:
                 rough_compliance += rough / mean(self._comm, self._curvature[name][free])
         return 1 / (smooth_compliance or 1.0), 1 / (rough_compliance or 1.0)
 
+    def _sums_of_rows(self) -> dict[Any, float]:
+        """All that needs no earlier sum, in one reduction. Most run over the free rows."""
+        free, states = self._free, self._layout.adjoints
+        weights = dict.fromkeys(free, 1.0) | self._weights
+        terms: dict[Any, Any] = {
+            "nodes": [np.count_nonzero(free[y]) for y in states],
+            "A": [(weights[y] * self._operators[y].row_norms) @ free[y] for y in states],
+            "H": [self._row_norms(y, states) @ free[y] for y in states],
+        }
+        for (row, column), block in self._jacobian.items():
+            rows = weights[row] * block.row_norms
+            terms["all", row, column], terms["free", row, column] = rows.sum(), rows @ free[row]
+        for name, mass in self._layout.masses.items():
+            own, B = free[name], self._row_norms(name, states.values())
+            # A coefficient acts on the state's gradient, so that the entries of a row cancel.
+            loads = (self._jacobian.get((p, name)) for p in states.values())
+            terms["net load", name] = [np.abs(b @ (1.0 * own)).sum() for b in loads if b]
+            terms["load", name], terms["B²", name] = B[own], B[own] ** 2 / mass[own]
+            terms["dofs", name], terms["mass", name] = own, mass[own]
+            terms["no cost", name] = own & (self._row_norms(name, [name]) == 0)
+        return dict(zip(terms, totals(self._comm, *terms.values()), strict=True))
+
     def _examine_control(self, name: str) -> float:
         """Estimate its reduced Hessian. Returns (Σ B)² / Σ R, its share of Σ D."""
-        comm, free, mass = self._comm, self._free[name], self._layout.masses[name]
-        mass = np.where(free, mass, mean(comm, mass[free]))
-        B = self._row_norms(name, self._layout.adjoints.values()) * free
-        # A coefficient acts on the state's gradient, so that the entries of a row cancel.
-        loads = (self._jacobian.get((p, name)) for p in self._layout.adjoints.values())
-        net_load = sum(total(comm, np.abs(block @ (1.0 * free))) for block in loads if block)
-        load = total(comm, B)
+        sums, free = self._sums, self._free[name]
+        dofs, load, net_load = (
+            max(sums["dofs", name], 1),
+            sums["load", name],
+            sums["net load", name],
+        )
+        mass = np.where(free, self._layout.masses[name], sums["mass", name] / dofs)
         squared_load = min(load, max(3 * net_load, np.sqrt(self._epsilon) * load)) ** 2
         if name in self._layout.dirichlet_controls:
             squared_load *= self._epsilon  # Smooth states feel it through their normal derivative.
         # B² H / A² per unit of mass, for a single basis function and for a constant control.
-        rough = mean(comm, (B**2 / mass)[free]) * self._H / self._A**2
-        smooth = squared_load / self._sum(name, mass) / self._nodes
+        rough = sums["B²", name] / dofs * self._H / self._A**2
+        smooth = squared_load / sums["mass", name] / self._nodes
         smooth *= self._H / (self._epsilon * self._A) ** 2
 
         R = self._row_norms(name, [name])
@@ -190,24 +221,26 @@ class ControlScales:
         smooth_R = np.minimum(self._epsilon * self._curvature[name] + on_constants, R)
         smooth_R = np.where(R > 0, smooth_R, self._curvature[name])
         self._smooth_curvature[name] = smooth_R + smooth * mass
-        return squared_load / self._sum(name, smooth_R)
+        parts = (smooth_R, self._smooth_curvature[name], self._curvature[name])
+        cost, sums["smooth", name], sums["curvature", name] = totals(
+            self._comm, *(part * free for part in parts)
+        )
+        return squared_load / cost
 
     def _equation_scales(
-        self, state: str, x: BlockVector, sizes: Mapping[str, float], constraint_terms: BlockVector
+        self, state: str, leading: Mapping[Any, float], sizes: Mapping[str, float]
     ) -> tuple[float, float]:
         """Those of the state equation and of the adjoint equation: Σ|A y| and Σ|Aᵀ p|.
 
         Either may vanish at the solution, and then borrows from the other.
         """
-        comm, operator, weights = self._comm, self._operators[state], self._weights[state]
         adjoint = self._layout.adjoints[state]
-        source = leading_term(comm, weights, operator @ x[state])
-        misfit = leading_term(comm, weights, operator.T @ x[adjoint])
+        source, misfit = leading[adjoint], leading[state]
         for other, its_adjoint in self._layout.adjoints.items():
             if other != state:
                 source += self._first_order_term(adjoint, other, sizes)
                 misfit += self._first_order_term(state, its_adjoint, sizes)
-        misfit += MULTIPLIER_SHARE * total(comm, np.abs(constraint_terms.get(state, 0.0)))
+        misfit += MULTIPLIER_SHARE * leading["multiplier", state]
         ratio = self._balance
         # An infeasible problem's adjoint grows without bound, and must not excuse a wrong state.
         most = 10 * source + 100 * _FLOOR * self._data_sizes[state] / ratio
@@ -218,15 +251,12 @@ class ControlScales:
 
         That is all that the equation of a pressure, div w = 0, can be measured against.
         """
-        if (row, column) not in self._jacobian:
-            return 0.0
-        bound = self._weights[row] * self._row_norms(row, [column]) * sizes[column]
-        return np.sqrt(self._epsilon) * self._sum(row, bound)
+        return np.sqrt(self._epsilon) * self._sums.get(("free", row, column), 0.0) * sizes[column]
 
     def _adjoint_term(self, control: str, sizes: Mapping[str, float]) -> float:
         """A bound on Σ|Bᵀp|."""
         adjoints = self._layout.adjoints.values()
-        term = sum(self._sum(control, self._row_norms(control, [p]) * sizes[p]) for p in adjoints)
+        term = sum(self._sums.get(("free", control, p), 0.0) * sizes[p] for p in adjoints)
         if control in self._layout.dirichlet_controls:
             term *= np.sqrt(self._epsilon)  # It is a normal derivative, which is smaller by h.
         return term
@@ -243,12 +273,6 @@ class ControlScales:
         block = self._jacobian.get((name, name))
         return np.zeros(len(values)) if block is None else block @ values
 
-    def _state_mean(self, values: Mapping[str, Array]) -> float:
-        return sum(self._sum(name, part) for name, part in values.items()) / self._nodes
-
-    def _sum(self, block: str, values: Array) -> float:
-        return total(self._comm, values * self._free[block])
-
 
 def residual_sizes(
     layout: ControlLayout, residual: BlockVector, operators: Mapping[str, Sparse]
@@ -256,7 +280,8 @@ def residual_sizes(
     """The summed magnitude of each block, with its rows weighted as in its norm. Collective."""
     weights = _row_weights(layout, operators)
     finite = {name: np.nan_to_num(np.abs(part), posinf=0.0) for name, part in residual.items()}
-    return {n: total(layout.comm, weights.get(n, 1.0) * part) for n, part in finite.items()}
+    terms = (weights.get(name, 1.0) * part for name, part in finite.items())
+    return dict(zip(finite, totals(layout.comm, *terms), strict=True))
 
 
 def _row_weights(layout: ControlLayout, operators: Mapping[str, Sparse]) -> dict[str, Array]:

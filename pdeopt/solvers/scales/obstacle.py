@@ -4,7 +4,7 @@ import numpy as np
 from mpi4py import MPI
 
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
-from pdeopt.parallel import Array, count, largest, mean, total
+from pdeopt.parallel import Array, count, mean, total, totals_and_largest
 from pdeopt.solvers.constraint import Constraint
 from pdeopt.solvers.norm import Norm
 from pdeopt.solvers.scales.common import (
@@ -43,13 +43,16 @@ class ObstacleScales:
 
     def norms(self, x: BlockVector, constraint_terms: BlockVector) -> dict[str, Norm]:
         """The equation is measured against its leading term A y."""
-        comm, y = self._comm, x[self._name]
-        scale = leading_term(comm, self._weights, self._operator @ y)
-        scale += MULTIPLIER_SHARE * total(comm, np.abs(constraint_terms.get(self._name, 0.0)))
-        size = largest(comm, y)
-        rounding = np.finfo(float).eps * size * self._operator.row_norms
+        y, rounding = x[self._name], np.finfo(float).eps * self._operator.row_norms
+        terms: dict[str, Array | float] = {
+            "leading": leading_term(self._weights, self._operator @ y),
+            "multiplier": np.abs(constraint_terms.get(self._name, 0.0)),
+            "rounding": self._weights * rounding,
+        }
+        sums, sizes = totals_and_largest(self._comm, terms, {self._name: y})
+        scale, size = sums["leading"] + MULTIPLIER_SHARE * sums["multiplier"], sizes[self._name]
         norm = Norm.with_bounded_rounding(
-            comm, scale, size, rounding, self._weights, self._data_size
+            scale, size, size * rounding, self._weights, self._data_size, size * sums["rounding"]
         )
         return {self._name: norm}
 
@@ -64,9 +67,8 @@ class ObstacleScales:
         norms = self._operator.row_norms
         return np.where(norms > 0, norms / 2, self._A)
 
-    def damping(self, block: str) -> Array:
+    def damping(self, block: str) -> None:
         """None is needed."""
-        return np.zeros(len(self._weights))
 
     def coupling(self, block: str) -> float:
         """The smallest eigenvalue over the diagonal."""

@@ -10,7 +10,7 @@ from pdeopt.parallel import Array, total
 from pdeopt.solvers.constraint import Constraint, zeros_name
 from pdeopt.solvers.iterate import Iterate, Report
 from pdeopt.solvers.model import Model
-from pdeopt.solvers.norm import ratio
+from pdeopt.solvers.norm import largest_error, ratio
 from pdeopt.solvers.system.optimality import (
     MEASURED_ERROR_WEIGHT,
     constraint_error,
@@ -74,8 +74,7 @@ def duality_error(model: Model, iterate: Iterate, objective_range: float) -> tup
             gap += total(box.comm, cost - subgradient * x[block])
             norms[block] = norms[block].with_terms(box.l1_weights)
 
-    errors = [ratio(abs(gap), scale)]
-    errors += [norms[name].error(model.comm, r, np.zeros(0)) for name, r in residuals.items()]
+    errors = [ratio(abs(gap), scale), largest_error(model.comm, norms, residuals, {})]
     for c in model.constraints:
         excess, typical = c.excess(c.value(x)), typical_change(model, c, objective_range)
         errors.append(constraint_error(c, x, multipliers[c.name], excess, objective, typical))

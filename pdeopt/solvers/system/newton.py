@@ -12,7 +12,7 @@ import numpy as np
 from pdeopt.convex.sets import ActiveSet
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.solver import LinearSolver, ReducedMatrix
-from pdeopt.parallel import total
+from pdeopt.parallel import totals
 from pdeopt.solvers.failures import Stalled
 from pdeopt.solvers.system.system import Evaluation, System
 
@@ -98,7 +98,8 @@ class Newton:
         comm = self.system.comm
         x, rhs = on_active_set(point, jacobian)
         free = {name: condition.free for name, condition in point.linearized.items()}
-        scales = {n: point.norms[n].residual_scale + total(comm, np.abs(rhs[n])) for n in rhs}
+        sizes = totals(comm, *(np.abs(part).sum() for part in rhs.values()))
+        scales = {n: point.norms[n].residual_scale + s for n, s in zip(rhs, sizes, strict=True)}
         self.linear.prepare(ReducedMatrix(comm, jacobian, free, scales))
         return x, rhs
 

@@ -9,7 +9,7 @@ from pdeopt.convex.sets import ActiveSet
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.parallel import count
 from pdeopt.solvers.model import Model
-from pdeopt.solvers.norm import Norm
+from pdeopt.solvers.norm import Norm, largest_error
 from pdeopt.solvers.system.conditions import Condition, Equations, LinearCondition
 
 
@@ -78,6 +78,7 @@ class System:
             name: Equations(fixed) for name, fixed in model.fixed.items()
         }
         self._added = BlockVector()
+        self._compared: tuple[object, object, int] | None = None
         for term in terms:
             self.conditions |= term.conditions()
             self._added += term.unknowns()
@@ -100,11 +101,9 @@ class System:
             norms |= term.norms(x, norms)
         active = {n: c.predict(x[n], residual[n], norms[n]) for n, c in self.conditions.items()}
         point = self.with_active_sets(Evaluation(x, residual, norms, {}, {}, np.inf), active)
-        errors = [
-            norms[name].error(self.comm, condition.residual, x[name] - condition.x)
-            for name, condition in point.linearized.items()
-        ]
-        return replace(point, error=max(errors))
+        residuals = {name: condition.residual for name, condition in point.linearized.items()}
+        distances = {name: x[name] - condition.x for name, condition in point.linearized.items()}
+        return replace(point, error=largest_error(self.comm, norms, residuals, distances))
 
     def with_active_sets(self, point: Evaluation, chosen: Mapping[str, ActiveSet]) -> Evaluation:
         """The point with these active sets, by block, in place of those that it predicts."""
@@ -138,8 +137,14 @@ class System:
 
     def changes(self, before: Evaluation, after: Evaluation) -> int:
         """The number of points that enter or leave an active set."""
-        changed = (before.active_sets[name] != new for name, new in after.active_sets.items())
-        return count(self.comm, np.concatenate([[], *changed]))
+        return self.differences(before.active_sets, after.active_sets)
+
+    def differences(self, old: Mapping[str, ActiveSet], new: Mapping[str, ActiveSet]) -> int:
+        """The same between two sets. Several safeguards ask about each step, so it is kept."""
+        if self._compared is None or self._compared[0] is not old or self._compared[1] is not new:
+            changed = (old[name] != active for name, active in new.items())
+            self._compared = old, new, count(self.comm, np.concatenate([[], *changed]))
+        return self._compared[2]
 
     def is_affine_between(self, before: Evaluation, after: Evaluation) -> bool:
         """Whether the Newton matrix at the one point is exact at the other."""

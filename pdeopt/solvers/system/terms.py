@@ -9,7 +9,7 @@ import numpy as np
 from pdeopt.convex.sets import ActiveSet, Interval
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.sparse import Diagonal, Sparse
-from pdeopt.parallel import Array, Mask, count, largest, total
+from pdeopt.parallel import Array, Mask, largest, total
 from pdeopt.solvers.constraint import Constraint, Enforcement, zeros_name
 from pdeopt.solvers.model import Model
 from pdeopt.solvers.norm import Norm
@@ -275,5 +275,5 @@ def damping(model: Model) -> list[Term]:
     return [
         ProximalTerm(name, Diagonal(model.comm, weight), None)
         for name, weight in weights.items()
-        if count(model.comm, weight)
+        if weight is not None
     ]
