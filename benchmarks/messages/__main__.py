@@ -88,6 +88,8 @@ def main(ranks=16, *names):
         say(f"{name} on {ranks} ranks")
         for key, value in shared.items():
             say(f"  {key}: {value}" + (f", on one rank {alone[key]}" if key in alone else ""))
+        assert shared["most over mean"] <= 1.2
+        assert abs(sum(shared["Krylov"]) / sum(alone["Krylov"]) - 1) <= 0.3
 
 
 if __name__ == "__main__":

@@ -65,6 +65,7 @@ class Refinement:
             return None
         fine: Indices
         in_cells: Indices
+        in_parent: Indices
         if tags.dim == self.coarse.topology.dim:
             cells = fine = np.arange(len(self.parent))
             owned = self.coarse.topology.index_map(tags.dim).size_local

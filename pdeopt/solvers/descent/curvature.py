@@ -29,12 +29,12 @@ def looks_convex(model: Model, x: BlockVector) -> bool:
     roots = {name: free[name] * 1e100 for name in free}
     for name in (name for name in free if (name, name) in hessian):
         roots[name] = free[name] / np.sqrt(np.maximum(np.abs(hessian[name, name].diagonal), 1e-200))
-    faults: list[bool | np.bool_] = []
+    faults: list[bool] = []
     for (row, column), block in hessian.items():
         if row == column:
             # A reaction term of the wrong sign shows in the row sums long before it does in minors.
             is_negative = block @ np.ones(len(free[row])) < -1e-13 * block.row_norms
-            faults.append(np.any(free[row] & (is_negative | (block.diagonal < 0))))
+            faults.append(bool(np.any(free[row] & (is_negative | (block.diagonal < 0)))))
         if row < column or (row == column and not isinstance(block, Diagonal)):
             faults.append(block.scaled(roots[row], roots[column]).largest_entry > 1 + _ROUNDING)
     x = x.times(free)
