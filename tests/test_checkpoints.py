@@ -1,12 +1,17 @@
 """Checkpoints and saved results, within one process."""
 
+import errno
+import io
 import json
 import os
 import shutil
 import signal
+import stat
+import time
 import zipfile
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import basix.ufl
 import numpy as np
@@ -18,10 +23,11 @@ from mpi4py import MPI
 
 import pdeopt
 from pdeopt import Bounds
+from pdeopt.domain.domain import cell_count
 from pdeopt.output import archive
 from problems import budget, distributed_control, state_constraints, stokes_control
 from tests.cases import CASES
-from tests.helpers import COMM, distance, on_one_rank, poisson, written
+from tests.helpers import COMM, distance, on_one_rank, points_of, poisson, written
 
 STORED = Path(__file__).parent / "stored"
 
@@ -40,6 +46,24 @@ def moments(function):
     x, ones = ufl.SpatialCoordinate(mesh), fem.Constant(mesh, np.ones(function.ufl_shape))
     weighted = ufl.inner(function, function + ones * (x[0] + 2 * x[len(x) - 1] ** 2))
     return mesh.comm.allreduce(fem.assemble_scalar(fem.form(weighted * ufl.dx(degree=4))))
+
+
+def cubic(x):
+    return x[0] ** 3 + 2 * x[0] * x[len(x) - 1]
+
+
+def projection(domain):
+    """Its solution is `cubic`, so that each node's value tells whether it is in its place."""
+    y, x = (
+        fem.Function(fem.functionspace(domain.mesh, ("Lagrange", 3))),
+        ufl.SpatialCoordinate(domain.mesh),
+    )
+    return pdeopt.Problem(domain, state=y, objective=(y - cubic(x)) ** 2 * domain.dx)
+
+
+def miss(function):
+    x = points_of(function)[: function.function_space.mesh.geometry.dim]
+    return np.abs(function.x.array[: x.shape[1]] - cubic(x)).max(initial=0.0)
 
 
 @pytest.mark.parametrize("options", [{}, {"penalties": [10.0, 1e3, 1e5]}], ids=str)
@@ -199,6 +223,102 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(damage, shared_path):
     assert result.objective == pytest.approx(whole.objective, rel=1e-12)
 
 
+def failing_reads(monkeypatch, times):
+    """So many reads fail on the last rank, as they do on a busy file system."""
+    failures = iter(range(times * (COMM.rank == COMM.size - 1)))
+
+    class Flaky(io.FileIO):
+        def readinto(self, buffer):
+            if next(failures, None) is not None:
+                raise OSError(errno.ESTALE, os.strerror(errno.ESTALE))
+            return super().readinto(buffer)
+
+        def readall(self):
+            buffer = bytearray(os.fstat(self.fileno()).st_size)
+            return bytes(buffer[: self.readinto(buffer)])
+
+    monkeypatch.setattr(archive, "io", SimpleNamespace(FileIO=Flaky))
+    monkeypatch.setattr(archive, "_PAUSES", (0, 0))
+
+
+def test_a_read_error_costs_no_checkpoint(shared_path, monkeypatch):
+    solve, seen = partial(nested, distributed_control.build, 4, 0, checkpoint=shared_path), []
+    solve()
+    failing_reads(monkeypatch, 100)
+    with pytest.raises(pdeopt.ProblemError, match=r"Cannot read.*Stale.*try again"):
+        solve()
+    failing_reads(monkeypatch, 2)
+    solve(callback=seen.append)
+    assert not seen
+    assert [path.name for path in shared_path.iterdir()] == ["checkpoint-level00-0001.npz"]
+
+
+def test_a_slow_rank_is_waited_for_when_another_finds_damage(shared_path, monkeypatch):
+    solve, share = partial(nested, distributed_control.build, 4, 0), archive._share
+    whole = solve(checkpoint=shared_path)
+    (path,) = shared_path.iterdir()
+    written(path, flipped(path.read_bytes()))
+
+    def slowly(*arguments):
+        time.sleep(0.1 * (COMM.rank == 0))
+        return share(*arguments)
+
+    monkeypatch.setattr("pdeopt.failures._PATIENCE", -0.5)
+    monkeypatch.setattr(archive, "_share", slowly)
+    with pytest.warns(UserWarning, match="damaged"):
+        assert solve(checkpoint=shared_path).objective == whole.objective
+
+
+def test_a_checkpoint_is_on_the_disk_before_its_name_is(shared_path, monkeypatch):
+    synced = []
+
+    def fsync(descriptor):
+        names = [path.suffix for path in shared_path.iterdir()]
+        synced.append((stat.S_ISDIR(os.fstat(descriptor).st_mode), names))
+
+    monkeypatch.setattr(os, "fsync", fsync)
+    nested(distributed_control.build, 2, 0, checkpoint=shared_path)
+    assert synced == ([] if COMM.rank else [(False, [".partial"]), (True, [".npz"])])
+
+
+def test_a_checkpoint_of_a_refined_mesh_holds_little_but_its_values(shared_path):
+    nested(distributed_control.build, 4, 3, checkpoint=shared_path)
+    # State, control, adjoint, and the multiplier for the user and for the solver.
+    assert max(shared_path.iterdir()).stat().st_size < 1.5 * 5 * 8 * 33**2
+
+
+def stretched():
+    """Its cells are cut by other diagonals than its new shape would choose."""
+    coarse = pdeopt.unit_cube(1)
+    fine = coarse.refine()
+    for domain in (coarse, fine):
+        domain.mesh.geometry.x[:] = domain.mesh.geometry.x @ [(1, 0, 0), (2, 1, 0), (-3, 1, 1)]
+    return fine
+
+
+@pytest.mark.parametrize(
+    ("make", "halvings"),
+    [
+        (lambda: pdeopt.unit_interval(3).refine(), 1),
+        (lambda: pdeopt.unit_square(2, cell="quadrilateral").refine().refine(), 2),
+        (lambda: pdeopt.unit_cube(1).refine().refine(), 2),
+        (lambda: pdeopt.disc(2).refine(), 0),
+        (lambda: moved(pdeopt.unit_square(2).refine()).refine(), 1),
+        (stretched, 0),
+    ],
+    ids=["interval", "quadrilaterals", "tetrahedra", "curved", "moved", "stretched"],
+)
+def test_a_mesh_is_stored_as_a_recipe_as_far_as_that_rebuilds_it(make, halvings, shared_path):
+    result = pdeopt.solve(projection(make()), checkpoint=shared_path)
+    (path,) = shared_path.iterdir()
+    with zipfile.ZipFile(path) as file:
+        assert json.loads(file.read("header.json"))["levels"][0]["mesh"]["halvings"] == halvings
+    assert on_one_rank(lambda comm: miss(pdeopt.load_result(path, comm=comm).state)) < 1e-9
+    assert cell_count(pdeopt.load_result(path).state.function_space.mesh) == cell_count(
+        result.problem.domain.mesh
+    )
+
+
 def test_a_failed_write_leaves_the_earlier_checkpoint_whole(shared_path, monkeypatch):
     def full(*_, **__):
         raise OSError(28, "No space left on device")
@@ -275,9 +395,10 @@ def test_a_later_format_is_refused(shared_path):
         pdeopt.load_result(shared_path)
 
 
-def test_the_stored_checkpoint_of_format_1_resumes(shared_path):
+@pytest.mark.parametrize("folder", ["checkpoint", "format_2/checkpoint"])
+def test_the_stored_checkpoints_resume(folder, shared_path):
     if COMM.rank == 0:
-        shutil.copytree(STORED / "checkpoint", shared_path, dirs_exist_ok=True)
+        shutil.copytree(STORED / folder, shared_path, dirs_exist_ok=True)
     seen = []
     result = nested(cells=4, checkpoint=shared_path, callback=seen.append)
     assert (seen[0].level, seen[0].iteration) == (1, 3)
@@ -288,11 +409,12 @@ def test_the_stored_checkpoint_of_format_1_resumes(shared_path):
     ("folder", "solve"),
     [
         ("result", lambda: nested(partial(budget.build, beta=1e-3), cells=2)),
+        ("format_2/result", lambda: nested(partial(budget.build, beta=1e-3), cells=2)),
         ("fields_only/scalar", lambda: nested(partial(distributed_control.build, alpha=1e-3), 2)),
         ("fields_only/mixed", lambda: nested(stokes_control.build, 2, 0)),
     ],
 )
-def test_the_stored_results_of_format_1_open_whole(folder, solve):
+def test_the_stored_results_open_whole(folder, solve):
     loaded, fresh = pdeopt.load_result(STORED / folder), solve()
     summary = json.loads((STORED / folder / "summary.json").read_text())
     assert loaded.objective == summary["objective"] == pytest.approx(fresh.objective, rel=1e-8)
@@ -309,3 +431,10 @@ def test_the_stored_results_of_format_1_open_whole(folder, solve):
     ):
         assert moments(old) == pytest.approx(moments(new), rel=1e-7)
     assert pdeopt.solve(fresh.problem, start=loaded).iterations == 0
+
+
+@pytest.mark.parametrize(
+    "cell", ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
+)
+def test_the_stored_recipes_put_each_value_in_its_place(cell):
+    assert miss(pdeopt.load_result(STORED / "format_2" / f"{cell}.npz").state) < 1e-9

@@ -1,0 +1,83 @@
+"""Stop signals, launchers and pipes. `benchmarks.stops` and `make slurm` go further."""
+
+import os
+import signal
+import subprocess
+import sys
+
+import pytest
+
+import pdeopt
+from benchmarks.kills import Job
+from benchmarks.stops import BY_METIS, stop
+from problems import distributed_control
+from tests.helpers import COMM, finish, launch, poisson
+from tests.oracle import conic_optimum
+
+
+@pytest.mark.serial
+def test_sigterm_in_the_compiler_in_metis_and_in_a_write_loses_nothing(tmp_path):
+    job = Job(tmp_path / "out", "distributed_control", "--cells", 32, petsc=BY_METIS)
+    cold = {"XDG_CACHE_HOME": str(tmp_path)}
+    for moment, ranks in [("compiling", 1), ("ordering", 1), ("writing", 2)]:
+        run, is_sent = stop(job, ranks, moment, signal.SIGTERM, **cold)
+        assert (is_sent, run.returncode) == (True, 3), (moment, run.stderr)
+    objective, first_step = job.resume(1)
+    assert first_step > (0, 3)
+    oracle = conic_optimum(distributed_control.build(pdeopt.unit_square(32)))
+    assert objective == pytest.approx(oracle.objective, rel=1e-8)
+
+
+def test_a_signal_in_the_last_step_is_not_dropped(shared_path):
+    whole = pdeopt.solve(poisson(pdeopt.unit_square(4)))
+
+    def send(step):
+        if step.iteration == whole.iterations and COMM.rank == 0:
+            os.kill(os.getpid(), signal.SIGUSR1)
+
+    with pytest.raises(pdeopt.Interrupted, match="SIGUSR1") as caught:
+        pdeopt.solve(poisson(pdeopt.unit_square(4)), checkpoint=shared_path, callback=send)
+    assert caught.value.result.converged
+
+
+@pytest.mark.serial
+def test_a_script_can_be_stopped_outside_a_solve(tmp_path):
+    script = (
+        "import pdeopt, time; from problems.distributed_control import build;"
+        f"pdeopt.solve(build(pdeopt.unit_square(2)), checkpoint={str(tmp_path)!r});"
+        "print(flush=True); time.sleep(400)"
+    )
+    process = launch("-c", script)
+    process.stdout.readline()
+    process.terminate()
+    run = finish(process, timeout=100)
+    assert (run.returncode, run.stderr) == (-signal.SIGTERM, "")
+
+
+@pytest.mark.serial
+def test_tasks_that_mpi_has_not_connected_are_refused(tmp_path, monkeypatch):
+    monkeypatch.setenv("SLURM_STEP_NUM_TASKS", "2")
+    with pytest.raises(pdeopt.ProblemError, match=r"2 tasks.*--mpi=pmi2"):
+        pdeopt.solve(poisson(pdeopt.unit_square(2)), checkpoint=tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+    with pytest.warns(UserWarning, match="not connected"):
+        pdeopt.solve(poisson(pdeopt.unit_square(2)))
+
+
+@pytest.mark.serial
+def test_a_closed_pipe_ends_nothing():
+    reader, writer = os.pipe()
+    os.close(reader)
+    line = [sys.executable, "-m", "pdeopt", "solve", "distributed_control", "--cells", "2"]
+    run = subprocess.run(line, stdout=writer, stderr=subprocess.PIPE, text=True, timeout=500)
+    os.close(writer)
+    assert (run.returncode, run.stderr) == (0, "")
+
+
+@pytest.mark.slow
+@pytest.mark.serial
+def test_six_jobs_share_a_cold_compiler_cache(tmp_path):
+    line = ["-m", "pdeopt", "solve", "distributed_control", "--cells", 4]
+    runs = map(finish, [launch(*line, XDG_CACHE_HOME=str(tmp_path)) for _ in range(6)])
+    outcomes = {(run.returncode, run.stderr, run.stdout) for run in runs}
+    assert [outcome[:2] for outcome in outcomes] == [(0, "")]
