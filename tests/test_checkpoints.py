@@ -309,7 +309,7 @@ def stretched():
     ids=["interval", "quadrilaterals", "tetrahedra", "curved", "moved", "stretched"],
 )
 def test_a_mesh_is_stored_as_a_recipe_as_far_as_that_rebuilds_it(make, halvings, shared_path):
-    result = pdeopt.solve(projection(make()), checkpoint=shared_path)
+    result = pdeopt.solve(projection(make()), checkpoint=shared_path, linear_solver="direct")
     (path,) = shared_path.iterdir()
     with zipfile.ZipFile(path) as file:
         assert json.loads(file.read("header.json"))["levels"][0]["mesh"]["halvings"] == halvings
