@@ -11,7 +11,13 @@ from dolfinx import fem
 
 from pdeopt.domain.tags import Labels
 from pdeopt.errors import ProblemError
-from pdeopt.model.expressions import Expression, as_expression, check_number, components_of
+from pdeopt.model.expressions import (
+    Expression,
+    as_expression,
+    check_number,
+    components_of,
+    unwrapped,
+)
 from pdeopt.parallel import Array
 
 type Where = Labels | Callable[[Array], npt.ArrayLike] | None
@@ -44,7 +50,7 @@ def applies_to(bc: Dirichlet | fem.DirichletBC, state: fem.Function) -> bool:
     """Whether it is a condition on this state."""
     if isinstance(bc, Dirichlet):
         return bool(components_of(bc.function, state))
-    return bool(state.function_space._cpp_object.contains(bc.function_space))
+    return bool(unwrapped(state.function_space).contains(unwrapped(bc.function_space)))
 
 
 class PointwiseConstraint(ABC):

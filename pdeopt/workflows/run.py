@@ -45,7 +45,9 @@ class Solved:
 def run(problem: Problem, options: Options, job: Job, info: LevelInfo) -> Solved:
     """The result, or a `ConvergenceError` or `Interrupted` that carries it. Collective."""
     with solving(problem.domain.mesh.comm, options):
-        return _run(problem, options, job, info)
+        solved = _run(problem, options, job, info)
+    job.latest = solved.result
+    return solved
 
 
 def _run(problem: Problem, options: Options, job: Job, info: LevelInfo) -> Solved:
@@ -64,7 +66,7 @@ def _run(problem: Problem, options: Options, job: Job, info: LevelInfo) -> Solve
             return Solved(adopt_result(discrete, past, start.x), discrete, model)
         start = replace(start, penalties=details_of(past).penalties)
 
-    history = History(model, linear, discrete.violation, info.level, past)
+    history = History(model, linear, discrete.violations, info.level, past)
 
     def result_so_far() -> Result:
         seconds = {"assembly": assembled - began, "solution": time.perf_counter() - assembled}
