@@ -10,7 +10,7 @@ from dolfinx.mesh import locate_entities_boundary, meshtags
 from pdeopt.discretization.forms.assembly import Assembler
 from pdeopt.discretization.forms.masses import nodal_rule
 from pdeopt.discretization.spaces import numbering
-from pdeopt.discretization.spaces.regions import select_boundary
+from pdeopt.discretization.spaces.regions import is_coordinates, select_boundary
 from pdeopt.domain.domain import Domain
 from pdeopt.errors import ProblemError
 from pdeopt.model.conditions import Dirichlet, Where, applies_to
@@ -123,6 +123,8 @@ def _controlled(
 
 def boundary_measure(domain: Domain, on: Where) -> ufl.Measure:
     """That of the boundary facets which `on` selects."""
+    if is_coordinates(on):
+        raise ProblemError("Dirichlet control and the normal need facets, but on= lists points.")
     if not callable(on):
         return domain.ds if on is None else domain.ds(on)
     dim = domain.mesh.topology.dim - 1

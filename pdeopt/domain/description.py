@@ -1,11 +1,11 @@
 """A domain in words: its cells, tags and fields."""
 
 import numpy as np
-from dolfinx import fem
-from dolfinx.mesh import Mesh, exterior_facet_indices
+from dolfinx import fem, la
+from dolfinx.mesh import Mesh, compute_incident_entities, exterior_facet_indices
 from mpi4py import MPI
 
-from pdeopt.domain.domain import Domain, cell_tags_of, facet_tags_of
+from pdeopt.domain.domain import Domain, cell_tags_of, facet_tags_of, point_sets_of
 from pdeopt.domain.tags import Label, Tags
 from pdeopt.parallel import Array, Indices, count
 
@@ -41,6 +41,8 @@ def describe(domain: Domain) -> str:
     lines += _table("Cell tags", cell_rows)
     lines += _table("Facet tags", facet_rows)
     lines.append(f"Untagged:     {untagged:,} of {of_all}")
+    if sets := _point_set_rows(mesh, point_sets_of(domain)):
+        lines += _table("Point sets", sets)
     lines += _table("Fields", [[name, *_field_row(field)] for name, field in fields.items()])
     return "\n".join(lines)
 
@@ -60,6 +62,21 @@ def _tag_rows(mesh: Mesh, dim: int, tags: Tags, boundary: Indices | None = None)
         numbers = ", ".join(str(label) for label in labels if not isinstance(label, str))
         names = ", ".join(f'"{label}"' for label in labels if isinstance(label, str))
         rows.append([numbers, names, text])
+    return rows
+
+
+def _point_set_rows(mesh: Mesh, sets: list[Tags]) -> list[list[str]]:
+    """Each set with its number of vertices."""
+    rows, vertices = [], mesh.topology.index_map(0)
+    for label in dict.fromkeys(label for tags in sets for label in tags.groups):
+        marks = la.vector(vertices)
+        for tags in (tags for tags in sets if label in tags.groups):
+            mesh.topology.create_connectivity(tags.dim, 0)
+            found = compute_incident_entities(mesh.topology, tags.entities(label), tags.dim, 0)
+            marks.array[found] = 1
+        marks.scatter_reverse(la.InsertMode.add)
+        size = _counted(count(mesh.comm, marks.array[: vertices.size_local]), "point")
+        rows.append([f'"{label}"' if isinstance(label, str) else str(label), size])
     return rows
 
 

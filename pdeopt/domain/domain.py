@@ -52,6 +52,7 @@ class Domain:
         self.facet_tags = facet_tags
         self._cells = Tags.named(mesh, "cell", cell_tags, names or {})
         self._facets = Tags.named(mesh, "facet", facet_tags, names or {})
+        self._point_sets: list[Tags] = []
         self._probes = Probes()
         self._origin: tuple[Domain, Refinement] | None = None
         self._onto_boundary: Callable[[Array], Array] | None = None
@@ -97,6 +98,9 @@ def refined(domain: Domain, refinement: Refinement) -> Domain:
     fine = Domain(refinement.fine, *tags)
     fine._cells.groups = domain._cells.groups
     fine._facets.groups = domain._facets.groups
+    fine._point_sets = [
+        Tags(x.kind, refinement.inherit(x.meshtags), x.groups) for x in domain._point_sets
+    ]
     fine._origin = (domain, refinement)
     return fine if domain._onto_boundary is None else curved(fine, domain._onto_boundary)
 
@@ -141,6 +145,11 @@ def cell_tags_of(domain: Domain) -> Tags:
 def facet_tags_of(domain: Domain) -> Tags:
     """The labelled facet tags."""
     return domain._facets
+
+
+def point_sets_of(domain: Domain) -> list[Tags]:
+    """The sets of points that `on=` can select, as tags on entities of several dimensions."""
+    return domain._point_sets
 
 
 def refinements_of(domain: Domain) -> Iterator[Refinement]:

@@ -14,13 +14,15 @@ from dolfinx import mesh as meshes
 from mpi4py import MPI
 
 from pdeopt.domain.building import build_mesh
-from pdeopt.domain.domain import Domain, cell_tags_of, facet_tags_of
-from pdeopt.errors import MeshError
+from pdeopt.domain.domain import Domain, cell_tags_of, facet_tags_of, point_sets_of
+from pdeopt.domain.tags import Tags
+from pdeopt.errors import MeshError, warn
 from pdeopt.failures import on_root
 from pdeopt.parallel import Array, Indices, fetch
 
 if TYPE_CHECKING:
     from pdeopt.domain.loading.assembly import WholeMesh
+    from pdeopt.domain.loading.groups import Tagging
 
 type FileName = str | PathLike[str]
 
@@ -31,8 +33,9 @@ def read_mesh(
     *,
     comm: MPI.Intracomm = MPI.COMM_WORLD,
 ) -> Domain:
-    """Read a Gmsh, XDMF, VTU, Medit or Abaqus file, with its tags and fields. Collective.
+    """Read a mesh file, with its tags and fields. Collective.
 
+    It may be from Gmsh, XDMF, VTK, Abaqus, Exodus, MED, Medit or DOLFIN XML, and may be gzipped.
     A mesh in a plane of constant z comes out two-dimensional. Point and cell data become Functions
     in `domain.fields`. Where both have the same name, the cell data is "NAME (cells)".
 
@@ -53,20 +56,21 @@ def read_mesh(
     loaded = on_root(comm, lambda: _load([Path(name) for name in given]))
     outline = comm.bcast(loaded and _without_rows(loaded))
     whole: WholeMesh = loaded or outline
+    for notice in whole.notices:
+        warn(notice)
 
     element = basix.ufl.element("P", whole.shape, whole.degree, shape=(whole.points.shape[1],))
     mesh = build_mesh(comm, whole.nodes, element, whole.points)
     of_cells = partial(fetch, comm, rows=np.asarray(mesh.topology.original_cell_index))
     of_points = partial(fetch, comm, rows=np.asarray(mesh.geometry.input_global_indices))
 
-    dim = mesh.topology.dim
-    domain = Domain(
-        mesh,
-        _tags(mesh, dim, of_cells(whole.cell_values)) if whole.cell_groups else None,
-        _tags(mesh, dim - 1, of_cells(whole.facet_values)) if whole.facet_groups else None,
-    )
-    cell_tags_of(domain).groups = whole.cell_groups
-    facet_tags_of(domain).groups = whole.facet_groups
+    def tags_of(tagging: "Tagging") -> meshes.MeshTags | None:
+        return _tags(mesh, tagging.dim, of_cells(tagging.values)) if tagging.groups else None
+
+    domain = Domain(mesh, tags_of(whole.cell_tags), tags_of(whole.facet_tags))
+    cell_tags_of(domain).groups = whole.cell_tags.groups
+    facet_tags_of(domain).groups = whole.facet_tags.groups
+    point_sets_of(domain).extend(Tags("point", tags_of(x), x.groups) for x in whole.point_sets)
 
     fields = {}
     for name, table in whole.point_fields.items():
@@ -88,12 +92,16 @@ def _load(paths: list[Path]) -> "WholeMesh":
 
 
 def _without_rows(whole: "WholeMesh") -> "WholeMesh":
+    def bare(tagging: "Tagging") -> "Tagging":
+        return replace(tagging, values=tagging.values[:0])
+
     return replace(
         whole,
         points=whole.points[:0],
         nodes=whole.nodes[:0],
-        cell_values=whole.cell_values[:0],
-        facet_values=whole.facet_values[:0],
+        cell_tags=bare(whole.cell_tags),
+        facet_tags=bare(whole.facet_tags),
+        point_sets=list(map(bare, whole.point_sets)),
         point_fields={name: table[:0] for name, table in whole.point_fields.items()},
         cell_fields={name: table[:0] for name, table in whole.cell_fields.items()},
     )

@@ -46,7 +46,7 @@ class Refinement:
         return fine
 
     def inherit(self, tags: MeshTags | None) -> MeshTags | None:
-        """The fine mesh's version of cell or facet tags. Collective."""
+        """The fine mesh's version of tags on entities of any dimension. Collective."""
         if tags is None:
             return None
         fine: Indices
@@ -54,10 +54,11 @@ class Refinement:
         if tags.dim == self.coarse.topology.dim:
             fine, coarse = np.arange(len(self.parent)), self.parent
         else:
-            local = subdivision.parent_facets(self.coarse.basix_cell(), self.shapes)[self.shape]
+            cell = self.coarse.basix_cell()
+            local = subdivision.parent_facets(cell, self.shapes, tags.dim)[self.shape]
             cells, facets = np.nonzero(local >= 0)
-            fine = cell_facets(self.fine)[cells, facets]
-            coarse = cell_facets(self.coarse)[self.parent[cells], local[cells, facets]]
+            fine = cell_entities(self.fine, tags.dim)[cells, facets]
+            coarse = cell_entities(self.coarse, tags.dim)[self.parent[cells], local[cells, facets]]
 
         # Column 0 counts the ranks that know an entity's tag and column 1 sums what they know,
         # because any one of the ranks that share an entity may be alone in seeing it.
@@ -79,10 +80,15 @@ def unrefined(mesh: Mesh) -> Refinement:
 
 def cell_facets(mesh: Mesh) -> Indices:
     """The facets of each cell. Collective."""
-    dim = mesh.topology.dim
-    mesh.topology.create_connectivity(dim, dim - 1)
-    per_cell = len(basix.topology(mesh.basix_cell())[-2])
-    return np.asarray(mesh.topology.connectivity(dim, dim - 1).array).reshape(-1, per_cell)
+    return cell_entities(mesh, mesh.topology.dim - 1)
+
+
+def cell_entities(mesh: Mesh, dim: int) -> Indices:
+    """Each cell's entities of this dimension. Collective."""
+    topology = mesh.topology
+    topology.create_connectivity(topology.dim, dim)
+    per_cell = len(basix.topology(mesh.basix_cell())[dim])
+    return np.asarray(topology.connectivity(topology.dim, dim).array).reshape(-1, per_cell)
 
 
 def _share(vector: la.Vector, entities: Indices, rows: np.ndarray) -> None:

@@ -60,9 +60,12 @@ def in_parent(cell: CellType, shapes: Array, points: Array) -> Array:
     return np.asarray(_vertex_functions(cell, points) @ shapes)
 
 
-def parent_facets(cell: CellType, shapes: Array) -> Indices:
-    """For each child shape and facet, the parent's facet that holds it, or -1 inside."""
-    facets = np.array(basix.topology(cell)[-2])
+def parent_facets(cell: CellType, shapes: Array, dim: int = -2) -> Indices:
+    """For each child shape and facet, the parent's facet that holds it, or -1 inside.
+
+    With `dim`, the same for the entities of that dimension.
+    """
+    facets = np.array(basix.topology(cell)[dim])
     weights = _vertex_functions(cell, shapes.reshape(-1, shapes.shape[-1]))
     weights = weights.reshape(len(shapes), *2 * weights.shape[-1:])
     # By shape, the child's facet and the parent's: whether all vertices of one lie on the other.

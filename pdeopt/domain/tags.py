@@ -48,6 +48,12 @@ class Tags:
                 groups[name] = (int(value),)
         return cls(kind, meshtags, groups)
 
+    @property
+    def dim(self) -> int:
+        """The dimension of the tagged entities, if there are any."""
+        assert self.meshtags is not None
+        return int(self.meshtags.dim)
+
     def values(self, labels: Labels) -> tuple[int, ...]:
         """The tag values that the labels stand for."""
         values: set[int] = set()

@@ -1,7 +1,7 @@
 """Boundary conditions and constraints."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -14,7 +14,7 @@ from pdeopt.errors import ProblemError
 from pdeopt.model.expressions import Expression, as_expression, check_number, components_of
 from pdeopt.parallel import Array
 
-type Where = Labels | Callable[[Array], npt.ArrayLike] | None
+type Where = Labels | Sequence[Sequence[float]] | Array | Callable[[Array], npt.ArrayLike] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +27,9 @@ class Dirichlet:
         function: The state, or components of it such as `y[0]` or `y.sub(0)`.
         value: A number (for every component), a Constant, a Function or a UFL expression. One
             that contains the control makes this Dirichlet control.
-        on: A facet tag's number or name, a list of them, or a function that marks boundary points
-            given as an array of shape (3, n). None is the whole boundary.
+        on: The number or name of a facet tag or of a set of points, or a list of them; a list of
+            nodes by their coordinates, such as `[(0, 0), (1, 0)]`; or a function that marks
+            boundary points given as an array of shape (3, n). None is the whole boundary.
     """
 
     function: Expression
@@ -75,8 +76,9 @@ class Bounds(PointwiseConstraint):
         expression: The control, the state, a component, or a smooth function of them such as
             `c * u + y` or `u * y`.
         lower, upper: Numbers, Constants, Functions or UFL expressions. None is no bound.
-        on: A cell or facet tag's number or name, a list of them, or a function that marks points
-            given as an array of shape (3, n). None is everywhere.
+        on: The number or name of a cell tag, a facet tag or a set of points, or a list of them; a
+            list of nodes by their coordinates, such as `[(0, 0), (1, 0)]`; or a function that
+            marks points given as an array of shape (3, n). None is everywhere.
     """
 
     expression: Expression

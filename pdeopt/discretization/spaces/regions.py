@@ -1,7 +1,7 @@
 """The dof points that an `on=` argument selects."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import basix
 import numpy as np
@@ -9,9 +9,10 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from pdeopt.discretization.spaces.numbering import Component, components, one_cell_each, owned_size
-from pdeopt.domain.domain import Domain, cell_tags_of, facet_tags_of, owned_cell_count
+from pdeopt.domain.domain import Domain, cell_tags_of, facet_tags_of, owned_cell_count, point_sets_of
+from pdeopt.domain.refinement import cell_entities
 from pdeopt.domain.subdivision import mapped
-from pdeopt.domain.tags import as_list
+from pdeopt.domain.tags import Labels, as_list
 from pdeopt.errors import ProblemError
 from pdeopt.failures import failing_together
 from pdeopt.model.conditions import Where
@@ -36,27 +37,37 @@ class Selection:
 
 
 def select(domain: Domain, part: Component, on: Where, *, prefer_facets: bool) -> Selection:
-    """The nodes in tagged cells or on tagged facets, or those that a function marks. Collective.
+    """The nodes that carry tags, lie at given points, or that a function marks. Collective.
 
-    A label that both cells and facets carry means the facets if `prefer_facets`, else the cells.
+    A label that cells share with facets or points means the cells, unless `prefer_facets`.
     """
     mesh = domain.mesh
     if on is None or callable(on):
         cells = np.arange(owned_cell_count(mesh))
         return _marked(mesh, part, _whole_cells(part, cells), on)
+    if is_coordinates(on):
+        return _at_points(mesh, part, on)
     cell_tags, facet_tags = cell_tags_of(domain), facet_tags_of(domain)
     selections = []
-    for label in as_list(on):
-        if label in facet_tags.groups and (prefer_facets or label not in cell_tags.groups):
-            selections.append(_on_facets(mesh, part, facet_tags.entities(label)))
-        elif label in cell_tags.groups:
+    for label in as_list(cast(Labels, on)):
+        sets = [tags for tags in point_sets_of(domain) if label in tags.groups]
+        if label in cell_tags.groups and not (prefer_facets and (sets or label in facet_tags.groups)):
             selections.append(_whole_cells(part, cell_tags.entities(label)))
+        elif sets:
+            selections += [_on_entities(mesh, part, x.dim, x.entities(label)) for x in sets]
+        elif label in facet_tags.groups:
+            selections.append(_on_facets(mesh, part, facet_tags.entities(label)))
         else:
-            listings = f"{cell_tags.listing()} {facet_tags.listing()}"
-            raise ProblemError(f"The mesh has no tag {label!r}. {listings}")
+            raise ProblemError(f"The mesh has no tag {label!r}. {_listing(domain)}")
     cells = np.concatenate([selection.cells for selection in selections])
     nodes = np.concatenate([selection.nodes for selection in selections])
     return Selection(cells, nodes, all(selection.on_facets for selection in selections))
+
+
+def is_coordinates(on: Any) -> bool:
+    """Whether `on=` lists points rather than tags."""
+    sequences = list | tuple | np.ndarray
+    return isinstance(on, sequences) and any(isinstance(row, sequences) for row in on)
 
 
 def select_boundary(domain: Domain, part: Component, on: Where) -> Selection:
@@ -93,6 +104,42 @@ def locate_largest(space: fem.FunctionSpace, amounts: Array) -> tuple[float, str
     return max(mesh.comm.allgather(found))
 
 
+def _listing(domain: Domain) -> str:
+    sets = dict.fromkeys(repr(label) for tags in point_sets_of(domain) for label in tags.groups)
+    points = f" Its sets of points are {', '.join(sets)}." if sets else ""
+    return f"{cell_tags_of(domain).listing()} {facet_tags_of(domain).listing()}{points}"
+
+
+def _at_points(mesh: Mesh, part: Component, given: Any) -> Selection:
+    # Imported here, so that other programs do not wait for it.
+    from scipy.spatial import KDTree
+
+    dim = mesh.geometry.dim
+    try:
+        points = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        points = np.empty(0)
+    if points.shape[1:] not in ((dim,), (3,)) or not np.isfinite(points).all():
+        raise ProblemError(f"on= takes points with {dim} coordinates each, unlike {given!r}.")
+    points = np.unique(points[:, :dim], axis=0)
+    cells = np.arange(owned_cell_count(mesh), dtype=np.int32)
+    distances, nearest = KDTree(points).query(coordinates(mesh, part, cells)[..., :dim])
+    nodes = distances <= 1e-4 * mesh.h(mesh.topology.dim, cells)[:, None]
+    hits = mesh.comm.allreduce(np.bincount(nearest[nodes], minlength=len(points)))
+    if not hits.all():
+        raise ProblemError(
+            f"The point {tuple(points[hits.argmin()].tolist())} in on= is no dof point. "
+            "Choose a node of the coarsest mesh."
+        )
+    used = nodes.any(axis=1)
+    return Selection(cells[used], nodes[used])
+
+
+def _on_entities(mesh: Mesh, part: Component, dim: int, entities: Indices) -> Selection:
+    cells, local = np.nonzero(np.isin(cell_entities(mesh, dim), entities))
+    return Selection(cells, facet_nodes(mesh.basix_cell(), part, dim)[local])
+
+
 def _whole_cells(part: Component, cells: Indices) -> Selection:
     return Selection(cells, np.ones((len(cells), part.cell_dofs.shape[1]), dtype=bool))
 
@@ -110,12 +157,15 @@ def _on_facets(mesh: Mesh, part: Component, facets: Indices) -> Selection:
     )
 
 
-def facet_nodes(cell: basix.CellType, part: Component) -> Mask:
-    """For each reference facet, the nodes on it; all nodes if it has none, as for DG0."""
+def facet_nodes(cell: basix.CellType, part: Component, dim: int = -2) -> Mask:
+    """For each reference facet, the nodes on it; all nodes if it has none, as for DG0.
+
+    With `dim`, the same for the entities of that dimension.
+    """
     linear = basix.create_element(basix.ElementFamily.P, cell, 1).tabulate(0, part.points)[
         0, ..., 0
     ]
-    table = np.array([np.isclose(linear[:, f].sum(axis=1), 1) for f in basix.topology(cell)[-2]])
+    table = np.array([np.isclose(linear[:, f].sum(axis=1), 1) for f in basix.topology(cell)[dim]])
     return np.asarray(table | ~table.any(axis=1, keepdims=True))
 
 

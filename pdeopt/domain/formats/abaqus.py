@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from pdeopt.domain.formats.abaqus_sets import Sets
 from pdeopt.domain.formats.abaqus_syntax import Card, cards
 from pdeopt.domain.formats.grid import Block, Grid, Kind, Numbering
 from pdeopt.domain.formats.parsing import numbers, whole
@@ -66,13 +67,14 @@ def read(content: bytes, path: Path) -> list[Grid]:
     assert grid.points is not None
     grid.points = _placed(grid.points, placement)
     if listed[-1].keyword == "element":
-        _check_last_elements(listed[-1], grid.of_dimension(grid.dim), len(grid.points))
+        used = np.hstack([*(x[:, 1:].ravel() for xs in model.elements.values() for x in xs), *model.surplus])
+        _check_last_elements(listed[-1], used, len(grid.points))
     return [grid]
 
 
-def _check_last_elements(card: Card, blocks: list[Block], node_count: int) -> None:
+def _check_last_elements(card: Card, used: Indices, node_count: int) -> None:
     """The format has no end mark. A cut in the elements shows in the nodes that it orphans."""
-    unused = node_count - len(np.unique(np.hstack([block.nodes.ravel() for block in blocks])))
+    unused = node_count - len(np.unique(used))
     ends_with_line = card.data.rstrip(" \t").endswith("\n")
     if unused > (max(8, node_count // 20) if ends_with_line else 0):
         raise MeshError(
@@ -135,49 +137,14 @@ def _about(instance: str, outer: list[Card]) -> Iterator[Card]:
         yield Card(card.keyword, card.options, data)
 
 
-class _Sets:
-    """Named sets of numbers. As in Abaqus, names ignore case."""
-
-    def __init__(self) -> None:
-        self._members: dict[str, list[Indices]] = defaultdict(list)
-        self._public: dict[str, str] = {}
-
-    def add(self, name: str, members: Indices, internal: bool = False) -> None:
-        self._members[name.lower()].append(members)
-        if not internal:
-            self._public.setdefault(name.lower(), name)
-
-    def resolve(self, entries: list[str]) -> Indices:
-        """The members that numbers and names of sets stand for."""
-        found: list[Indices] = [np.array([int(x) for x in entries if x.isdigit()], dtype=np.int64)]
-        for name in (entry for entry in entries if entry and not entry.isdigit()):
-            # A name with a dot belongs to an instance without a mesh.
-            if name.lower() not in self._members and "." not in name:
-                raise MeshError(f"it refers to the set {name!r}, which it does not define")
-            found += self._members.get(name.lower(), [])
-        return np.concatenate(found)
-
-    def listed(self, card: Card) -> Indices:
-        """The members that a *Nset or *Elset card gives."""
-        if "generate" not in card.options:
-            return self.resolve([entry for line in card.lines() for entry in line])
-        lines = ([*map(int, line), 1] for line in card.lines())
-        ranges = [np.arange(first, last + 1, step) for first, last, step, *_ in lines]
-        return np.concatenate([np.empty(0, np.int64), *ranges])
-
-    def public(self) -> dict[str, Indices]:
-        """The sets that the user named."""
-        return {name: np.concatenate(self._members[key]) for key, name in self._public.items()}
-
-
 class _Model:
     """The cards read so far."""
 
     def __init__(self) -> None:
         self.nodes: list[Array] = []
         self.elements: dict[Kind, list[Indices]] = defaultdict(list)
-        self.ignored: list[Indices] = []
-        self.node_sets, self.element_sets = _Sets(), _Sets()
+        self.surplus: list[Indices] = []
+        self.node_sets, self.element_sets = Sets(), Sets()
         self.surfaces: list[Card] = []
 
     def add(self, card: Card) -> None:
@@ -188,15 +155,16 @@ class _Model:
             if options.get("system", "R").upper() != "R":
                 raise MeshError(f"its nodes are not in Cartesian coordinates. {_FLATTEN}")
             self.nodes.append(_node_table(card))
+            self.node_sets.defined.append(whole(self.nodes[-1][:, 0]))
             if "nset" in options:
-                self.node_sets.add(options["nset"], whole(self.nodes[-1][:, 0]))
+                self.node_sets.add(options["nset"], [self.node_sets.defined[-1]])
         elif keyword == "element":
             self._add_elements(card)
         elif keyword == "nset" and "elset" in options:
             chosen = self.element_sets.resolve([options["elset"]])
             for table in (table for tables in self.elements.values() for table in tables):
                 nodes = table[np.isin(table[:, 0], chosen), 1:].ravel()
-                self.node_sets.add(options["nset"], nodes, "internal" in options)
+                self.node_sets.add(options["nset"], [nodes], "internal" in options)
         elif keyword in ("nset", "elset"):
             sets = self.node_sets if keyword == "nset" else self.element_sets
             sets.add(options[keyword], sets.listed(card), "internal" in options)
@@ -210,12 +178,14 @@ class _Model:
         nodes = Numbering(whole(table[:, 0]), "node")
         grid = Grid(table[:, 1:], [])
         tables = {kind: np.concatenate(parts) for kind, parts in self.elements.items()}
-        elements = Numbering(
-            np.hstack([*(x[:, 0] for x in tables.values()), *self.ignored]), "element"
-        )
+        elements = Numbering(np.hstack(self.element_sets.defined), "element")
         sets = self.element_sets.public()
-        for members in sets.values():
-            elements.rows(members)
+        for name, members in sets.items():
+            _existing(grid, name, elements, members)
+        if self.surplus:
+            grid.notices.append(
+                "some elements list more nodes than their type has. The surplus is ignored"
+            )
         numbered = []
         for kind, rows in tables.items():
             block = Block(kind.shape, nodes.rows(rows[:, 1:][:, _VTK_ORDER.get(kind, slice(None))]))
@@ -225,13 +195,14 @@ class _Model:
                     block.groups[_tag(grid, kind.dim, name)] = found[found >= 0]
             grid.blocks.append(block)
             numbered.append((block, own))
-        grid.node_sets = {name: nodes.rows(x) for name, x in self.node_sets.public().items()}
+        grid.node_sets = {
+            name: _existing(grid, name, nodes, x) for name, x in self.node_sets.public().items()
+        }
         for card in self.surfaces:
             name, style = card.options["name"], card.options.get("type", "element").lower()
             if style == "node":
-                grid.node_sets[name] = nodes.rows(
-                    self.node_sets.resolve([x[0] for x in card.lines()])
-                )
+                members = self.node_sets.resolve([x[0] for x in card.lines()])
+                grid.node_sets[name] = _existing(grid, name, nodes, members)
             elif style == "element":
                 self._add_surface(card, grid, numbered)
         return grid
@@ -241,18 +212,14 @@ class _Model:
         labels: Indices
         if kind is None:
             labels = np.array([int(line[0]) for line in card.lines()], dtype=np.int64)
-            self.ignored.append(labels)
         else:
-            values = whole(card.values())
-            if len(values) % (1 + kind.nodes):
-                raise MeshError(
-                    f"it is cut off or damaged: a {card.options['type']} element does not have "
-                    f"{kind.nodes} nodes"
-                )
-            self.elements[kind].append(values.reshape(-1, 1 + kind.nodes))
-            labels = self.elements[kind][-1][:, 0]
+            table, surplus = card.records(1 + kind.nodes)
+            self.elements[kind].append(table)
+            self.surplus += [surplus] if surplus.any() else []
+            labels = table[:, 0]
+        self.element_sets.defined.append(labels)
         if "elset" in card.options:
-            self.element_sets.add(card.options["elset"], labels)
+            self.element_sets.add(card.options["elset"], [labels])
 
     def _add_surface(self, card: Card, grid: Grid, numbered: list[tuple[Block, Numbering]]) -> None:
         by_face: dict[str, list[str]] = defaultdict(list)
@@ -279,6 +246,16 @@ class _Model:
                 grid.blocks.append(Block(shape, nodes, {tag: np.arange(len(nodes))}))
 
 
+def _existing(grid: Grid, name: str, numbering: Numbering, members: Indices) -> Indices:
+    """The rows of a set's members. Like Abaqus, it leaves out those that are not defined."""
+    rows = numbering.find(members)
+    if (rows < 0).any():
+        grid.notices.append(
+            f"the set {name!r} lists {members[rows < 0][0]}, which is not defined and is left out"
+        )
+    return rows[rows >= 0]
+
+
 def _free_faces(cells: Indices, chosen: Indices, faces: list[str]) -> Indices:
     """The faces of the chosen cells that no other cell has."""
     corners = np.array([list(map(int, face)) for face in faces])
@@ -290,7 +267,7 @@ def _free_faces(cells: Indices, chosen: Indices, faces: list[str]) -> Indices:
 
 def _tag(grid: Grid, dim: int, name: str) -> int:
     """Sets have no numbers, so they are counted in each dimension."""
-    return grid.names.setdefault((dim, name), 1 + sum(d == dim for d, _ in grid.names))
+    return grid.names.setdefault((dim, name), [1 + sum(d == dim for d, _ in grid.names)])[0]
 
 
 def _kind(card: Card) -> Kind | None:

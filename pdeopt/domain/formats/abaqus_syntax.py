@@ -5,12 +5,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from pdeopt.domain.formats.parsing import decoded, numbers, without_mark
+import numpy as np
+
+from pdeopt.domain.formats.parsing import decoded, numbers, whole, without_mark
 from pdeopt.errors import MeshError
-from pdeopt.parallel import Array
+from pdeopt.parallel import Indices
 
 _KEYWORD_LINE = re.compile(r"^[ \t]*\*((?:.*,[ \t]*\n(?=[ \t]*[A-Za-z][\w ]*=))*.*)", re.M)
 _DEEPEST_INCLUDE = 10
+_LINE_LENGTH = 16
 
 
 @dataclass(frozen=True)
@@ -21,9 +24,27 @@ class Card:
     options: dict[str, str]
     data: str
 
-    def values(self) -> Array:
-        """All of the data as numbers."""
-        return numbers(self.data.replace(",", " "))
+    def records(self, width: int) -> tuple[Indices, Indices]:
+        """Rows of integers, each of which starts a line, and what is left over on their lines."""
+        lines = [line for line in self.data.split("\n") if line.strip(", \t")]
+        values = whole(numbers(self.data.replace(",", " ")))
+        counts = [len(line.replace(",", " ").split()) for line in lines]
+        starts, position, filled, goes_on = [], 0, 0, False
+        for line, count in zip(lines, counts, strict=True):
+            # A line that holds too much is no continuation, unless the one before says so.
+            if filled and filled + count > width and not goes_on:
+                break
+            if not filled:
+                starts.append(position)
+            position, filled = position + count, (filled + count) * (filled + count < width)
+            goes_on = line.rstrip().endswith(",") or count == _LINE_LENGTH
+        if filled:
+            raise MeshError(
+                f"it is cut off or damaged: the {self.options.get('type')} element "
+                f"{values[starts[-1]]} does not have {width - 1} nodes"
+            )
+        rows = np.array(starts, dtype=np.int64)[:, None] + np.arange(width)
+        return values[rows], np.delete(values, rows.ravel())
 
     def lines(self) -> list[list[str]]:
         """The entries of each line of data that has any."""

@@ -73,7 +73,7 @@ class _File:
         self.version = 0.0
         self.byte_order: str | None = None
         self.size = "u8"
-        self.names: dict[tuple[int, str], int] = {}
+        self.names: dict[tuple[int, str], list[int]] = {}
         self.physical: dict[tuple[int, int], list[int]] = {}
         self.nodes: list[tuple[Indices, Array]] = []
         self.elements: list[_Elements] = []
@@ -84,8 +84,8 @@ class _File:
         if section == "MeshFormat":
             self._format(body)
         elif section == "PhysicalNames":
-            for dim, tag, name in re.findall(rb"(?m)^\s*(\d)[ \t]+(\d+)[ \t]+(\S.*)", body):
-                self.names[int(dim), _unquoted(name)] = int(tag)
+            for dim, tag, name in re.findall(rb"(?m)^\s*(\d)[ \t]+-?(\d+)[ \t]+(\S.*)", body):
+                self.names.setdefault((int(dim), _unquoted(name)), []).append(int(tag))
         elif section in ("NodeData", "ElementData"):
             self._view(section, body)
         elif section in ("Entities", "PartitionedEntities"):

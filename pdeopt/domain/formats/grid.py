@@ -1,11 +1,13 @@
 """What every format is parsed into."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 import numpy.typing as npt
 
+from pdeopt.domain.tags import Label
 from pdeopt.errors import MeshError
 from pdeopt.parallel import Array, Indices
 
@@ -76,15 +78,23 @@ class Grid:
 
     Attributes:
         points: None if the elements refer to the points of another grid.
-        names: The tag that a name stands for among the elements of a dimension.
-        node_sets: Named sets of points, which tag the cells or facets that they span.
+        names: The tags that a name stands for among the elements of a dimension.
+        node_sets: Sets of points, by name or number.
+        notices: What the user should know about how the file was read.
+        from_mesh: For a file that counts the entities of a mesh, the grid it means on that mesh.
     """
 
     points: Array | None
     blocks: list[Block]
     point_data: Data = field(default_factory=dict)
-    names: dict[tuple[int, str], int] = field(default_factory=dict)
-    node_sets: dict[str, Indices] = field(default_factory=dict)
+    names: dict[tuple[int, str], list[int]] = field(default_factory=dict)
+    node_sets: dict[Label, Indices] = field(default_factory=dict)
+    notices: list[str] = field(default_factory=list)
+    from_mesh: Callable[["Grid"], "Grid"] | None = None
+
+    def on(self, mesh: "Grid") -> "Grid":
+        """This grid of tags or fields, with its elements listed."""
+        return self.from_mesh(mesh) if self.from_mesh else self
 
     @property
     def dim(self) -> int:
@@ -97,13 +107,13 @@ class Grid:
 
 
 def grouped(tags: npt.NDArray[Any]) -> dict[int, Indices]:
-    """The rows that hold each tag. Negative and huge values are what writers put for "none"."""
+    """The rows that hold each tag. Huge values are what writers put for "none"."""
     order = np.argsort(tags, kind="stable")
     values, starts = np.unique(tags[order], return_index=True)
     return {
         int(value): rows
         for value, rows in zip(values.tolist(), np.split(order, starts[1:]), strict=False)
-        if 0 <= value < np.iinfo(np.int32).max
+        if abs(value) < np.iinfo(np.int32).max
     }
 
 

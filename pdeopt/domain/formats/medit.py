@@ -9,6 +9,7 @@ import numpy as np
 from pdeopt.domain.formats.grid import Block, Grid, Kind, grouped
 from pdeopt.domain.formats.parsing import Stream
 from pdeopt.errors import MeshError
+from pdeopt.parallel import Indices
 
 # Each keyword with its code in binary files.
 _ELEMENTS = {
@@ -44,11 +45,13 @@ def read(content: bytes, path: Path) -> list[Grid]:
         sections = _text_sections(content)
 
     grid, dim, ended = Grid(None, []), 3, False
+    vertices: dict[int, Indices] = {}
     for keyword, stream in sections:
         if keyword == "dimension":
             dim = stream.integer("i4")
         elif keyword == "vertices":
-            grid.points = stream.table(stream.integer(integer), (real, dim), (integer, 1))[0]
+            grid.points, marks = stream.table(stream.integer(integer), (real, dim), (integer, 1))
+            vertices = grouped(marks.ravel())
         elif keyword in _ELEMENTS:
             kind = _ELEMENTS[keyword][1]
             nodes, tags = stream.table(stream.integer(integer), (integer, kind.nodes), (integer, 1))
@@ -57,6 +60,9 @@ def read(content: bytes, path: Path) -> list[Grid]:
         ended = keyword == "end"
         stream.finish()
 
+    # A vertex often repeats the reference of a facet or a cell that it is in.
+    repeated = {0, *(tag for block in grid.blocks for tag in block.groups)}
+    grid.node_sets = {tag: rows for tag, rows in vertices.items() if tag not in repeated}
     # Some writers leave out End, so its absence alone proves nothing.
     if not ended:
         used = [block.nodes.ravel() for block in grid.of_dimension(grid.dim)]

@@ -60,6 +60,11 @@ def whole(values: npt.NDArray[Any]) -> Indices:
     return values.astype(np.int64)
 
 
+def integers(values: Array) -> Indices:
+    """Like `whole`, for data in which the largest unsigned number means "none". It stays huge."""
+    return whole(np.minimum(values, 2.0**62))
+
+
 def xml_tree(content: bytes, root: str, format_name: str) -> ElementTree.Element:
     """The root element, which must have this tag."""
     text = re.sub(r"^\s*<\?xml.*?\?>", "", decoded(content), count=1, flags=re.S)

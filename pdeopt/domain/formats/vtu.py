@@ -13,7 +13,7 @@ import numpy as np
 import numpy.typing as npt
 
 from pdeopt.domain.formats.grid import Block, Data, Grid
-from pdeopt.domain.formats.parsing import numbers, whole, xml_tree
+from pdeopt.domain.formats.parsing import integers, numbers, whole, xml_tree
 from pdeopt.errors import MeshError
 
 _TYPES = {
@@ -114,7 +114,7 @@ class _Arrays:
         if style == "ascii":
             values = numbers(text)
             if dtype.kind != "f":
-                values = whole(np.where(values < 2**63, values, -1))
+                values = integers(values)
         elif style == "binary":
             values = np.frombuffer(self._unpacked(_from_base64(text.encode())), dtype)
         else:

@@ -10,7 +10,7 @@ import numpy as np
 import numpy.typing as npt
 
 from pdeopt.domain.formats.grid import Block, Data, Grid, Kind
-from pdeopt.domain.formats.parsing import leading_run, numbers, whole, xml_tree
+from pdeopt.domain.formats.parsing import integers, leading_run, numbers, whole, xml_tree
 from pdeopt.errors import MeshError
 from pdeopt.parallel import Array, Indices
 
@@ -192,7 +192,7 @@ class _File:
         else:
             values = numbers(text)
             if number != "float":
-                values = whole(np.where(values < 2**63, values, -1))
+                values = integers(values)
         shape = tuple(map(int, item.get("Dimensions", "").split())) or values.shape
         if values.size != np.prod(shape):
             source = "an array" if style == "XML" else text

@@ -24,8 +24,9 @@ _NODE_COUNTS = {
 class Cells:
     """The distinct elements of a grid's highest dimension.
 
-    A *side* is a facet as one cell sees it: side `c * sides_per_cell + f` is DOLFINx's local
-    facet f of cell c. An inner facet is two sides.
+    A *slot* is an entity as one cell sees it: if a cell has n entities of a dimension, slot
+    `c * n + k` is DOLFINx's local entity k of cell c. A *side* is the slot of a facet, so an inner
+    facet is two sides.
 
     Attributes:
         points: All of the grid's, with three coordinates.
@@ -37,7 +38,7 @@ class Cells:
         self.kind = _only_kind(grid)
         if grid.points is None:
             raise MeshError("it has no points. If it holds tags, pass it as tags= with its mesh")
-        self.points = _in_space(grid.points)
+        self.points = in_space(grid.points)
         listed = np.concatenate([block.nodes for block in grid.of_dimension(grid.dim)])
         self.used = np.unique(listed)
         inside = self.used[0] >= 0 and self.used[-1] < len(self.points)
@@ -58,14 +59,17 @@ class Cells:
         }
 
         corner_order = np.array(cell_perm_vtk(to_type(self.kind.shape), self.kind.corners))
-        self._facets = corner_order[basix.topology(basix.CellType[self.kind.shape])[-2]]
-        self.sides_per_cell = len(self._facets)
+        self._entities = [corner_order[x] for x in basix.topology(basix.CellType[self.kind.shape])]
+
+    def slots(self, dim: int) -> tuple[int, int]:
+        """The number of cells, and of each one's entities of this dimension."""
+        return len(self.nodes), len(self._entities[dim])
 
     def point_rows(self, grid: Grid) -> Indices:
         """For each point of another grid, the point of this mesh at that place, or -1."""
         if grid.points is None:
             return np.arange(len(self.points))
-        points, own = _in_space(grid.points), self.points[self.used]
+        points, own = in_space(grid.points), self.points[self.used]
         # Either file may have been rounded to single precision.
         tolerance = 1e-6 * np.abs(own).max()
         if grid.points.shape[1] < 3:
@@ -93,9 +97,9 @@ class Cells:
 
     def find_sides(self, corners: Indices) -> Indices:
         """For each facet with these corners, its two sides. One that does not exist is -1."""
-        if corners.shape[1] != self._facets.shape[1]:
+        if corners.shape[1] != self._entities[-2].shape[1]:
             return np.full((len(corners), 2), -1)
-        sides, side_corners = self._sides_among(corners[corners >= 0])
+        sides, side_corners = self.slots_among(self.kind.dim - 1, corners[corners >= 0])
         identity = identities(np.vstack([side_corners, corners]))
         own, wanted = identity[: len(sides)], identity[len(sides) :]
         first, last = np.full(len(identity), np.iinfo(np.int64).max), np.full(len(identity), -1)
@@ -103,15 +107,44 @@ class Cells:
         np.maximum.at(last, own, sides)
         return np.column_stack([np.where(first < last, first, -1), last])[wanted]
 
+    def find_slots(self, dim: int, corners: Indices) -> Indices:
+        """All slots of the entities with these corners."""
+        slots, own = self.slots_among(dim, corners[corners >= 0])
+        identity = identities(np.vstack([own, corners]))
+        return slots[np.isin(identity[: len(slots)], identity[len(slots) :])]
+
+    def slots_among(self, dim: int, points: Indices) -> tuple[Indices, Indices]:
+        """The slots whose corners are in a set of points, and those corners."""
+        marked = self._marked(points)[self._corners]
+        slots = np.flatnonzero(marked[:, self._entities[dim]].all(axis=2))
+        return slots, self.corners_of(dim, slots)
+
+    def corners_of(self, dim: int, slots: Indices) -> Indices:
+        """The corners of each slot."""
+        cell, local = np.divmod(slots, len(self._entities[dim]))
+        return self._corners[cell[:, None], self._entities[dim][local]]
+
+    def vertices_among(self, points: Indices) -> Indices:
+        """Those of the points that are corners of cells."""
+        return points[self._marked(self._corners)[points]]
+
+    def count_stray(self, points: Indices) -> int:
+        """How many of a set's points are middle nodes in no cell that has two corners in it."""
+        if self.kind.degree == 1:
+            return 0
+        held = self._marked(points)[self._corners].sum(axis=1) > 1
+        middles = self.nodes[:, self.kind.corners :]
+        return int((self._marked(middles) & ~self._marked(middles[held]))[np.unique(points)].sum())
+
     def cells_spanned(self, points: Indices) -> Indices:
         """The cells in a set of points, if the set consists of whole cells."""
-        inside = np.flatnonzero(self._marked(points)[self.nodes].all(axis=1))
+        inside = np.flatnonzero(self._marked(points)[self._corners].all(axis=1))
         is_region = self._marked(self.nodes[inside])[np.intersect1d(points, self.used)].all()
         return inside if is_region else inside[:0]
 
     def sides_spanned(self, points: Indices) -> tuple[Indices, Indices]:
         """The boundary sides and the inner sides whose corners are in a set of points."""
-        sides, corners = self._sides_among(points)
+        sides, corners = self.slots_among(self.kind.dim - 1, points)
         identity = identities(corners)
         outer = np.bincount(identity)[identity] == 1
         return sides[outer], sides[~outer]
@@ -125,10 +158,6 @@ class Cells:
         marked[points] = True
         return marked
 
-    def _sides_among(self, points: Indices) -> tuple[Indices, Indices]:
-        cell, facet = np.nonzero(self._marked(points)[self._corners][:, self._facets].all(axis=2))
-        return cell * self.sides_per_cell + facet, self._corners[cell[:, None], self._facets[facet]]
-
 
 def identities(rows: Indices) -> Indices:
     """A number for each row, the same for rows that hold the same nodes in any order."""
@@ -139,7 +168,8 @@ def identities(rows: Indices) -> Indices:
     return result
 
 
-def _in_space(points: Array) -> Array:
+def in_space(points: Array) -> Array:
+    """With three coordinates."""
     return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
 
 
@@ -151,8 +181,8 @@ def _only_kind(grid: Grid) -> Kind:
     kind, *others = sorted({block.kind for block in grid.of_dimension(grid.dim)})
     if others:
         raise MeshError(
-            f"it mixes {' and '.join(map(str, [kind, *others]))} elements. Mesh it with one type: "
-            "in Gmsh, drop Recombine, or set Mesh.SubdivisionAlgorithm = 1"
+            f"it mixes {' and '.join(map(str, [kind, *others]))} elements. Mesh it with one type "
+            "and order, such as tetrahedra alone, or apply Tetrahedralize in ParaView"
         )
     if kind.nodes not in _NODE_COUNTS.get(kind.shape, ()):
         raise MeshError(

@@ -49,6 +49,11 @@ def flattened(points: Array, dim: int) -> Array:
     return np.ascontiguousarray(points[:, :width])
 
 
+def place(point: Array) -> str:
+    """A point in words."""
+    return f"({', '.join(f'{x + 0.0:.6g}' for x in point)})"
+
+
 def check_cells(kind: Kind, nodes: Indices, points: Array) -> None:
     """Refuse cells, given in DOLFINx's order, that are collapsed or folded over themselves."""
     cell = basix.CellType[kind.shape]
@@ -76,8 +81,8 @@ def check_cells(kind: Kind, nodes: Indices, points: Array) -> None:
         (positive & negative, "tangled", "Check the order of their nodes, or mesh it again"),
     ):
         if bad.any():
-            place = ", ".join(f"{x:.6g}" for x in points[nodes[bad.argmax()]].mean(axis=0))
+            centre = points[nodes[bad.argmax()]].mean(axis=0)
             raise MeshError(
                 f"{bad.sum()} of its {len(nodes)} cells {'is' if bad.sum() == 1 else 'are'} "
-                f"{cause}, the first near ({place}). {remedy}"
+                f"{cause}, the first near {place(centre)}. {remedy}"
             )

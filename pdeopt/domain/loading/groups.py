@@ -2,10 +2,11 @@
 
 import re
 from collections import defaultdict
+from dataclasses import dataclass
 
 import numpy as np
 
-from pdeopt.domain.formats.grid import Block, grouped
+from pdeopt.domain.formats.grid import Block, Grid, grouped
 from pdeopt.domain.tags import Label
 from pdeopt.parallel import Indices
 
@@ -13,6 +14,30 @@ UNTAGGED = -1
 
 _TAG_LIKE = re.compile(r"tag|mark|material|region|domain|medit:ref|entityids|name_to_read", re.I)
 _NEVER_TAGS = re.compile(r"gmsh:(?!physical)|bulk_\w+_ids|(global|original)\w*ids?$", re.I)
+_NODE_TAGS = re.compile(r"(point|node|vertex)_?(tag|group|marker)s?", re.I)
+
+
+@dataclass(frozen=True)
+class Tagging:
+    """Tags on the entities of one dimension.
+
+    Attributes:
+        values: For each cell, the value on each of its entities, or `UNTAGGED`.
+        groups: The values that each number and name stands for.
+    """
+
+    dim: int
+    values: Indices
+    groups: dict[Label, tuple[int, ...]]
+
+
+def node_sets_of(grid: Grid) -> dict[Label, Indices]:
+    """The grid's own sets of nodes, and those that an integer array with a telling name marks."""
+    sets = dict(grid.node_sets)
+    for name, values in grid.point_data.items():
+        if _NODE_TAGS.fullmatch(name) and values.dtype.kind in "iu" and values.shape[1] == 1:
+            sets |= {tag: rows for tag, rows in grouped(values.ravel()).items() if tag}
+    return sets
 
 
 def groups_of(block: Block, accept_floats: bool) -> dict[int, Indices]:
@@ -43,7 +68,7 @@ class Groups:
 
     def __init__(self) -> None:
         self.members: dict[int, list[Indices]] = defaultdict(list)
-        self.names: dict[str, int] = {}
+        self.names: dict[str, list[int]] = {}
 
     def add(self, tag: int, entities: Indices) -> None:
         """Put entities into a group. Negative ones are skipped."""
@@ -53,26 +78,29 @@ class Groups:
     def add_named(self, name: str, entities: Indices) -> None:
         """Make a group with the next free number, unless the name is taken."""
         if len(entities) and not self.has(name):
-            self.names[name] = max([0, *self.members, *self.names.values()]) + 1
-            self.add(self.names[name], entities)
+            tag = max([0, *self.members, *map(max, self.names.values())]) + 1
+            self.names[name] = [tag]
+            self.add(tag, entities)
 
     def has(self, name: str) -> bool:
         """Whether a group has this name, in any case."""
         return any(name.lower() == other.lower() for other in self.names)
 
-    def one_value_each(self, count: int) -> tuple[Indices, dict[Label, tuple[int, ...]]]:
-        """Each entity's value, and the values that each label stands for.
+    def tagging(self, dim: int, shape: tuple[int, int]) -> Tagging:
+        """One value for each of a table of slots.
 
-        The value is the group's number, or a new one for each overlap of groups.
+        It is the group's number, or a new one for an overlap of groups, and for a negative number,
+        which forms cannot take.
         """
-        values = np.full(count, UNTAGGED, dtype=np.int32)
+        values = np.full(np.prod(shape), UNTAGGED, dtype=np.int32)
         tags_of: dict[int, list[int]] = {}
-        unused = max(self.members, default=0) + 1
+        unused = max([0, *self.members]) + 1
         for tag, parts in sorted(self.members.items()):
             entities = np.concatenate(parts)
             before = values[entities]
             for old in np.unique(before).tolist():
-                new, unused = (tag, unused) if old == UNTAGGED else (unused, unused + 1)
+                is_plain = old == UNTAGGED and tag >= 0
+                new, unused = (tag, unused) if is_plain else (unused, unused + 1)
                 values[entities[before == old]] = new
                 tags_of[new] = [*tags_of.get(old, []), tag]
         held: dict[int, list[int]] = {tag: [] for tag in sorted(self.members)}
@@ -80,4 +108,7 @@ class Groups:
             for tag in tags_of.get(value, []):
                 held[tag].append(value)
         labels: dict[Label, tuple[int, ...]] = {tag: tuple(x) for tag, x in held.items()}
-        return values, labels | {name: labels[x] for name, x in self.names.items() if x in held}
+        for name, tags in self.names.items():
+            if found := {value for tag in tags for value in held.get(tag, [])}:
+                labels[name] = tuple(sorted(found))
+        return Tagging(dim, values.reshape(shape), labels)
