@@ -1,5 +1,7 @@
 """A domain in words: its cells, tags and fields."""
 
+from hashlib import sha1
+
 import numpy as np
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh, compute_incident_entities, exterior_facet_indices
@@ -59,15 +61,14 @@ def _tag_rows(mesh: Mesh, dim: int, tags: Tags, boundary: Indices | None = None)
         text = _counted(count(mesh.comm, entities >= 0), tags.kind)
         if boundary is not None and (inner := count(mesh.comm, ~np.isin(entities, boundary))):
             text += f", {inner:,} of them interior"
-        numbers = ", ".join(str(label) for label in labels if not isinstance(label, str))
-        names = ", ".join(f'"{label}"' for label in labels if isinstance(label, str))
-        rows.append([numbers, names, text])
+        rows.append([*_label_columns(labels), text])
     return rows
 
 
 def _point_set_rows(mesh: Mesh, sets: list[Tags]) -> list[list[str]]:
     """Each set with its number of vertices."""
-    rows, vertices = [], mesh.topology.index_map(0)
+    synonyms: dict[bytes, list[Label]] = {}
+    sizes, vertices = {}, mesh.topology.index_map(0)
     for label in dict.fromkeys(label for tags in sets for label in tags.groups):
         marks = la.vector(vertices)
         for tags in (tags for tags in sets if label in tags.groups):
@@ -75,9 +76,16 @@ def _point_set_rows(mesh: Mesh, sets: list[Tags]) -> list[list[str]]:
             found = compute_incident_entities(mesh.topology, tags.entities(label), tags.dim, 0)
             marks.array[found] = 1
         marks.scatter_reverse(la.InsertMode.add)
-        size = _counted(count(mesh.comm, marks.array[: vertices.size_local]), "point")
-        rows.append([f'"{label}"' if isinstance(label, str) else str(label), size])
-    return rows
+        members = marks.array[: vertices.size_local] > 0
+        key = b"".join(mesh.comm.allgather(sha1(members).digest()))
+        synonyms.setdefault(key, []).append(label)
+        sizes[key] = _counted(count(mesh.comm, members), "point")
+    return [[*_label_columns(labels), sizes[key]] for key, labels in synonyms.items()]
+
+
+def _label_columns(labels: list[Label]) -> list[str]:
+    numbers = ", ".join(str(label) for label in labels if not isinstance(label, str))
+    return [numbers, ", ".join(f'"{label}"' for label in labels if isinstance(label, str))]
 
 
 def _untagged(comm: MPI.Comm, entities: Indices, tags: Tags) -> int:

@@ -9,7 +9,13 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from pdeopt.discretization.spaces.numbering import Component, components, one_cell_each, owned_size
-from pdeopt.domain.domain import Domain, cell_tags_of, facet_tags_of, owned_cell_count, point_sets_of
+from pdeopt.domain.domain import (
+    Domain,
+    cell_tags_of,
+    facet_tags_of,
+    owned_cell_count,
+    point_sets_of,
+)
 from pdeopt.domain.refinement import cell_entities
 from pdeopt.domain.subdivision import mapped
 from pdeopt.domain.tags import Labels, as_list
@@ -51,7 +57,9 @@ def select(domain: Domain, part: Component, on: Where, *, prefer_facets: bool) -
     selections = []
     for label in as_list(cast(Labels, on)):
         sets = [tags for tags in point_sets_of(domain) if label in tags.groups]
-        if label in cell_tags.groups and not (prefer_facets and (sets or label in facet_tags.groups)):
+        if label in cell_tags.groups and not (
+            prefer_facets and (sets or label in facet_tags.groups)
+        ):
             selections.append(_whole_cells(part, cell_tags.entities(label)))
         elif sets:
             selections += [_on_entities(mesh, part, x.dim, x.entities(label)) for x in sets]

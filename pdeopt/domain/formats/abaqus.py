@@ -67,7 +67,9 @@ def read(content: bytes, path: Path) -> list[Grid]:
     assert grid.points is not None
     grid.points = _placed(grid.points, placement)
     if listed[-1].keyword == "element":
-        used = np.hstack([*(x[:, 1:].ravel() for xs in model.elements.values() for x in xs), *model.surplus])
+        used = np.hstack(
+            [*(x[:, 1:].ravel() for xs in model.elements.values() for x in xs), *model.surplus]
+        )
         _check_last_elements(listed[-1], used, len(grid.points))
     return [grid]
 

@@ -90,7 +90,7 @@ def _read_hdf5(content: bytes, path: Path) -> list[Grid]:
         raise MeshError(f"it is cut off or damaged ({error})") from error
     with file:
         if "ENS_MAA" in file or "INFOS_GENERALES" in file:
-            return med.read(file)
+            return med.read(content)
         if "num_nodes" in file:
             return exodus.read_hdf5(file)
     raise MeshError(
@@ -109,6 +109,8 @@ def _parser(head: bytes, extension: str) -> Parser:
     for parser, _, extensions in _FORMATS:
         if extension in extensions:
             return parser
+    if extension in (".med", ".rmed"):
+        raise MeshError("it is not a MED file, which is HDF5")
     if extension == ".geo":
         raise MeshError("it is a geometry, not a Gmsh mesh. Mesh it with gmsh -2 or gmsh -3")
     raise MeshError(

@@ -33,6 +33,12 @@ def decoded(content: bytes) -> str:
     return unicodedata.normalize("NFC", text)
 
 
+def padded_name(characters: Any) -> str:
+    """A name that is stored in a field of fixed length."""
+    raw = characters.encode() if isinstance(characters, str) else np.asarray(characters).tobytes()
+    return decoded(raw.partition(b"\0")[0]).strip()
+
+
 def numbers(text: str | bytes) -> Array:
     """The numbers in a text that holds nothing else but white space."""
     text = text if isinstance(text, str) else text.decode("latin-1")

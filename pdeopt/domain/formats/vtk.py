@@ -1,80 +1,97 @@
-"""VTK's legacy format, through meshio."""
+"""VTK's legacy format, through meshio, once it is spelled as meshio expects."""
 
-import contextlib
-import io
 import re
 import tempfile
 from pathlib import Path
-from typing import Any
-from unittest.mock import patch
 from urllib.parse import unquote
 
 import numpy as np
 
-from pdeopt.domain.formats import vtu
-from pdeopt.domain.formats.grid import Grid
+from pdeopt.domain.formats.from_meshio import grid_from
+from pdeopt.domain.formats.grid import Data, Grid
 from pdeopt.domain.formats.parsing import decoded
+from pdeopt.domain.formats.vtu import BOOKKEEPING
 from pdeopt.errors import MeshError
 
-_REMEDY = "In ParaView, apply Clean to Grid and save it as a .vtu file"
-_CELL_SECTION = re.compile(rb"(?im)^[ \t]*(VERTICES|LINES|POLYGONS|TRIANGLE_STRIPS)[ \t]+(\d+)\b")
-_POLY_TYPES = {b"VERTICES": 2, b"LINES": 4, b"POLYGONS": 7, b"TRIANGLE_STRIPS": 6}
+_REMEDY = "If ParaView opens it, apply Clean to Grid there and save it as a .vtu file"
+_HEADER = re.compile(rb"(?i)\s*#\s*vtk DataFile Version\s*(\d+).*\n.*\n\s*(ASCII|BINARY)\b")
+# The line that announces an array, up to the type of its values.
+_ARRAY = re.compile(
+    rb"(?im)^[ \t]*((?:POINTS|SCALARS|VECTORS|TENSORS) +\S+ +|\S+ \d+ \d+ )([a-z]\w+)"
+)
+# VTK mixes both names of a type. meshio takes the first before version 5, and then the second.
+_TYPE_NAMES = [
+    (b"%b%b" % (sign, old), b"vtktype%bint%d" % (sign[:1], bits))
+    for sign in (b"", b"unsigned_")
+    for old, bits in ((b"char", 8), (b"short", 16), (b"int", 32), (b"long", 64))
+]
+_SYNONYMS = {b"vtkidtype": b"int", b"signed_char": b"char"}
+_TRIANGLE, _POLYGON, _QUADRILATERAL = 5, 7, 9
 
 
 def read(content: bytes, path: Path) -> list[Grid]:
     """The mesh with its data."""
-    header = re.match(rb"(?i)\s*#\s*vtk DataFile Version\s*(\d+).*\n.*\n\s*(ASCII|BINARY)\b", content)
+    import meshio
+
+    header = _HEADER.match(content)
     if header is None:
         raise MeshError("it is not a legacy VTK file, which starts with # vtk DataFile Version")
-    has_offsets, is_text = int(header[1]) >= 5, header[2].upper() == b"ASCII"
-    body = content[header.end() :]
-    if is_text:
-        body = decoded(body).encode()
-        # VTK itself does without this line, and reads normals as it does vectors.
-        body = re.sub(rb"(?im)^([ \t]*SCALARS .*\n)(?!\s*LOOKUP)", rb"\1LOOKUP_TABLE x\n", body)
-        body = re.sub(rb"(?i)\n\s*\n(?=[ \t]*LOOKUP_TABLE)", b"\n", body)
-    body = re.sub(rb"(?im)^NORMALS(?= \S+ \w+\s*$)", b"VECTORS", body)
+    is_new, is_text = int(header[1]) >= 5, header[2].upper() == b"ASCII"
+    body = _respelled(content[header.end() :], is_new, is_text)
     if re.search(rb"(?i)DATASET\s+POLYDATA", body[:1024]):
-        body = _as_unstructured(body, has_offsets, is_text)
-    try:
-        found = _arrays(b"\n" + header[2] + body, has_offsets)
-    except MemoryError:
-        raise
-    except Exception as error:
-        cause = str(error).rstrip(".") or type(error).__name__
-        raise MeshError(
-            f"it is cut off, damaged, or in a form that meshio cannot read ({cause}). "
-            f"If ParaView opens it: {_REMEDY.removeprefix('In ParaView, ')}"
-        ) from error
+        body = _as_unstructured(body, is_new, is_text)
+    with tempfile.NamedTemporaryFile() as file:
+        version = b"5.1" if is_new else b"4.2"
+        file.write(b"# vtk DataFile Version %b\n\n%b%b" % (version, header[2], body))
+        file.flush()
+        grid = grid_from(lambda: meshio.vtk.read(file.name), _REMEDY)
 
-    connectivity, ends = found.connectivity, None if found.offsets is None else found.offsets
-    if ends is None:
-        connectivity, ends = _without_counts(connectivity, len(found.types))
-    if len(ends) != len(found.types):
-        raise MeshError(f"it is cut off or damaged: it has not {len(ends)} cell types")
-    grid = Grid(found.points.astype(float), [], _tables(found.point_data, len(found.points)))
-    data = _tables(found.cell_data_raw, len(ends))
-    grid.blocks = vtu.blocks(found.types, ends, connectivity, data, is_old=not has_offsets)
+    # meshio drops cells of types that it lacks, and the cell data of polygons before version 5.
+    if announced := re.search(rb"(?im)^[ \t]*CELLS +\d+ +(\d+)", body):
+        size = sum(x.nodes.size + len(x.nodes) * (not is_new) for x in grid.blocks)
+        has_data = re.search(rb"(?im)^[ \t]*CELL_DATA +\d+\s+(SCALARS|VECTORS|FIELD)", body)
+        if size != int(announced[1]) or (has_data and not all(x.data for x in grid.blocks)):
+            raise MeshError(f"it is cut off, or has cells that meshio cannot read. {_REMEDY}")
+    grid.point_data = _named(grid.point_data)
+    for block in grid.blocks:
+        block.data = _named(block.data)
     return [grid]
 
 
-def _arrays(content: bytes, has_offsets: bool) -> Any:
-    """The arrays as meshio has parsed them, before it sorts the cells and drops some."""
-    from meshio.vtk import _vtk_42, _vtk_51
+def _respelled(body: bytes, is_new: bool, is_text: bool) -> bytes:
+    def retyped(line: re.Match[bytes]) -> bytes:
+        name = _SYNONYMS.get(line[2].lower(), line[2].lower())
+        return line[1] + next((pair[is_new] for pair in _TYPE_NAMES if name in pair), line[2])
 
-    reader = _vtk_51 if has_offsets else _vtk_42
-    # Its table for version 5.1 lacks VTK's usual names, and takes an int for 64 bits.
-    types = _vtk_51.vtk_to_numpy_dtype_name | _vtk_42.vtk_to_numpy_dtype_name
-    types |= {"vtkidtype": "int32", "signed_char": "int8"}
-    found = reader.Info()
-    with (
-        # NumPy reads from real files only.
-        tempfile.TemporaryFile() as file,
-        patch.multiple(reader, Info=lambda: found, Mesh=lambda *_, **__: None),
-        patch.object(reader, "vtk_cells_from_data" if has_offsets else "translate_cells", lambda *_: ([], {})),
-        patch.dict(reader.vtk_to_numpy_dtype_name, types),
-    ):
-        file.write(content)
-        file.seek(0)
-        reader.read(file)
-    return found
+    if is_text:
+        body = re.sub(r"\r\n?", "\n", decoded(body)).encode() + b"\n"
+        # VTK itself does without this line.
+        body = re.sub(
+            rb"(?im)^([ \t]*SCALARS .*\n)(\s*LOOKUP_TABLE.*\n)?", rb"\1LOOKUP_TABLE x\n", body
+        )
+    body = re.sub(rb"(?im)^(?:NORMALS|(GLOBAL|PEDIGREE)_IDS)( \S+ \w+) *\n", _as_plain_array, body)
+    return _ARRAY.sub(retyped, body)
+
+
+def _as_plain_array(line: re.Match[bytes]) -> bytes:
+    return (b"SCALARS%b\nLOOKUP_TABLE x\n" if line[1] else b"VECTORS%b\n") % line[2]
+
+
+def _as_unstructured(body: bytes, is_new: bool, is_text: bool) -> bytes:
+    """A surface of polygons as the unstructured grid of the same cells."""
+    sections = list(
+        re.finditer(rb"(?im)^[ \t]*(VERTICES|LINES|POLYGONS|TRIANGLE_STRIPS)( +(\d+) +(\d+))", body)
+    )
+    if [section[1].upper() for section in sections] != [b"POLYGONS"]:
+        raise MeshError(f"it is POLYDATA that does not consist of polygons alone. {_REMEDY}")
+    section = sections[0]
+    count, size = int(section[3]) - is_new, int(section[4])
+    uniform = {} if is_new else {4 * count: _TRIANGLE, 5 * count: _QUADRILATERAL}
+    code = uniform.get(size, _POLYGON)
+    types = b"%d " % code * count if is_text else np.full(count, code, ">i4").tobytes()
+    head = re.sub(rb"(?i)POLYDATA", b"UNSTRUCTURED_GRID", body[: section.start()], count=1)
+    return head + b"CELL_TYPES %d\n%b\nCELLS%b" % (count, types, body[section.start(2) :])
+
+
+def _named(data: Data) -> Data:
+    return {unquote(name): values for name, values in data.items() if name not in BOOKKEEPING}

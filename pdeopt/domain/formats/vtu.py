@@ -37,7 +37,7 @@ _DECOMPRESSORS: dict[str, Callable[[bytes], bytes]] = {
     "vtkZLibDataCompressor": zlib.decompress,
     "vtkLZMADataCompressor": lzma.decompress,
 }
-_BOOKKEEPING = {"vtkGhostType", "vtkOriginalCellIds", "vtkOriginalPointIds"}
+BOOKKEEPING = {"vtkGhostType", "vtkOriginalCellIds", "vtkOriginalPointIds"}
 _MERGE = "In ParaView, apply Clean to Grid and save it as one .vtu file"
 
 
@@ -59,7 +59,7 @@ def read(content: bytes, path: Path) -> list[Grid]:
         return {
             name: arrays.table(item, count)
             for item in piece.findall(f"{section}/DataArray")
-            if (name := item.get("Name", section)) not in _BOOKKEEPING
+            if (name := item.get("Name", section)) not in BOOKKEEPING
             and item.get("type") not in ("String", "Bit")
         }
 

@@ -94,7 +94,7 @@ def _whole_mesh(marks: Marks, path: Path) -> WholeMesh:
         nodes=nodes,
         cell_tags=cell_tags,
         facet_tags=facet_tags,
-        point_sets=marks.point_sets.taggings(cells, {*cell_tags.groups, *facet_tags.groups}),
+        point_sets=marks.point_sets.taggings(cells, cell_tags, facet_tags),
         point_fields=fields(marks.point_fields, point_fields),
         cell_fields=fields(marks.cell_fields, list(marks.cell_fields.values())),
         notices=[f"In the mesh {path}, {notice}." for notice in dict.fromkeys(notices)],

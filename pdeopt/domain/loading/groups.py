@@ -64,11 +64,16 @@ def groups_of(block: Block, accept_floats: bool) -> dict[int, Indices]:
 
 
 class Groups:
-    """Numbered and named sets of the entities of one dimension. They may overlap."""
+    """Numbered and named sets of the entities of one dimension. They may overlap.
+
+    Attributes:
+        reserved: Numbers that mean something else in the file, so that no name may get them.
+    """
 
     def __init__(self) -> None:
         self.members: dict[int, list[Indices]] = defaultdict(list)
         self.names: dict[str, list[int]] = {}
+        self.reserved: set[int] = set()
 
     def add(self, tag: int, entities: Indices) -> None:
         """Put entities into a group. Negative ones are skipped."""
@@ -78,7 +83,7 @@ class Groups:
     def add_named(self, name: str, entities: Indices) -> None:
         """Make a group with the next free number, unless the name is taken."""
         if len(entities) and not self.has(name):
-            tag = max([0, *self.members, *map(max, self.names.values())]) + 1
+            tag = max([0, *self.members, *self.reserved, *map(max, self.names.values())]) + 1
             self.names[name] = [tag]
             self.add(tag, entities)
 

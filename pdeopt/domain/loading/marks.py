@@ -43,7 +43,9 @@ class Marks:
             groups.names |= {name: tags for (d, name), tags in grid.names.items() if d == of_dim}
         for lower in range(dim - 1):
             tagged |= self._add_edges_or_points(grid, point_rows, lower)
-        for label, points in node_sets_of(grid).items():
+        node_sets = node_sets_of(grid)
+        self.facet_groups.reserved |= {label for label in node_sets if isinstance(label, int)}
+        for label, points in node_sets.items():
             rows = point_rows[points]
             self._add_node_set(label, rows[rows >= 0])
             tagged = True

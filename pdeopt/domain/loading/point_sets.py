@@ -28,13 +28,15 @@ class PointSets:
         """Add the other's sets, which replace those of the same label."""
         self._slots |= other._slots
 
-    def taggings(self, cells: Cells, taken: set[Label]) -> list[Tagging]:
+    def taggings(self, cells: Cells, of_cells: Tagging, of_facets: Tagging) -> list[Tagging]:
         """One for each dimension in use. If a label such as 1 is taken, it becomes "point 1"."""
         groups: dict[int, Groups] = defaultdict(Groups)
         tags: dict[Label, int] = {}
         for word, label in sorted(self._slots, key=lambda key: key[0]):
             slots = {dim: x for dim, x in self._slots[word, label].items() if len(x)}
-            if word and (label in taken or label in tags):
+            # A boundary condition on a numbered set of nodes never means the cells of that number.
+            taken = {*tags, *of_facets.groups, *(of_cells.groups if word != "nodes" else ())}
+            if word and label in taken:
                 label = f"{word} {label}"
             for dim, members in slots.items():
                 groups[dim].add(tags.setdefault(label, len(tags)), members)
