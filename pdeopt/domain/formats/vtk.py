@@ -36,8 +36,10 @@ def read(content: bytes, path: Path) -> list[Grid]:
     header = _HEADER.match(content)
     if header is None:
         raise MeshError("it is not a legacy VTK file, which starts with # vtk DataFile Version")
-    is_new, is_text = int(header[1]) >= 5, header[2].upper() == b"ASCII"
-    body = _respelled(content[header.end() :], is_new, is_text)
+    body, is_text = content[header.end() :], header[2].upper() == b"ASCII"
+    # Structured grids did not change in version 5, where meshio fails on them.
+    is_new = int(header[1]) >= 5 and not re.search(rb"(?i)DATASET\s+(STRUCT|RECT)", body[:1024])
+    body = _respelled(body, is_new, is_text)
     if re.search(rb"(?i)DATASET\s+POLYDATA", body[:1024]):
         body = _as_unstructured(body, is_new, is_text)
     with tempfile.NamedTemporaryFile() as file:
@@ -64,13 +66,14 @@ def _respelled(body: bytes, is_new: bool, is_text: bool) -> bytes:
         return line[1] + next((pair[is_new] for pair in _TYPE_NAMES if name in pair), line[2])
 
     if is_text:
-        body = re.sub(r"\r\n?", "\n", decoded(body)).encode() + b"\n"
+        body = re.sub(r"\r\n?", "\n", decoded(body)).encode()
         # VTK itself does without this line.
         body = re.sub(
             rb"(?im)^([ \t]*SCALARS .*\n)(\s*LOOKUP_TABLE.*\n)?", rb"\1LOOKUP_TABLE x\n", body
         )
     body = re.sub(rb"(?im)^(?:NORMALS|(GLOBAL|PEDIGREE)_IDS)( \S+ \w+) *\n", _as_plain_array, body)
-    return _ARRAY.sub(retyped, body)
+    # Gmsh ends binary data without a line break.
+    return _ARRAY.sub(retyped, body) + b"\n"
 
 
 def _as_plain_array(line: re.Match[bytes]) -> bytes:

@@ -35,9 +35,10 @@ class Cells:
     """
 
     def __init__(self, grid: Grid) -> None:
-        self.kind = _only_kind(grid)
-        if grid.points is None:
+        if grid.points is None and (grid.blocks or grid.from_mesh):
             raise MeshError("it has no points. If it holds tags, pass it as tags= with its mesh")
+        self.kind = _only_kind(grid)
+        assert grid.points is not None
         self.points = in_space(grid.points)
         listed = np.concatenate([block.nodes for block in grid.of_dimension(grid.dim)])
         self.used = np.unique(listed)
