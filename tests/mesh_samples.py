@@ -197,3 +197,55 @@ LEGACY_XDMF = """<?xml version="1.0"?>
 </Grid>
 </Domain></Xdmf>
 """
+
+VTK = """# vtk DataFile Version 5.1
+A room
+ASCII
+DATASET UNSTRUCTURED_GRID
+POINTS 4 double
+0 0 0 2 0 0 2 1 0
+0 1 0
+CELLS 4 8
+OFFSETS vtktypeint64
+0 2 5 8
+CONNECTIVITY vtktypeint64
+0 1 0 1 2 0 3 2
+CELL_TYPES 3
+3
+5
+5
+
+CELL_DATA 3
+SCALARS material unsigned_char
+7 3 3
+POINT_DATA 4
+FIELD FieldData 1
+to%20the%20left 1 4 float
+0 2 2 0
+"""
+
+DOLFIN = """<?xml version="1.0"?>
+<dolfin xmlns:dolfin="http://fenicsproject.org">
+  <mesh celltype="triangle" dim="2">
+    <vertices size="4">
+      <vertex index="0" x="0" y="0" />
+      <vertex index="1" x="2" y="0" />
+      <vertex index="3" x="0" y="1" />
+      <vertex index="2" x="2" y="1" />
+    </vertices>
+    <cells size="2">
+      <triangle index="0" v0="2" v1="0" v2="1" />
+      <triangle index="1" v0="0" v1="2" v2="3" />
+    </cells>
+    <domains>
+      <mesh_value_collection type="uint" dim="1" size="1">
+        <value cell_index="0" local_entity="2" value="7" />
+      </mesh_value_collection>
+      <mesh_value_collection type="uint" dim="2" size="2">
+        <value cell_index="0" local_entity="0" value="3" />
+        <value cell_index="1" local_entity="0" value="3" />
+      </mesh_value_collection>
+    </domains>
+  </mesh>
+</dolfin>
+"""

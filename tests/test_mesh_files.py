@@ -1,6 +1,7 @@
 """Mesh files of every format: their cells, tags and fields, and what is refused."""
 
 import codecs
+import gzip
 import struct
 import zlib
 from pathlib import Path
@@ -10,13 +11,22 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, io
-from dolfinx import mesh as meshes
 
 import pdeopt
 from pdeopt.domain.description import describe
 from pdeopt.domain.domain import cell_tags_of, facet_tags_of
 from tests.helpers import COMM, highest, integrate, with_cell_tags
-from tests.mesh_samples import ABAQUS, GMSH_41, LEGACY_XDMF, MEDIT, OVERLAPPING_GROUPS, VTU
+from tests.mesh_helpers import SMALL, assert_rectangle, error_of, midpoints, write
+from tests.mesh_samples import (
+    ABAQUS,
+    DOLFIN,
+    GMSH_41,
+    LEGACY_XDMF,
+    MEDIT,
+    OVERLAPPING_GROUPS,
+    VTK,
+    VTU,
+)
 
 PLATE = Path(__file__).parent.parent / "meshes" / "plate.msh"
 STORED = Path(__file__).parent / "stored" / "fields_only"
@@ -29,39 +39,11 @@ SAMPLES = {
     "a.inp": (ABAQUS, "room", "côté bas"),
     "a.vtu": (VTU, 3, 7),
     "a.xdmf": (LEGACY_XDMF, 3, 7),
+    "a.vtk": (VTK, 3, 7),
+    "a.xml": (DOLFIN, 3, 7),
 }
 POINTS = np.array([(9, 9, 9), (0, 0, 0), (2, 0, 0), (2, 1, 0), (0, 1, 0)], dtype=float)
 TRIANGLES = np.array([(1, 2, 3), (1, 4, 3)])
-
-
-def write(folder, content, name="mesh.msh"):
-    path = folder / name
-    if COMM.rank == 0:
-        if isinstance(content, meshio.Mesh):
-            content.write(path)
-        else:
-            path.write_bytes(content.encode() if isinstance(content, str) else content)
-    return path
-
-
-def midpoints(domain, kind, label):
-    """Of the tagged cells or facets on all ranks, sorted. This needs no compiled form."""
-    mesh, dim = domain.mesh, domain.mesh.topology.dim - (kind == "facet")
-    entities = (facet_tags_of if kind == "facet" else cell_tags_of)(domain).entities(label)
-    owned = entities[entities < mesh.topology.index_map(dim).size_local]
-    mesh.topology.create_connectivity(dim, mesh.topology.dim)
-    found = meshes.compute_midpoints(mesh, dim, owned)[:, : mesh.geometry.dim]
-    return sorted(map(tuple, np.vstack(COMM.allgather(found)).round(6).tolist()))
-
-
-def error_of(field, formula):
-    x = field.function_space.tabulate_dof_coordinates().T
-    return highest(np.abs(field.x.array - np.transpose(formula(x)).ravel()))
-
-
-def assert_rectangle(domain, cells, lower_side):
-    assert midpoints(domain, "cell", cells) == [(0.666667, 0.666667), (1.333333, 0.333333)]
-    assert midpoints(domain, "facet", lower_side) == [(1, 0)]
 
 
 def test_gmsh_file_with_named_groups():
@@ -90,7 +72,7 @@ def test_text_formats_as_windows_saves_them(shared_path, name):
 
 @pytest.mark.parametrize("name", SAMPLES)
 def test_a_cut_in_the_mesh_is_noticed(shared_path, name):
-    text = SAMPLES[name][0].partition("$NodeData")[0]
+    text = SAMPLES[name][0].partition("$NodeData")[0].partition("CELL_DATA")[0]
     for length in range(len(text) - 12, 0, -47):
         with pytest.raises(pdeopt.MeshError, match=name):
             pdeopt.read_mesh(write(shared_path, text[:length], name))
@@ -317,7 +299,7 @@ BAD_FILES = {
     "empty.msh": (b"", "is empty"),
     "foreign.msh": (b"solid part\n", "not a Gmsh mesh"),
     "truncated.msh": (PLATE.read_bytes()[:60_000], "cut off"),
-    "mixed.msh": (OVERLAPPING_GROUPS.replace("5 2 2 1 1 1 4 3", "5 3 2 1 1 1 2 3 4"), "mixes"),
+    "mixed.msh": (OVERLAPPING_GROUPS.replace("5 2 2 1 1 1 4 3", "5 9 2 1 1 1 4 3 2 2 2"), "mixes"),
     "count.msh": (OVERLAPPING_GROUPS.replace("$Nodes\n5", "$Nodes\n50"), "damaged"),
     "lost.msh": (OVERLAPPING_GROUPS.replace("1 4 3\n", "1 6 3\n"), "node 6, which is missing"),
     "comma.mesh": (MEDIT.replace("0.1 9", "0,1 9"), "'0,1' is not a number"),
@@ -330,6 +312,11 @@ BAD_FILES = {
     "short.vtu": (VTU.replace("1.5 0 2.5", "1.5 0"), "has 2 values, not 3"),
     "alone.xdmf": ((STORED / "scalar" / "fields.xdmf").read_bytes(), r"fields\.h5 is missing"),
     "data.h5": ((STORED / "scalar" / "fields.h5").read_bytes(), r"Give the \.xdmf"),
+    "text.med": (b"solid part\n", "not a MED file"),
+    "text.exo": (b"solid part\n", "not an Exodus file"),
+    "short.med": ((SMALL / "salome_style.med").read_bytes()[:9000], "cut off"),
+    "short.xml.gz": (gzip.compress(DOLFIN.encode())[:-20], "cut off"),
+    "strip.vtk": (VTK.replace("3\n5\n5\n", "3\n5\n6\n"), "meshio cannot read"),
     "part.stl": (b"solid part\n", "Convert it"),
 }
 

@@ -53,6 +53,8 @@ def select(domain: Domain, part: Component, on: Where, *, prefer_facets: bool) -
         return _marked(mesh, part, _whole_cells(part, cells), on)
     if is_coordinates(on):
         return _at_points(mesh, part, on)
+    if isinstance(on, list | tuple) and any(isinstance(x, float) for x in on):
+        raise ProblemError(f"on= takes tags or a list of points. For one point, write [{on!r}].")
     cell_tags, facet_tags = cell_tags_of(domain), facet_tags_of(domain)
     selections = []
     for label in as_list(cast(Labels, on)):

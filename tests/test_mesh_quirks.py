@@ -1,0 +1,154 @@
+"""What public mesh files have that tidy ones lack: slits, odd tags, sets of points, mixed cells."""
+
+from itertools import product
+
+import meshio
+import numpy as np
+import pytest
+
+import pdeopt
+from pdeopt.domain.description import describe
+from tests.helpers import integrate, poisson
+from tests.mesh_helpers import SMALL, error_of, held, midpoints, write
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+SQUARE = [(0, 0), (0, 1), (1, 0), (1, 1)]
+LOWER, UPPER = (0.666667, 0.333333), (0.333333, 0.666667)
+
+
+def test_a_hanging_node_is_named():
+    with pytest.raises(pdeopt.MeshError, match=r"hanging node at \(1, 0\.5\)"):
+        pdeopt.read_mesh(SMALL / "hanging.mesh")
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e4])
+def test_a_hanging_node_on_a_face(shared_path, unit):
+    points = np.array([(0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1), (0, 0, -1), (0.5, 0.5, 0)])
+    mesh = meshio.Mesh(unit * points, [("tetra", [(0, 1, 2, 3), (0, 1, 5, 4), (0, 5, 2, 4)])])
+    with pytest.raises(pdeopt.MeshError, match=rf"hanging node at \({unit / 2:g}, {unit / 2:g}, 0"):
+        pdeopt.read_mesh(write(shared_path, mesh, "a.vtu"))
+
+
+def two_squares(folder, shift):
+    square = np.array([(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0)], dtype=float)
+    mesh = meshio.Mesh(np.vstack([square, square + shift]), [("quad", np.arange(8).reshape(2, 4))])
+    return write(folder, mesh, "a.vtu")
+
+
+def test_a_seam_is_named_and_kept(shared_path):
+    with pytest.warns(UserWarning, match=r"4 points lie on a seam.*\(1, 0\)"):
+        domain = pdeopt.read_mesh(two_squares(shared_path, (1, 0, 0)))
+    assert "8 of 8 boundary facets" in describe(domain)
+
+
+def test_bodies_that_touch_are_named_and_a_narrow_gap_is_not(shared_path):
+    with pytest.warns(UserWarning, match=r"touch at \(1, "):
+        pdeopt.read_mesh(two_squares(shared_path, (1, 0.3, 0)))
+    pdeopt.read_mesh(two_squares(shared_path, (1.01, 0, 0)))
+
+
+def test_abaqus_ranges_over_gaps():
+    assert held(pdeopt.read_mesh(SMALL / "nset_generate_gap.inp"), "nall") == SQUARE
+    domain = pdeopt.read_mesh(SMALL / "elset_generate_gap.inp")
+    assert midpoints(domain, "cell", "steel") == [UPPER, LOWER]
+
+
+def test_surplus_nodes_of_an_element():
+    with pytest.warns(UserWarning, match="surplus is ignored"):
+        domain = pdeopt.read_mesh(SMALL / "surplus_nodes.inp")
+    assert midpoints(domain, "cell", "all") == [(0.5, 0.5)]
+    assert midpoints(domain, "facet", "left") == [(0, 0.5)]
+
+
+@pytest.mark.parametrize(
+    ("name", "labels"),
+    [
+        ("salome_style.med", ("steel", "copper", "inlet")),
+        ("salome_style.med", (-6, -7, -8)),
+        ("salome_style_converted.vtu", (-6, -7, -8)),
+    ],
+)
+def test_negative_tags(name, labels):
+    domain = pdeopt.read_mesh(SMALL / name)
+    assert [midpoints(domain, "cell", label) for label in labels[:2]] == [[LOWER], [UPPER]]
+    fine = domain.refine()
+    assert integrate(1 * fine.dx(labels[0])) == pytest.approx(0.5)
+    assert integrate(1 * fine.ds(labels[2])) == pytest.approx(1)
+    assert held(fine, labels[2]) == [(0, 0), (0, 0.5), (0, 1)]
+
+
+def test_mixed_cells_are_split():
+    with pytest.warns(UserWarning, match=r"each quadrilateral \(1 in all\) was split"):
+        domain = pdeopt.read_mesh(SMALL / "mixed.inp")
+    assert describe(domain).startswith("Cells:        3 (triangle")
+    assert integrate(1 * domain.dx) == pytest.approx(1.5)
+    assert integrate(1 * domain.ds) == pytest.approx(4 + 2**0.5)
+
+
+def test_split_cells_keep_tags_and_fields_and_a_re_entrant_corner(shared_path):
+    points = np.array([(0, 0, 0), (3, 0, 0), (1, 1, 0), (0, 3, 0), (3, 3, 0)], dtype=float)
+    cells = [("quad", [(1, 2, 3, 0)]), ("triangle", [(1, 4, 2)])]
+    mesh = meshio.Mesh(points, cells, {"x": points[:, 0]}, {"tag": [[1], [2]]})
+    with pytest.warns(UserWarning, match="split"):
+        domain = pdeopt.read_mesh(write(shared_path, mesh, "a.vtu"))
+    assert midpoints(domain, "cell", 1) == [(0.333333, 1.333333), (1.333333, 0.333333)]
+    assert error_of(domain.fields["x"], lambda x: x[0]) < 1e-14
+
+
+@pytest.mark.parametrize("kind", [pdeopt.Dirichlet, pdeopt.Bounds])
+def test_a_set_of_one_node(kind):
+    domain = pdeopt.read_mesh(SMALL / "node_set_dropped.inp")
+    assert '"pin"  1 point' in describe(domain)
+    for level in (domain, domain.refine().refine()):
+        assert held(level, "pin", kind) == [(0, 0)]
+    assert held(domain, "pin", degree=2) == [(0, 0)]
+
+
+def test_a_set_of_points_follows_adaptive_refinement():
+    def build(domain):
+        return poisson(domain, bcs=lambda y, u, v, x: [pdeopt.Dirichlet(y, 0.0, on="pin")])
+
+    coarse = pdeopt.read_mesh(SMALL / "node_set_dropped.inp").refine()
+    result = pdeopt.solve_adaptive(build, coarse, refinements=3)
+    assert len(result.levels) == 3
+    assert held(result.problem.domain, "pin") == [(0, 0)]
+
+
+def test_tagged_edges_in_3d_gain_nodes_by_refinement(shared_path):
+    points = np.vstack([np.zeros(3), np.eye(3)])
+    cells = [("vertex", [(3,)]), ("line", [(0, 1)]), ("tetra", [range(4)])]
+    mesh = meshio.Mesh(points, cells, cell_data={"tag": [[1], [5], [1]]})
+    domain = pdeopt.read_mesh(write(shared_path, mesh, "a.vtu")).refine()
+    assert held(domain, [5, "point 1"]) == [(0, 0, 0), (0, 0, 1), (0.5, 0, 0), (1, 0, 0)]
+
+
+@pytest.mark.parametrize("kind", [pdeopt.Dirichlet, pdeopt.Bounds])
+def test_points_by_their_coordinates(kind):
+    points = list(product((0, 0.5), (0.25, 1)))
+    assert held(pdeopt.unit_square(4), points, kind) == points
+    assert held(pdeopt.unit_square(4), np.array(points[:1]), kind) == points[:1]
+
+
+@pytest.mark.parametrize(
+    ("on", "cause"),
+    [
+        ([(0, 0), (0.3, 0.3)], r"\(0\.3, 0\.3\) in on= is no dof point"),
+        ([(0, 0), (1,)], "points with 2 coordinates"),
+        ((0.5, 0.5), r"\[\(0\.5, 0\.5\)\]"),
+        ("nail", "sets of points are 'pin'"),
+    ],
+)
+def test_points_that_are_not_there(on, cause):
+    with pytest.raises(pdeopt.ProblemError, match=cause):
+        held(pdeopt.read_mesh(SMALL / "node_set_dropped.inp"), on)
+
+
+def test_a_state_bound_at_a_point_in_a_nested_solve_that_is_saved(shared_path):
+    def build(domain):
+        return poisson(domain, lambda y, u, x: [pdeopt.Bounds(y, lower=2.0, on=[(0.5, 0.5)])])
+
+    result = pdeopt.solve_nested(build, pdeopt.unit_square(4), refinements=1)
+    domain = result.problem.domain
+    assert integrate(result.state * domain.dirac((0.5, 0.5))) == pytest.approx(2, rel=1e-6)
+    result.save(shared_path)
+    assert pdeopt.load_result(shared_path).objective == result.objective
