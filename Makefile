@@ -18,9 +18,9 @@ REPETITIONS := torsion or mixed_bounds or kunisch_tables or kunisch_optima or te
     or (test_objective and direct) or random_problem or at_most_twenty or work_per_level \
     or (cycle_suits and algebraic) or tiny_control_cost or unbounded_problem
 # Three ranks crawl on two cores, so few cases use them.
-ON_THREE_RANKS := tests/test_against_oracle.py tests/test_domain.py tests/test_mesh_*.py \
+ON_THREE_RANKS := tests/test_against_oracle.py tests/test_domain.py tests/test_mesh_files.py \
     tests/test_solving.py tests/test_batch_runs.py \
-    -k "test_domain or test_mesh_ or ranks_without or fewer_cells or split_comm \
+    -k "test_domain or test_mesh_files or ranks_without or fewer_cells or split_comm \
     or (test_objective and direct and not bound)"
 
 # dolfinx-adjoint requires a DOLFINx under another name, so it comes without its dependencies.
@@ -40,6 +40,7 @@ test: $(READY)
 
 test-all: test
 	mpirun -n 2 $(RUN) pytest -q -p no:cacheprovider -k "$(REPETITIONS)"
+	mpirun -n 3 $(RUN) pytest -q -p no:cacheprovider -m "" tests/test_mesh_quirks.py
 	$(RUN) pytest -q -n 2 -m slow
 
 lint: $(READY)

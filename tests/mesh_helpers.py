@@ -5,14 +5,14 @@ from pathlib import Path
 import h5py
 import meshio
 import numpy as np
-import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshes
 from scipy.io import netcdf_file
 
-import pdeopt
+from pdeopt.discretization.spaces.numbering import components
+from pdeopt.discretization.spaces.regions import select_boundary
 from pdeopt.domain.domain import cell_tags_of, facet_tags_of
-from tests.helpers import COMM, highest, owned, points_of
+from tests.helpers import COMM, highest
 
 SMALL = Path(__file__).parent / "meshes"
 
@@ -84,16 +84,10 @@ def exodus_file(path, points, blocks, side_sets=(), node_sets=(), hdf5=False):
     return path
 
 
-def held(domain, on, kind=pdeopt.Dirichlet, degree=1):
-    """The dof points where a condition or a lower bound lifts the minimum of Σ yᵢ² from 0 to 1."""
-    y = fem.Function(fem.functionspace(domain.mesh, ("P", degree)))
-    nodes = y.function_space.element.interpolation_points
-    rule = {"quadrature_rule": "custom", "quadrature_points": nodes}
-    dx = ufl.dx(domain.mesh, metadata=rule | {"quadrature_weights": np.ones(len(nodes))})
-    condition = {"bcs" if kind is pdeopt.Dirichlet else "constraints": [kind(y, 1.0, on=on)]}
-    values = owned(
-        pdeopt.solve(pdeopt.Problem(domain, state=y, objective=y**2 * dx, **condition)).state
-    )
-    assert highest(np.abs(values * (1 - values))) < 1e-12
-    found = points_of(y).T[values > 0.5, : domain.mesh.geometry.dim]
-    return sorted(map(tuple, np.vstack(COMM.allgather(found)).round(6).tolist()))
+def held(domain, on, degree=1):
+    """The dof points that a boundary condition selects, on all ranks. This compiles nothing."""
+    space = fem.functionspace(domain.mesh, ("P", degree))
+    part = components(space)[0]
+    found = space.tabulate_dof_coordinates()[select_boundary(domain, part, on).dofs(part)]
+    gathered = np.vstack(COMM.allgather(found[:, : domain.mesh.geometry.dim]))
+    return sorted(set(map(tuple, gathered.round(6).tolist())))

@@ -8,7 +8,7 @@ import pytest
 
 import pdeopt
 from pdeopt.domain.description import describe
-from tests.helpers import integrate, poisson
+from tests.helpers import integrate, poisson, unknowns
 from tests.mesh_helpers import SMALL, error_of, held, midpoints, write
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -71,18 +71,20 @@ def test_surplus_nodes_of_an_element():
 def test_negative_tags(name, labels):
     domain = pdeopt.read_mesh(SMALL / name)
     assert [midpoints(domain, "cell", label) for label in labels[:2]] == [[LOWER], [UPPER]]
-    fine = domain.refine()
-    assert integrate(1 * fine.dx(labels[0])) == pytest.approx(0.5)
-    assert integrate(1 * fine.ds(labels[2])) == pytest.approx(1)
-    assert held(fine, labels[2]) == [(0, 0), (0, 0.5), (0, 1)]
+    assert held(domain.refine(), labels[2]) == [(0, 0), (0, 0.5), (0, 1)]
+
+
+def test_forms_over_negative_tags():
+    domain = pdeopt.read_mesh(SMALL / "salome_style_converted.vtu").refine()
+    assert integrate(1 * domain.dx(-6) + 10 * domain.ds(-8)) == pytest.approx(10.5)
 
 
 def test_mixed_cells_are_split():
     with pytest.warns(UserWarning, match=r"each quadrilateral \(1 in all\) was split"):
         domain = pdeopt.read_mesh(SMALL / "mixed.inp")
     assert describe(domain).startswith("Cells:        3 (triangle")
-    assert integrate(1 * domain.dx) == pytest.approx(1.5)
-    assert integrate(1 * domain.ds) == pytest.approx(4 + 2**0.5)
+    assert held(domain, None) == [*SQUARE, (2, 0)]
+    assert "5 of 5 boundary facets" in describe(domain)
 
 
 def test_split_cells_keep_tags_and_fields_and_a_re_entrant_corner(shared_path):
@@ -95,16 +97,16 @@ def test_split_cells_keep_tags_and_fields_and_a_re_entrant_corner(shared_path):
     assert error_of(domain.fields["x"], lambda x: x[0]) < 1e-14
 
 
-@pytest.mark.parametrize("kind", [pdeopt.Dirichlet, pdeopt.Bounds])
-def test_a_set_of_one_node(kind):
+def test_a_set_of_one_node():
     domain = pdeopt.read_mesh(SMALL / "node_set_dropped.inp")
     assert '"pin"  1 point' in describe(domain)
     for level in (domain, domain.refine().refine()):
-        assert held(level, "pin", kind) == [(0, 0)]
+        assert held(level, "pin") == [(0, 0)]
     assert held(domain, "pin", degree=2) == [(0, 0)]
 
 
-def test_a_set_of_points_follows_adaptive_refinement():
+@pytest.mark.slow
+def test_an_adaptive_solve_keeps_a_set_of_points():
     def build(domain):
         return poisson(domain, bcs=lambda y, u, v, x: [pdeopt.Dirichlet(y, 0.0, on="pin")])
 
@@ -122,11 +124,10 @@ def test_tagged_edges_in_3d_gain_nodes_by_refinement(shared_path):
     assert held(domain, [5, "point 1"]) == [(0, 0, 0), (0, 0, 1), (0.5, 0, 0), (1, 0, 0)]
 
 
-@pytest.mark.parametrize("kind", [pdeopt.Dirichlet, pdeopt.Bounds])
-def test_points_by_their_coordinates(kind):
+def test_points_by_their_coordinates():
     points = list(product((0, 0.5), (0.25, 1)))
-    assert held(pdeopt.unit_square(4), points, kind) == points
-    assert held(pdeopt.unit_square(4), np.array(points[:1]), kind) == points[:1]
+    assert held(pdeopt.unit_square(4), points) == points
+    assert held(pdeopt.unit_square(4), np.array(points[:1])) == points[:1]
 
 
 @pytest.mark.parametrize(
@@ -143,7 +144,8 @@ def test_points_that_are_not_there(on, cause):
         held(pdeopt.read_mesh(SMALL / "node_set_dropped.inp"), on)
 
 
-def test_a_state_bound_at_a_point_in_a_nested_solve_that_is_saved(shared_path):
+@pytest.mark.slow
+def test_a_nested_solve_with_a_state_bound_at_a_point(shared_path):
     def build(domain):
         return poisson(domain, lambda y, u, x: [pdeopt.Bounds(y, lower=2.0, on=[(0.5, 0.5)])])
 
@@ -152,3 +154,13 @@ def test_a_state_bound_at_a_point_in_a_nested_solve_that_is_saved(shared_path):
     assert integrate(result.state * domain.dirac((0.5, 0.5))) == pytest.approx(2, rel=1e-6)
     result.save(shared_path)
     assert pdeopt.load_result(shared_path).objective == result.objective
+
+
+@pytest.mark.parametrize("kind", [pdeopt.Dirichlet, pdeopt.Bounds])
+@pytest.mark.parametrize(("on", "point"), [("pin", (0, 0)), ([(0.5, 0.5)], (0.5, 0.5))])
+def test_a_solve_lifts_just_the_chosen_point(kind, on, point):
+    domain = pdeopt.read_mesh(SMALL / "node_set_dropped.inp").refine()
+    y = unknowns(domain)[0]
+    condition = {"bcs" if kind is pdeopt.Dirichlet else "constraints": [kind(y, 1.0, on=on)]}
+    pdeopt.solve(pdeopt.Problem(domain, state=y, objective=y**2 * domain.lumped_dx, **condition))
+    assert error_of(y, lambda x: np.hypot(x[0] - point[0], x[1] - point[1]) < 1e-9) < 1e-12

@@ -1,6 +1,7 @@
 """Dirichlet conditions: the dofs that they fix, and those that they tie to a control."""
 
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 import ufl
@@ -12,6 +13,7 @@ from pdeopt.discretization.forms.masses import nodal_rule
 from pdeopt.discretization.spaces import numbering
 from pdeopt.discretization.spaces.regions import is_coordinates, select_boundary
 from pdeopt.domain.domain import Domain
+from pdeopt.domain.tags import Labels
 from pdeopt.errors import ProblemError
 from pdeopt.model.conditions import Dirichlet, Where, applies_to
 from pdeopt.model.expressions import components_of, contains, scalars_of
@@ -126,7 +128,7 @@ def boundary_measure(domain: Domain, on: Where) -> ufl.Measure:
     if is_coordinates(on):
         raise ProblemError("Dirichlet control and the normal need facets, but on= lists points.")
     if not callable(on):
-        return domain.ds if on is None else domain.ds(on)
+        return domain.ds if on is None else domain.ds(cast(Labels, on))
     dim = domain.mesh.topology.dim - 1
     tags = meshtags(domain.mesh, dim, np.sort(locate_entities_boundary(domain.mesh, dim, on)), 1)
     return ufl.Measure("ds", domain.mesh, 1, subdomain_data=tags)

@@ -76,7 +76,7 @@ def select(domain: Domain, part: Component, on: Where, *, prefer_facets: bool) -
 
 def is_coordinates(on: Any) -> bool:
     """Whether `on=` lists points rather than tags."""
-    sequences = list | tuple | np.ndarray
+    sequences = (list, tuple, np.ndarray)
     return isinstance(on, sequences) and any(isinstance(row, sequences) for row in on)
 
 

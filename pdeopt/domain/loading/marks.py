@@ -97,7 +97,8 @@ class Marks:
         for block in grid.of_dimension(dim):
             for tag, members in groups_of(block, self.only_tags).items():
                 names = [name for (d, name), tags in grid.names.items() if d == dim and tag in tags]
-                for label in (tag, *names):
+                labels: list[Label] = [tag, *names]
+                for label in labels:
                     corners[label].append(_renumbered(block, point_rows)[members, : dim + 1])
         for label, parts in corners.items():
             self.point_sets.add_group(label, dim, self.cells.find_slots(dim, np.vstack(parts)))
