@@ -27,7 +27,7 @@ ON_THREE_RANKS := tests/test_against_oracle.py tests/test_domain.py tests/test_m
 ADJOINT_PEER := dolfinx-adjoint==0.4.0 pyadjoint-ad==2026.10.0 fenicsx-compat==0.4.0 \
     checkpoint_schedules==1.0.4 sympy==1.14.0 mpmath==1.3.0
 
-.PHONY: demo test test-all lint bench
+.PHONY: demo test test-all lint docs bench
 
 demo: $(READY)
 	mpirun -n 2 $(RUN) pdeopt solve plate_heating --refine 3 --output out/demo --overwrite
@@ -39,6 +39,7 @@ test: $(READY)
 	mpirun -n 3 $(RUN) pytest -q -p no:cacheprovider $(ON_THREE_RANKS)
 
 test-all: test
+	$(RUN) pip install -q -c constraints.txt -e '.[paraview]'
 	mpirun -n 2 $(RUN) pytest -q -p no:cacheprovider -k "$(REPETITIONS)"
 	mpirun -n 3 $(RUN) pytest -q -p no:cacheprovider -m "" tests/test_mesh_quirks.py
 	$(RUN) pytest -q -n 2 -m slow
@@ -48,6 +49,10 @@ lint: $(READY)
 	$(RUN) ruff format --check .
 	$(RUN) mypy
 	$(VENV)/bin/lint-imports
+
+docs: $(READY)
+	$(RUN) sphinx -q --fail-on-warning --fresh-env --doctree-dir build/doctrees docs build/site
+	@echo "Open build/site/index.html"
 
 bench: $(READY)
 	$(RUN) pip install -q -c constraints.txt -e '.[bench]'

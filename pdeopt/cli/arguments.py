@@ -101,7 +101,7 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("problem", help="a Python file that defines build(domain), or a listed name")
     domain = parser.add_mutually_exclusive_group()
-    domain.add_argument("--mesh", type=Path, metavar="FILE", help="Gmsh, XDMF, VTU, Medit, Abaqus")
+    domain.add_argument("--mesh", type=Path, metavar="FILE", help="Gmsh, XDMF, VTK, Abaqus, ...")
     domain.add_argument("--cells", type=int, metavar="N", help="cells a side of the default domain")
     _add_tags(parser)
     add("--set", action="append", default=[], metavar="NAME=VALUE", help="a parameter of build")

@@ -1,6 +1,17 @@
 """Complementarity problems without a mesh, after the MCPLIB collection of Dirkse and Ferris.
 
-Each function returns the arguments of `pdeopt.solve_complementarity`.
+Each function returns the arguments of `pdeopt.solve_complementarity`: a function F, its Jacobian,
+a start, and perhaps bounds.
+
+## The optimality system
+
+The problem is such a system itself. With the default bounds it asks for
+
+    xᵢ ≥ 0,  Fᵢ(x) ≥ 0,  xᵢ Fᵢ(x) = 0.
+
+## What to expect
+
+The docstrings give the known solutions.
 """
 
 import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)
