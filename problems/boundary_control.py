@@ -1,13 +1,15 @@
 """Control through the boundary: of the flux, or of the boundary values themselves.
 
 "neumann" is problem (4.6) of Hintermüller, Ito and Kunisch, SIAM J. Optim. 13 (2002), with data of
-our own:
+our own. The control is the flux, and lives on the boundary because the forms contain it only there.
 
-    minimize ½‖y - z‖² + (α/2)‖u‖² on ∂Ω  subject to  -Δy + y = 0,  ∂ₙy = u,  u ≤ 1.
+    minimize ½‖y - z‖² + (α/2)∫ u² ds  subject to  -Δy + y = 0,  ∂ₙy = u,  u ≤ 1.
 
-"4.3" to "4.6" are the examples of Maurer and Mittelmann as Kanzow and Petra (2004) number them:
+"4.3" to "4.6" are the examples of Maurer and Mittelmann as Kanzow and Petra (2004) number them.
+Here the control is the boundary value, as `Dirichlet(y, u)` says.
 
-    minimize ½‖y - z‖² + (α/2)‖u‖² on ∂Ω  subject to  -Δy = 20,  y = u on ∂Ω,  y ≤ ψ,  a ≤ u ≤ b.
+    minimize ½‖y - z‖² + (α/2)∫ u² ds  subject to  -Δy = 20,  y = u on ∂Ω,
+    y ≤ ψ,  a ≤ u ≤ b.
 
 | example | α | control | optimum on 100 × 100 cells, `as_printed` |
 |---|---|---|---|
@@ -17,6 +19,23 @@ our own:
 | 4.6 | 0 | bang-bang | 0.249178 |
 
 The printed sums leave the boundary out of the first term and the corners out of the second.
+
+## The optimality system
+
+Control of the flux follows the adjoint's boundary values:
+
+    -Δp + p = z - y,  ∂ₙp = 0,  u = min(p/α, 1) on ∂Ω.
+
+Control of the boundary values follows the adjoint's flux. The multiplier μ ≥ 0 is zero where y < ψ.
+
+    -Δp = z - y - μ,  p = 0 on ∂Ω,  u = clip(-∂ₙp/α, a, b).
+
+With α = 0, the control sits at a bound wherever ∂ₙp is not zero.
+
+## What to expect
+
+`pdeopt solve boundary_control --cells 16 --refine 2 --set example=4.5` gives the objective 0.33547.
+For the table's values, take `--cells 25 --refine 2` and add `--set as_printed=true`.
 """
 
 import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)

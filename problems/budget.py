@@ -1,9 +1,27 @@
 """Heating on a budget, with a prescribed mean temperature on the left half.
 
-    minimize ½‖y - z‖² + (α/2)‖u‖² + β∫|u|  subject to  -Δy = u in Ω,  y = 0 on ∂Ω,
-    0 ≤ u ≤ 40,  ∫u ≤ budget,  mean of y over {x₁ < ½} = average.
+The target z is a warm spot right of the centre. The heat has a limit at each place and another in
+total. `IntegralBounds` states the total, and with equal bounds also the mean.
 
-The budget's multiplier is what the optimum gains by one more unit of it.
+    minimize ½‖y - z‖² + (α/2)‖u‖² + β∫|u|  subject to  -Δy = u in Ω,  y = 0 on ∂Ω,
+    0 ≤ u ≤ 40,  ∫u ≤ B,  2∫χ y = m.
+
+B is the `budget` and m the `average`. The function χ is 1 where x₁ < ½, and 0 elsewhere.
+
+## The optimality system
+
+Each integral has a single number as its multiplier, ν for the budget and κ for the mean:
+
+    -Δp = z - y - 2κχ,  p = 0 on ∂Ω,  u = clip((p - β - ν)/α, 0, 40),
+    ν ≥ 0,  ν (B - ∫u) = 0.
+
+So ν is a price: heat goes only where it gains more than that. It is also what the optimum gains by
+one more unit of budget.
+
+## What to expect
+
+`pdeopt solve budget --cells 16 --refine 3` gives the objective 0.0105211. Run as a script, the file
+also prints ν.
 """
 
 import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)

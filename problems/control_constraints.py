@@ -1,5 +1,8 @@
 """The papers' examples with an upper bound on the control.
 
+The control is drawn towards a wish u_d, and stopped by the bound b. The examples make this hard in
+different ways.
+
     minimize ½‖y - z‖² + (α/2)‖u - u_d‖²  subject to  -Δy = u in Ω,  y = 0 on ∂Ω,  u ≤ b.
 
 Vertex quadrature on the unit square gives the papers' five-point scheme.
@@ -11,6 +14,18 @@ Vertex quadrature on the unit square gives the papers' five-point scheme.
 | 2 | the same: the bound is active everywhere, yet its multiplier is zero | 51 | 0.04296739 |
 | 3a, 3b | the same: tiny costs | 51 | 0.05839438, 0.05795061 |
 | flat, saddle | Hintermüller, Ito, Kunisch, SIAM J. Optim. 13 (2002) | 100 | 0.36355, 0.37586 |
+
+## The optimality system
+
+    -Δp = z - y,  p = 0 on ∂Ω,  u = min(u_d + p/α, b).
+
+The bound's multiplier is λ = p - α(u - u_d). Example 2 chooses u_d so that u = b and λ = 0 hold
+everywhere at once. Rounding alone then decides which points look active.
+
+## What to expect
+
+`pdeopt solve control_constraints` gives the objective 0.04190712. Choose another row of the table
+with `--set example=3b`.
 """
 
 import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)

@@ -1,10 +1,25 @@
 """An L-shaped domain, whose corner lowers the order of uniform refinement. Try --adapt.
 
+At the re-entrant corner the gradient of the solution is infinite. Uniform refinement spends most of
+its nodes where they are not needed.
+
     minimize ½‖y - z‖² + (α/2)‖u‖²  subject to  -Δy = u + f in Ω,  y = 0 on ∂Ω,
 
-and either "control" bounds -0.2 ≤ u ≤ 0.3, or a "state" bound y ≤ ψ. The data are made so that
-state and adjoint are multiples of s = r^(2/3) sin(2θ/3) (1 - x₁²)(1 - x₂²): see `exact`. The state
-bound is active on a disc. In H¹ the error falls as N^(-1/3), and with adaptivity as N^(-1/2).
+with either "control" bounds -0.2 ≤ u ≤ 0.3, or a "state" bound y ≤ ψ, which is active on a disc.
+
+## The optimality system
+
+    -Δp = z - y - μ,  p = 0 on ∂Ω.
+
+With control bounds, μ = 0 and u = clip(p/α, -0.2, 0.3). With the state bound, u = p/α, and μ ≥ 0 is
+zero where y < ψ. The data z, f and ψ are made so that the solution, `exact`, is
+
+    y = s,  p = α s,  s = r^(2/3) sin(2θ/3) (1 - x₁²)(1 - x₂²).
+
+## What to expect
+
+`pdeopt solve corner_singularity --adapt --max-dofs 1500` gives the objective 10.6. With N nodes,
+the error in H¹ falls as 1/∛N under uniform refinement, and as 1/√N with adaptivity.
 """
 
 import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)

@@ -1,9 +1,28 @@
 """A heat source that may only cool, and should bring about a wavy temperature.
 
+A square plate is held at zero temperature along its edge. The source u is to bring the temperature
+y close to z = sin 5x₁ + cos 4x₂, but it can only take heat away. The cost α keeps it finite.
+
     minimize ½‖y - z‖² + (α/2)‖u‖²  subject to  -Δy = u in Ω,  y = 0 on ∂Ω,  u ≤ 0.
 
-With the adjoint -Δp = z - y, the optimal control is u = min(p/α, 0). This is Example 2 of
-Hintermüller, Ito and Kunisch, SIAM J. Optim. 13 (2002). On 100 × 100 cells the optimum is 0.36355.
+This is Example 2 of Hintermüller, Ito and Kunisch, SIAM J. Optim. 13 (2002), and the problem to
+read first. Vertex quadrature, `lumped_dx`, makes it the paper's five-point scheme.
+
+## The optimality system
+
+The adjoint p tells what a unit of heat at each place would gain. The bound has a multiplier λ,
+which is zero unless u = 0:
+
+    -Δp = z - y,  p = 0 on ∂Ω,
+    α u + λ = p,  λ ≥ 0,  λ u = 0.
+
+So u = min(p/α, 0). Each Newton step guesses the set where u = 0, and solves the rest as equations.
+
+## What to expect
+
+`pdeopt solve distributed_control --cells 25 --refine 2` gives the objective 0.363565. The control
+is off wherever heating would help. The finer meshes need fewer steps than the first, since the
+coarser solution tells them the active set.
 """
 
 import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)

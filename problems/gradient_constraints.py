@@ -1,11 +1,25 @@
 """A bound on the state's gradient, as against thermal stress, and bounds on the control.
 
+Steep temperatures crack a part. So the length of the gradient is bounded, which `NormBound` states
+as it is. The target is z = sin(2πx₁) exp(2x₂)/6.
+
     minimize ½‖y - z‖² + (α/2)‖u‖²  subject to  -Δy = u in Ω,  y = 0 on ∂Ω,
-    |∇y| ≤ 0.1,  a ≤ u ≤ 0.1 + |cos 2πx₁|.
+    |∇y| ≤ 0.1,  a ≤ u ≤ b = 0.1 + |cos 2πx₁|.
 
 The lower bound a is zero on the left half and negative on the right. This is Problem 2 of
 Hintermüller and Kunisch, SIAM J. Optim. 20 (2009), with the gradient taken cell by cell.
-On 64 × 64 cells the optimum is 0.0912656.
+
+## The optimality system
+
+The multiplier is a vector along ∇y. Its length η is what `result.multiplier(0)` holds.
+
+    -Δp = z - y + div(η ∇y/|∇y|),  p = 0 on ∂Ω,  u = clip(p/α, a, b),
+    η ≥ 0,  η (0.1 - |∇y|) = 0.
+
+## What to expect
+
+`pdeopt solve gradient_constraints --cells 16 --refine 2` gives the objective 0.091266. Of all
+constraints, a bound on the gradient costs the most time.
 """
 
 import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)

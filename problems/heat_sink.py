@@ -1,12 +1,28 @@
 """The layout of a heat sink, under a limit on its volume.
 
+A plate is heated evenly, and a good conductor is to be laid out on it, with the density ρ.
+
     minimize ∫ T dx  subject to  -div(k(ρ̃) ∇T) = 1,  T = 0 in the middle of the left side,
     -r² Δρ̃ + ρ̃ = ρ,  0 ≤ ρ ≤ 1,  ∫ ρ dx ≤ 0.4.
 
-A plate is heated evenly, and a good conductor is to be laid out on it. The law k = 0.01 + 0.99 ρ̃³
-makes grey material a poor bargain (Bendsøe and Sigmund, Topology Optimization, 2003). The filter of
-Lazarov and Sigmund, Int. J. Numer. Methods Eng. 86 (2011), keeps details wider than r, so that the
-design does not depend on the mesh. The problem has many local minima, all of which look like trees.
+The law k = 0.01 + 0.99 ρ̃³ makes grey material a poor bargain (Bendsøe and Sigmund, Topology
+Optimization, 2003). The filter of Lazarov and Sigmund, Int. J. Numer. Methods Eng. 86 (2011), keeps
+details wider than r, so that the design does not depend on the mesh. The filtered density ρ̃ is a
+second state.
+
+## The optimality system
+
+The temperature's adjoint is -T. The filter's adjoint q is what more material would gain:
+
+    -r² Δq + q = k′(ρ̃) |∇T|²,
+    ρ = 1 where q > ν,  ρ = 0 where q < ν.
+
+The volume's multiplier ν ≥ 0 is the price of material.
+
+## What to expect
+
+`pdeopt solve heat_sink --refine 1` gives the objective 1.2. The problem has many local minima, all
+of which look like trees, so further digits depend on the path of the iteration.
 """
 
 import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)

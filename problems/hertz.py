@@ -1,13 +1,26 @@
 """Hertz contact: an elastic cylinder that rests on a rigid floor under its own weight.
 
-    minimize ∫ ½ σ(w) : ε(w) + g w₂ dx  subject to  w·n ≤ gap on the lower rim.
+There is no control. The displacement w minimizes the elastic and the potential energy:
 
-The section is the unit disc, in plane strain with Young's modulus 1, and the gap is the distance to
-the floor along the normal. The bound's multiplier is the contact pressure. Nothing but the floor
-holds the cylinder, and nothing at all keeps it from turning, so the result has no mean rotation.
+    minimize ∫ ½ σ(w) : ε(w) + g w₂ dx  subject to  w·n ≤ d on the lower rim.
+
+The section is the unit disc, in plane strain with Young's modulus 1, and the gap d is the distance
+to the floor along the normal. Nothing but the floor holds the cylinder, and nothing at all keeps it
+from turning, so the result has no mean rotation.
+
+## The optimality system
+
+The bound's multiplier λ is the contact pressure. It only pushes, and only where the gap is closed:
+
+    -div σ = (0, -g),  σ n = -λ n on ∂Ω,  λ ≥ 0,  λ (d - w·n) = 0.
+
+## What to expect
+
+`pdeopt solve hertz --refine 3` gives the objective -0.00027972.
 
 For the load P = πg, Hertz's theory gives the half-width a = √(4P(1 - ν²)/π) of the contact, and the
-pressure (2P/πa) √(1 - x₁²/a²). See Johnson, Contact Mechanics (1985), section 4.2.
+pressure (2P/πa) √(1 - x₁²/a²). Here a is 0.148 and the peak 0.081. See Johnson, Contact Mechanics
+(1985), section 4.2.
 """
 
 import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)

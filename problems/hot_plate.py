@@ -1,10 +1,26 @@
 """A steel press platen in SI units: an even face temperature, without overheating or cracking.
 
+The face loses heat to the air, and a water channel cools one end. Heating against that channel
+would overheat the nearest cartridge, and steep gradients would crack it.
+
     minimize ½‖T - T_d‖² on the face + (α/2)‖q‖² in the heaters
     subject to  -∇·(k∇T) = q,  0 ≤ q ≤ q_max,  T ≤ T_max,  |∇T| ≤ G_max in the heaters.
 
-The face loses heat to the air, and a water channel cools one end. Heating against that channel
-would overheat the nearest cartridge, and steep gradients would crack it.
+The numbers range from 4e-9 to 1.5e7. They need no scaling, since pdeopt measures each quantity
+against its own size.
+
+## The optimality system
+
+The multipliers μ of the temperature and η of the gradient are not negative, and zero wherever their
+bound is not reached. With the heat transfer coefficient h,
+
+    -∇·(k∇p) = -μ + ∇·(η ∇T/|∇T|),  q = clip(p/α, 0, q_max),
+    k ∂ₙp + h p = T_d - T on the face,  k ∂ₙp + h p = 0 in the channel.
+
+## What to expect
+
+`pdeopt solve hot_plate --refine 1` gives the objective 16.15. The picture shows slices of the
+block.
 """
 
 import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)

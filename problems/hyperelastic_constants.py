@@ -3,10 +3,26 @@
 The block is clamped on its left side and pulled at its right. In plane strain, its displacement y
 minimizes the neo-Hookean energy
 
-    ∫ (μ/2)(|F|² - 2) - μ ln J + (λ/2)(ln J)² dx - ∫ t · y ds,  with F = I + ∇y and J = det F.
+    E(y) = ∫ (μ/2)(|F|² - 2) - μ ln J + (λ/2)(ln J)² dx - ∫ t·y ds,
 
-The marks' displacements are simulated on the same mesh, with μ = 3 and λ = 10. So the fit must give
-these numbers back, from the guess μ = λ = 1.
+with F = I + ∇y and J = det F. The control is one `fem.Constant` with both numbers. It is fitted to
+the displacements dᵢ of the marks at xᵢ:
+
+    minimize ½ Σ |y(xᵢ) - dᵢ|²  subject to  E′(y) = 0,  μ ≥ 0.1,  λ ≥ 0.1.
+
+## The optimality system
+
+The adjoint p is the response of the stretched block to the misfits, as point forces δᵢ. Away from
+the bounds, neither constant's stress does work on it:
+
+    E″(y) p = Σ (dᵢ - y(xᵢ)) δᵢ,
+    ∫ (F - F⁻ᵀ) : ∇p dx = 0,  ∫ ln J F⁻ᵀ : ∇p dx = 0.
+
+## What to expect
+
+The marks' displacements are simulated on the same mesh, with μ = 3 and λ = 10. So
+`pdeopt solve hyperelastic_constants --refine 1` must give these numbers back, from the guess
+μ = λ = 1, and an objective that is zero but for rounding.
 """
 
 import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)

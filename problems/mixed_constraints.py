@@ -1,5 +1,8 @@
 """Bounds on a mix of control and state, which tend to state bounds as c goes to zero.
 
+A bound on c u + y is easier than one on y alone, because its multiplier is a function and not a
+measure. With a small c it is Lavrentiev's regularization of a state bound.
+
     minimize ½‖y - z‖² + (α/2)‖u - u_d‖²  subject to  -Δy = u + f in Ω,  y = 0 on ∂Ω,
     a ≤ c u + y ≤ b.
 
@@ -13,6 +16,17 @@ method for mixed control-state constrained elliptic control problems" (2006).
 | 2 | a = b along a diagonal | 0.4984961 |
 | 3 | a large α/c² | 1.9512007 |
 | 4 | slack and multiplier both vanish to high order at the active set's edge | see `degenerate` |
+
+## The optimality system
+
+The multiplier λ enters both equations. It is positive only at b, and negative only at a.
+
+    -Δp = z - y - λ,  p = 0 on ∂Ω,  α(u - u_d) + c λ = p.
+
+## What to expect
+
+`pdeopt solve mixed_constraints --cells 16 --refine 2` gives the objective 0.5011452. Example 4 has
+an exact control, against which `pdeopt study` measures the error.
 """
 
 import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)

@@ -1,5 +1,10 @@
 """Obstacle problems: a membrane that may not pass a surface.
 
+There is no control. The membrane y takes the shape of least energy that the obstacle ψ allows.
+Under a load f,
+
+    minimize ½‖∇y‖² - ∫ f y dx  subject to  y ≥ ψ.
+
 | example | problem | solution |
 |---|---|---|
 | sphere | min ½‖∇y‖² on (-2, 2)², y above a hemisphere | `sphere_solution` |
@@ -7,8 +12,21 @@
 | bratu | -Δy = exp(-y) where y > -4, from Kanzow and Petra (2004) | no contact; max y = 0.06989 |
 | bratu-contact | -Δy = 10 exp(y) where 0 < y < 1, MCPLIB's bratu | ∫y = 0.565671 (76 cells) |
 
-The first two are given by an energy, the others by an equation. At a lower obstacle the equation's
-residual is positive: it is the contact force.
+The first two are given by an energy, the others by an equation.
+
+## The optimality system
+
+At each point, either the membrane is free and in balance, or it touches:
+
+    -Δy - f ≥ 0,  y ≥ ψ,  (Δy + f)(y - ψ) = 0.
+
+At a lower obstacle the equation's residual is positive: it is the contact force. The multiplier is
+its negative. A problem that is given by an equation is just these conditions, and needs no energy.
+
+## What to expect
+
+`pdeopt solve obstacle --cells 16 --refine 3` gives the objective 1.97375. In the limit of fine
+meshes, the membrane touches the sphere on a disc of radius 0.698.
 """
 
 import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)

@@ -1,10 +1,26 @@
 """Control of a Ginzburg-Landau equation, with bounds on state and control.
 
+The equation is nonlinear in the state. It is written like a linear one, and pdeopt takes the first
+and second derivatives from the form.
+
     minimize ½‖y - z‖² + (α/2)‖u‖²  subject to  -Δy - y + y³ = u in Ω,  y = 0 on ∂Ω,
     y ≤ 0.185,  1.5 ≤ u ≤ 4.5.
 
-The example is Maurer and Mittelmann's. On 100 × 100 cells and `as_printed`, that is summed over the
-interior nodes, the optimum is 0.0621615 for α = 0.001 and 0.0564474 for α = 0.
+The example is Maurer and Mittelmann's. They sum over the interior nodes, as `as_printed` does.
+
+## The optimality system
+
+The adjoint equation is linearized at the optimal state:
+
+    -Δp - p + 3y² p = z - y - μ,  p = 0 on ∂Ω,  u = clip(p/α, 1.5, 4.5),
+    μ ≥ 0,  μ (0.185 - y) = 0.
+
+The problem is not convex, so these conditions mark a local minimum at best.
+
+## What to expect
+
+`pdeopt solve semilinear_control --cells 25 --refine 2 --set as_printed=true` gives the objective
+0.0621615. For α = 0 it is 0.0564474.
 """
 
 import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)

@@ -1,8 +1,22 @@
 """What a better conductor, a stronger heater or a dearer one would change. Run it as a script.
 
-    minimize ½‖y - z‖² + (α/2)‖u‖²  subject to  -k Δy = u in a disc,  y = 0 on its rim,  u ≤ b.
+The heater u has a cost α and a limit b, and the disc a conductivity k. All three are
+`fem.Constant`s, so `sensitivity` can differentiate the optimum by them without solving again.
 
-The script prints the derivatives of the optimum by α, k and b, without solving again.
+    minimize ½‖y - z‖² + (α/2)‖u‖²  subject to  -k Δy = u in Ω,  y = 0 on ∂Ω,  u ≤ b.
+
+## The optimality system
+
+    -k Δp = z - y,  p = 0 on ∂Ω,  α u + λ = p,  u = min(p/α, b).
+
+The optimal value J changes as the Lagrangian does while the solution stands still:
+
+    ∂J/∂α = ½‖u‖²,  ∂J/∂k = ∫ ∇y·∇p dx,  ∂J/∂b = -∫ λ dx.
+
+## What to expect
+
+`pdeopt solve sensitivities --refine 2` gives the objective 0.0193422. Run as a script, the file
+prints the three derivatives.
 """
 
 import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)

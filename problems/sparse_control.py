@@ -1,9 +1,24 @@
 """Where to put actuators: an L1 cost switches the control off on most of the domain.
 
-    minimize ½‖y - z‖² + (α/2)‖u‖² + β∫|u|  subject to  -Δy = u in Ω,  y = 0 on ∂Ω,  |u| ≤ 30.
+A quadratic cost spreads a little control everywhere. The cost β∫|u| makes even the first bit of it
+cost something, so the control is used only where it pays. Since |u| has a kink, it is given as
+`sparsity=β` and not as a form.
 
-With the adjoint -Δp = z - y, the control is zero wherever |p| ≤ β. This is Example 1 of Stadler,
-Comput. Optim. Appl. 44 (2009).
+    minimize ½‖y - z‖² + (α/2)‖u‖² + β∫|u|  subject to  -Δy = u in Ω,  y = 0 on ∂Ω,  |u| ≤ b.
+
+With the default `limit` b = 30, this is Example 1 of Stadler, Comput. Optim. Appl. 44 (2009).
+
+## The optimality system
+
+    -Δp = z - y,  p = 0 on ∂Ω,
+    u = clip(sign(p) max(|p| - β, 0)/α, -b, b).
+
+The control is exactly zero wherever |p| ≤ β.
+
+## What to expect
+
+`pdeopt solve sparse_control --cells 16 --refine 3 --set limit=15` gives the objective 0.0272064. A
+larger `beta` shrinks the places where the control acts.
 """
 
 import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)

@@ -1,11 +1,27 @@
 """Bounds on the state and on the control at once.
 
-    minimize ½‖y - z‖² + (α/2)‖u‖²  subject to  -Δy = u in Ω,  y = 0 on ∂Ω,
-    y ≤ ψ = 0.005 (1 + |½ - x₁|/4),  0 ≤ u ≤ 0.1 + |cos 2πx₁|.
+The temperature must stay below a ceiling ψ, which is lowest along the middle of the plate. The
+target z = sin(2πx₁) exp(2x₂)/6 lies far above it on the left half.
 
-The multiplier of y ≤ ψ is a measure: it has a density inside the active set and concentrates on
-that set's edge. This is Problem 1 of Hintermüller and Kunisch, SIAM J. Optim. 20 (2009).
-On 64 × 64 cells the optimum is 0.0926829.
+    minimize ½‖y - z‖² + (α/2)‖u‖²  subject to  -Δy = u in Ω,  y = 0 on ∂Ω,
+    y ≤ ψ = 0.005 (1 + |½ - x₁|/4),  0 ≤ u ≤ b = 0.1 + |cos 2πx₁|.
+
+This is Problem 1 of Hintermüller and Kunisch, SIAM J. Optim. 20 (2009).
+
+## The optimality system
+
+The multiplier μ of the ceiling acts as a source in the adjoint equation:
+
+    -Δp = z - y - μ,  p = 0 on ∂Ω,  u = clip(p/α, 0, b),
+    μ ≥ 0,  μ (ψ - y) = 0.
+
+μ is a measure: it has a density inside the active set and concentrates on that set's edge. So its
+peaks grow as the mesh is refined, and a state bound takes more steps than a control bound.
+
+## What to expect
+
+`pdeopt solve state_constraints --cells 16 --refine 2` gives the objective 0.0926829.
+`result.violation` tells how far y is above ψ.
 """
 
 import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)

@@ -1,9 +1,24 @@
 """A bounded body force that brakes the vortex in a lid-driven cavity.
 
-    minimize ½‖w‖² + (α/2)‖f‖²  subject to  -Δw + ∇p = f,  ∇·w = 0,  |f_i| ≤ f_max,
+A slow, viscous flow w with the pressure p is driven by the lid of a box. The force f is to hold the
+fluid still.
+
+    minimize ½‖w‖² + (α/2)‖f‖²  subject to  -Δw + ∇p = f,  ∇·w = 0,  |fᵢ| ≤ f_max,
 
 with w = (16x₁²(1 - x₁)², 0) on the lid and w = 0 on the walls. Velocity and pressure are one state
 in the Taylor-Hood space, and the pressure is fixed at one corner.
+
+## The optimality system
+
+The adjoint is a Stokes flow too, with the velocity v and the pressure q:
+
+    -Δv + ∇q = -w,  ∇·v = 0,  v = 0 on ∂Ω,  f = clip(v/α, -f_max, f_max).
+
+The force is constant on each cell, so it takes the cell's mean of v.
+
+## What to expect
+
+`pdeopt solve stokes_control --cells 16 --refine 1` gives the objective 0.00857053.
 """
 
 import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)

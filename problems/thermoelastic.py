@@ -1,11 +1,26 @@
 """Heating a clamped plate so that its free edge rises.
 
+The heating u sets the temperature T, and that the displacement w. The right side is to rise by z.
+
     minimize ½∫ (w₂ - z)² ds over the right side + (α/2)‖u‖²  subject to  0 ≤ u ≤ u_max,
-    -ΔT + 100 T = 100 u,  -div σ = 0,  σ = 2 ε(w) + (1.5 div w - 5 T) I.
+    -ΔT + 100 T = 100 u,  -div σ(w, T) = 0,  σ(w, T) = 2 ε(w) + (1.5 div w - 5 T) I.
 
 The plate loses heat through its faces, and T is the strain by which it would expand if it were
 free. On the left side it is cold and clamped. Temperature and displacement are two states, each in
-its own space. The best heating is along the lower edge, which makes the plate bend upwards.
+its own space.
+
+## The optimality system
+
+Each state has an adjoint, s for T and v for w. They depend on each other in the opposite order: the
+error pulls at the plate, and the plate's change of volume is the source of s.
+
+    -div σ(v, 0) = 0,  σ(v, 0) n = (0, z - w₂) on the right side,
+    -Δs + 100 s = 5 div v,  u = clip(100 s/α, 0, u_max).
+
+## What to expect
+
+`pdeopt solve thermoelastic --cells 16 --refine 2` gives the objective 4.8583e-7. The best heating
+is along the lower edge, which makes the plate bend upwards.
 """
 
 import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)

@@ -28,6 +28,7 @@ def adapt(app: Sphinx, name: str, source: list[str]) -> None:
     """Lead links to a problem's file to its page, and add the pages below this one."""
     gallery = os.path.relpath("gallery", Path(name).parent)
     source[0] = re.sub(r"\]\([./]*problems/(?:\w+/)?(\w+)\.py\)", rf"]({gallery}/\1.md)", source[0])
+    source[0] = source[0].replace("](../README.md", "](index.md")
     if name == "reference":
         source[0] += f"\n{reference.overview()}\n"
     if name in ("gallery", "reference"):
