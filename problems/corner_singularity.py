@@ -1,4 +1,4 @@
-"""An L-shaped domain, whose corner lowers the order of uniform refinement. Try --adapt.
+"""An L-shaped domain, whose corner lowers the order of uniform refinement.
 
 At the re-entrant corner the gradient of the solution is infinite. Uniform refinement spends most of
 its nodes where they are not needed.

@@ -4,7 +4,8 @@ The face loses heat to the air, and a water channel cools one end. Heating again
 would overheat the nearest cartridge, and steep gradients would crack it.
 
     minimize ½‖T - T_d‖² on the face + (α/2)‖q‖² in the heaters
-    subject to  -∇·(k∇T) = q,  0 ≤ q ≤ q_max,  T ≤ T_max,  |∇T| ≤ G_max in the heaters.
+    subject to  -∇·(k∇T) = q,  0 ≤ q ≤ q_max,  T ≤ T_max,
+    |∇T| ≤ G_max in the heaters.
 
 The numbers range from 4e-9 to 1.5e7. They need no scaling, since pdeopt measures each quantity
 against its own size.

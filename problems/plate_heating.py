@@ -4,7 +4,8 @@ The cell tags `heaters`, `sensor` and `plate` and the facet tags `bolts` and `ri
 physical groups. The forms select them by name.
 
     minimize ½‖T - T_d‖² on the sensor + (α/2)‖q‖² on the heaters
-    subject to  -∇·(k∇T) = q,  T = 0 at the bolts,  k ∂ₙT + h T = 0 on the rim,  0 ≤ q ≤ q_max.
+    subject to  -∇·(k∇T) = q,  T = 0 at the bolts,  k ∂ₙT + h T = 0 on the rim,
+    0 ≤ q ≤ q_max.
 
 The heaters conduct four times as well as the plate. The source q exists on them only, because the
 forms contain it nowhere else.

@@ -4,19 +4,25 @@ import contextlib
 import os
 import re
 import runpy
+import shlex
 import subprocess
 import sys
 import time
+from decimal import Decimal
 from pathlib import Path
 
 import pytest
 
 import pdeopt
+from pdeopt.cli.main import main
 from pdeopt.cli.problem_file import ProblemFile
 from pdeopt.cli.shipped import copy_problem, shipped_problems
+from tests.helpers import command
 
 pytestmark = pytest.mark.serial
 ROOT = Path(__file__).parent.parent
+# `make docs` writes index.md.
+PAGES = [ROOT / "README.md", *sorted(set(ROOT.glob("docs/*.md")) - {ROOT / "docs" / "index.md"})]
 
 
 def test_a_problem_file_runs_as_a_script(capsys):
@@ -25,7 +31,7 @@ def test_a_problem_file_runs_as_a_script(capsys):
 
 
 @pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
+    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda p: p.name
 )
 def test_the_samples_of_a_page_run(page, tmp_path, monkeypatch):
     """A page's samples go on from the README's, and the results that they make are converged."""
@@ -38,8 +44,42 @@ def test_the_samples_of_a_page_run(page, tmp_path, monkeypatch):
     assert namespace["result"].converged
 
 
+def commands_of(page):
+    blocks = "".join(re.findall(r"```sh\n(.*?)```", page.read_text(), re.DOTALL))
+    return re.findall(r"(?m)^(?:mpirun -n (\d) )?pdeopt ([^#\n]*)", blocks)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", list(filter(commands_of, PAGES)), ids=lambda p: p.name)
+def test_the_commands_of_a_page_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = page.read_text()
+    if "pdeopt copy plate_heating\n" not in text:
+        copy_problem("plate_heating", tmp_path)
+    for name, code in re.findall(r"Put this into `(.*?)`.*?```python\n(.*?)```", text, re.DOTALL):
+        Path(name).write_text(code)
+    for ranks, arguments in commands_of(page):
+        run = command(*shlex.split(arguments), ranks=int(ranks or 1))
+        assert run.returncode == 0, (arguments, run.stderr)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted(ROOT.glob("problems/**/[!_]*.py")), ids=lambda p: p.stem)
+def test_a_problem_gives_what_its_page_says(path, tmp_path, monkeypatch, capfd):
+    monkeypatch.chdir(tmp_path)
+    text = " ".join(runpy.run_path(str(path), run_name="__main__")["__doc__"].split())
+    assert capfd.readouterr().out
+    promises = r"`pdeopt (solve [^`]*)`(?: gives the objective (-?\d[\d.]*\d(?:e-?\d+)?))?"
+    for arguments, number in re.findall(promises, text):
+        assert main(arguments.split()) == 0
+        found = re.search(r"Converged.*objective (\S+),", capfd.readouterr().out)[1]
+        if number:
+            last_digit = 10.0 ** Decimal(number).as_tuple().exponent
+            assert float(found) == pytest.approx(float(number), abs=0.6 * last_digit)
+
+
 def test_the_pages_link_to_what_exists():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+    for page in PAGES:
         for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
             path = page.parent / target if target else page
             assert path.is_file(), (page.name, target)

@@ -38,14 +38,21 @@ _RULES = {
     r"  +": lambda _: r"\quad ",
     "|".join(map(re.escape, _SYMBOLS)): lambda m: f"{_SYMBOLS[m[0]]} ",
 }
+# What TeX knows and browsers do not: bars need no space, a sign is no difference, Δ is upright.
+_REFINEMENTS = {
+    r"<mo[^>]*>(&#x0007C;|&#x02016;|&#x0002F;|&#x0002E;)": r'<mo stretchy="false" lspace="0" rspace="0">\1',
+    r'((?:"1em" />|(?:&#x0003D;|&#x00028;|&#x0002C;)</mo>)<mo)(>&#x02212;)': r'\1 form="prefix"\2',
+    r"<mi>(Δ|Ω|&#x00394;|&#x003A9;)": r'<mi mathvariant="normal">\1',
+    r"<m[oi]>(&#x02207;|&#x02202;)</m[oi]>": r'<mi mathvariant="normal">\1</mi>',
+}
 
 
 def visit(translator: HTML5Translator, node: nodes.Element) -> None:
     """Write a formula in LaTeX as MathML."""
     is_block = isinstance(node, nodes.math_block)
     mathml = convert(node.astext(), display="block" if is_block else "inline")
-    # Browsers would stretch each bracket to the tallest symbol of its line.
-    mathml = re.sub(r"<mo>(&#x0007C;|&#x02016;)", r'<mo stretchy="false">\1', mathml)
+    for pattern, replacement in _REFINEMENTS.items():
+        mathml = re.sub(pattern, replacement, mathml)
     translator.body.append(f'<div class="formula">{mathml}</div>' if is_block else mathml)
     raise nodes.SkipNode
 
@@ -57,4 +64,5 @@ def as_latex(line: str) -> str:
         found = ((re.fullmatch(pattern, token[0]), write) for pattern, write in _RULES.items())
         return next(write(match) for match, write in found if match)
 
-    return re.sub("|".join(_RULES), translated, line.strip())
+    latex = re.sub("|".join(_RULES), translated, line.strip())
+    return re.sub(r"\\;(?=[,.])", "", latex)

@@ -16,7 +16,7 @@ def generate(app: Sphinx) -> None:
     """Write the front page, and one for each problem and public name. Git ignores them."""
     pages = {DOCS / "index.md": _front_page()}
     pages |= {DOCS / "gallery" / f"{x.stem}.md": problems.page(x) for x in problems.problem_files()}
-    pages |= {DOCS / "reference" / f"{x}.md": reference.page(x) for x in pdeopt.__all__}
+    pages |= {DOCS / f"{reference.document(x)}.md": reference.page(x) for x in pdeopt.__all__}
     for old in {*DOCS.glob("gallery/*.md"), *DOCS.glob("reference/*.md")} - set(pages):
         old.unlink()
     for path, text in pages.items():

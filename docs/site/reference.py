@@ -32,6 +32,11 @@ def overview() -> str:
     return "\n\n".join("\n".join(rows) for rows in tables.values())
 
 
+def document(name: str) -> str:
+    """The name of a page. Some file systems cannot tell `Sensitivity` from `sensitivity`."""
+    return f"reference/{'class' if name[0].isupper() else 'function'}-{name}"
+
+
 def page(name: str) -> str:
     """That of a public name, with the class of what it returns if that is not public."""
     item = getattr(pdeopt, name)
@@ -48,17 +53,23 @@ def page(name: str) -> str:
 
 def shorten_signature(
     app: Sphinx, kind: str, name: str, item: Any, options: Any, signature: str | None, _: Any
-) -> tuple[str, None]:
+) -> tuple[str, None] | None:
     """Name the default communicator. Hide how results are made, since users only receive them."""
     is_received = kind == "class" and item.__module__.split(".")[1] in ("output", "workflows")
-    if signature is None or is_received or kind == "exception":
+    if not signature:
+        return None
+    if is_received or kind == "exception":
         return "", None
     return re.sub(r"<mpi4py.*?>", "MPI.COMM_WORLD", signature), None
 
 
 def adapt_docstring(app: Sphinx, kind: str, name: str, item: Any, _: Any, lines: list[str]) -> None:
-    """Keep reStructuredText from taking the bars of |u| for a substitution."""
-    lines[:] = [re.sub(r"`[^`]*`|\|", lambda m: r"\|" if m[0] == "|" else m[0], x) for x in lines]
+    """Escape what reStructuredText would misread: the bars of |u|, and the s after `Bound`s."""
+
+    def escaped(found: re.Match[str]) -> str:
+        return r"\|" if found[0] == "|" else found[0] + r"\ " * bool(found[1])
+
+    lines[:] = [re.sub(r"`[^`]*`(?=(\w)?)|\|", escaped, line) for line in lines]
 
 
 def link_names(app: Sphinx, doctree: nodes.document) -> None:
@@ -66,6 +77,6 @@ def link_names(app: Sphinx, doctree: nodes.document) -> None:
     for node in list(doctree.findall(nodes.literal)):
         mention = _MENTION.fullmatch(node.astext())
         is_free = not isinstance(node.parent, nodes.title | nodes.reference | pending_xref)
-        if mention and is_free and app.env.docname != f"reference/{mention[1]}":
+        if mention and is_free and app.env.docname != document(mention[1]):
             target = {"refdomain": "py", "reftype": "obj", "reftarget": f"pdeopt.{mention[1]}"}
             node.replace_self(pending_xref("", node.deepcopy(), **target))
