@@ -20,12 +20,17 @@ INSIDE = (0.2, 0.3, 0.1)
 def steps_by_paraview(path):
     from paraview import simple
 
-    reader = simple.PVDReader if path.suffix == ".pvd" else simple.Xdmf3ReaderS
-    source = reader(FileName=str(path))
-    source.UpdatePipelineInformation()
-    for time in source.TimestepValues or [0.0]:
-        source.UpdatePipeline(time)
-        yield time, source.GetClientSideObject().GetOutputDataObject(0)
+    if path.suffix == ".pvd":
+        sources = [simple.PVDReader(FileName=str(path))]
+    else:
+        # ParaView asks the user to choose among these.
+        sources = [simple.XDMFReader(FileNames=[str(path)])]
+        sources += [read(FileName=str(path)) for read in (simple.Xdmf3ReaderS, simple.Xdmf3ReaderT)]
+    for source in sources:
+        source.UpdatePipelineInformation()
+        for time in source.TimestepValues or [0.0]:
+            source.UpdatePipeline(time)
+            yield time, source.GetClientSideObject().GetOutputDataObject(0)
 
 
 def steps_by_vtk(path):

@@ -5,6 +5,7 @@ import gzip
 import struct
 import zlib
 from pathlib import Path
+from xml.etree import ElementTree
 
 import meshio
 import numpy as np
@@ -15,7 +16,7 @@ from dolfinx import fem, io
 import pdeopt
 from pdeopt.domain.description import describe
 from pdeopt.domain.domain import cell_tags_of, facet_tags_of
-from tests.helpers import COMM, highest, integrate, with_cell_tags
+from tests.helpers import COMM, highest, integrate, poisson, with_cell_tags
 from tests.mesh_helpers import SMALL, assert_rectangle, error_of, midpoints, write
 from tests.mesh_samples import (
     ABAQUS,
@@ -273,6 +274,18 @@ def test_saved_result():
     assert set(fields) == {"state_1", "control", "adjoint_1", "active_set_0", "multiplier_0"}
     assert fields["control"].ufl_shape == (2,)
     assert fields["control"].function_space.ufl_element().sobolev_space == ufl.L2
+
+
+def test_saved_fields_share_one_grid(shared_path):
+    """ParaView shows each grid as a copy of the mesh, and one reader crashes on includes."""
+    result = pdeopt.solve(poisson(pdeopt.unit_square(3)))
+    result.save(shared_path)
+    (grid,) = ElementTree.parse(shared_path / "fields.xdmf").iter("Grid")
+    assert [part.tag for part in grid] == ["Topology", "Geometry", *["Attribute"] * 3]
+    state = pdeopt.read_mesh(shared_path / "fields.xdmf").fields["state"]
+    assert highest(state.x.array) == highest(result.state.x.array)
+    with io.XDMFFile(COMM, shared_path / "fields.xdmf", "r") as file:
+        assert file.read_mesh().topology.index_map(2).size_global == 18
 
 
 def test_description(shared_path):

@@ -30,7 +30,8 @@ pytestmark = [
 def seen(folder):
     """For each field and time, a point in each cell and the value there."""
     files = [*folder.glob("*.xdmf"), *folder.glob("*.pvd")]
-    words = [PVPYTHON or sys.executable, Path(__file__).with_name("paraview_reader.py"), *files]
+    python = [PVPYTHON, "--no-mpi"] if PVPYTHON else [sys.executable]
+    words = [*python, Path(__file__).with_name("paraview_reader.py"), *files]
     output = COMM.bcast(on_root(COMM, lambda: subprocess.check_output(words, timeout=300)))
     found = defaultdict(list)
     for time, name, point, value in json.loads(output.splitlines()[-1]):
@@ -84,6 +85,7 @@ def test_a_saved_field(shared_path, kind, cell):
     found = seen(shared_path)
     for k, (_, _, formulas) in enumerate(parts):
         x, values = found[f"state_{k}" if kind == "mixed" else "state", 0]
-        assert x.shape[1] == domain.mesh.topology.index_map(domain.mesh.topology.dim).size_global
+        cells = domain.mesh.topology.index_map(domain.mesh.topology.dim).size_global
+        assert np.unique(x.round(9), axis=1).shape[1] == cells
         expected = [f(x) for f in formulas] + [0 * x[0]] * (len(formulas) > 1)
         np.testing.assert_allclose(values, expected, atol=1e-6)

@@ -40,7 +40,7 @@ _RULES = {
 }
 # What TeX knows and browsers do not: bars need no space, a sign is no difference, Δ is upright.
 _REFINEMENTS = {
-    r"<mo[^>]*>(&#x0007C;|&#x02016;|&#x0002F;|&#x0002E;)": r'<mo stretchy="false" lspace="0" rspace="0">\1',
+    r"<mo[^>]*>(&#x0(007C|2016|002F|002E);)": r'<mo stretchy="false" lspace="0" rspace="0">\1',
     r'((?:"1em" />|(?:&#x0003D;|&#x00028;|&#x0002C;)</mo>)<mo)(>&#x02212;)': r'\1 form="prefix"\2',
     r"<mi>(Δ|Ω|&#x00394;|&#x003A9;)": r'<mi mathvariant="normal">\1',
     r"<m[oi]>(&#x02207;|&#x02202;)</m[oi]>": r'<mi mathvariant="normal">\1</mi>',

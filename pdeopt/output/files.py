@@ -19,6 +19,7 @@ from petsc4py import PETSc
 from pdeopt.errors import ProblemError
 from pdeopt.failures import failing_together, on_root
 from pdeopt.output.field import Field
+from pdeopt.output.xdmf_index import with_fields_on_one_grid
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -58,6 +59,8 @@ def write_fields(directory: Path, fields: Iterable[Field]) -> None:
             else:
                 with io.VTKFile(mesh.comm, directory / f"{function.name}.pvd", "w") as vtk:
                     vtk.write_function(function)
+    index = directory / "fields.xdmf"
+    write_text(mesh.comm, index, on_root(mesh.comm, lambda: with_fields_on_one_grid(index)) or "")
 
 
 def write_summary(comm: MPI.Comm, directory: Path, content: Mapping[str, Any]) -> None:
