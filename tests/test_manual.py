@@ -23,6 +23,7 @@ pytestmark = pytest.mark.serial
 ROOT = Path(__file__).parent.parent
 # `make docs` writes index.md.
 PAGES = [ROOT / "README.md", *sorted(set(ROOT.glob("docs/*.md")) - {ROOT / "docs" / "index.md"})]
+SLOW_PAGES = ("meshes", "migrating")  # Their forms are compiled for them alone.
 
 
 def test_a_problem_file_runs_as_a_script(capsys):
@@ -31,7 +32,12 @@ def test_a_problem_file_runs_as_a_script(capsys):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda p: p.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in SLOW_PAGES))
+        for page in PAGES
+        if "```python" in page.read_text()
+    ],
 )
 def test_the_samples_of_a_page_run(page, tmp_path, monkeypatch):
     """A page's samples go on from the README's, and the results that they make are converged."""
