@@ -29,7 +29,7 @@ ADJOINT_PEER := dolfinx-adjoint==0.4.0 pyadjoint-ad==2026.10.0 fenicsx-compat==0
 
 SLURM := slurmctld slurmd slurm-client munge iproute2
 
-.PHONY: demo test test-all lint bench slurm
+.PHONY: demo test test-all lint docs bench slurm
 
 demo: $(READY)
 	mpirun -n 2 $(RUN) pdeopt solve plate_heating --refine 3 --output out/demo --overwrite
@@ -41,7 +41,9 @@ test: $(READY)
 	mpirun -n 3 $(RUN) pytest -q -p no:cacheprovider $(ON_THREE_RANKS)
 
 test-all: test
+	$(RUN) pip install -q -c constraints.txt -e '.[paraview]'
 	mpirun -n 2 $(RUN) pytest -q -p no:cacheprovider -k "$(REPETITIONS)"
+	mpirun -n 3 $(RUN) pytest -q -p no:cacheprovider -m "" tests/test_mesh_quirks.py
 	$(RUN) pytest -q -n 2 -m slow
 
 lint: $(READY)
@@ -49,6 +51,10 @@ lint: $(READY)
 	$(RUN) ruff format --check .
 	$(RUN) mypy
 	$(VENV)/bin/lint-imports
+
+docs: $(READY)
+	$(RUN) sphinx -q --fail-on-warning --fresh-env --doctree-dir build/doctrees docs build/site
+	@echo "Open build/site/index.html"
 
 bench: $(READY)
 	$(RUN) pip install -q -c constraints.txt -e '.[bench]'

@@ -33,6 +33,12 @@ def decoded(content: bytes) -> str:
     return unicodedata.normalize("NFC", text)
 
 
+def padded_name(characters: Any) -> str:
+    """A name that is stored in a field of fixed length."""
+    raw = characters.encode() if isinstance(characters, str) else np.asarray(characters).tobytes()
+    return decoded(raw.partition(b"\0")[0]).strip()
+
+
 def numbers(text: str | bytes) -> Array:
     """The numbers in a text that holds nothing else but white space."""
     text = text if isinstance(text, str) else text.decode("latin-1")
@@ -58,6 +64,11 @@ def whole(values: npt.NDArray[Any]) -> Indices:
         if wrong.any():
             raise MeshError(f"it is damaged: {values[wrong][0]} stands where an integer should")
     return values.astype(np.int64)
+
+
+def integers(values: Array) -> Indices:
+    """Like `whole`, for data in which the largest unsigned number means "none". It stays huge."""
+    return whole(np.minimum(values, 2.0**62))
 
 
 def xml_tree(content: bytes, root: str, format_name: str) -> ElementTree.Element:

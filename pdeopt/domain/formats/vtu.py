@@ -13,7 +13,7 @@ import numpy as np
 import numpy.typing as npt
 
 from pdeopt.domain.formats.grid import Block, Data, Grid
-from pdeopt.domain.formats.parsing import numbers, whole, xml_tree
+from pdeopt.domain.formats.parsing import integers, numbers, whole, xml_tree
 from pdeopt.errors import MeshError
 
 _TYPES = {
@@ -37,7 +37,7 @@ _DECOMPRESSORS: dict[str, Callable[[bytes], bytes]] = {
     "vtkZLibDataCompressor": zlib.decompress,
     "vtkLZMADataCompressor": lzma.decompress,
 }
-_BOOKKEEPING = {"vtkGhostType", "vtkOriginalCellIds", "vtkOriginalPointIds"}
+BOOKKEEPING = {"vtkGhostType", "vtkOriginalCellIds", "vtkOriginalPointIds"}
 _MERGE = "In ParaView, apply Clean to Grid and save it as one .vtu file"
 
 
@@ -59,7 +59,7 @@ def read(content: bytes, path: Path) -> list[Grid]:
         return {
             name: arrays.table(item, count)
             for item in piece.findall(f"{section}/DataArray")
-            if (name := item.get("Name", section)) not in _BOOKKEEPING
+            if (name := item.get("Name", section)) not in BOOKKEEPING
             and item.get("type") not in ("String", "Bit")
         }
 
@@ -114,7 +114,7 @@ class _Arrays:
         if style == "ascii":
             values = numbers(text)
             if dtype.kind != "f":
-                values = whole(np.where(values < 2**63, values, -1))
+                values = integers(values)
         elif style == "binary":
             values = np.frombuffer(self._unpacked(_from_base64(text.encode())), dtype)
         else:
