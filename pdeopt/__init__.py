@@ -9,6 +9,7 @@ from pdeopt.errors import ConvergenceError, Error, Interrupted, MeshError, Probl
 from pdeopt.model.conditions import Bounds, Dirichlet, IntegralBounds, NormBound
 from pdeopt.model.measurements import Measurements
 from pdeopt.model.problem import Problem
+from pdeopt.model.time import Time
 from pdeopt.output.loading import load_result
 from pdeopt.output.result import Result
 from pdeopt.output.step import Step
@@ -37,6 +38,7 @@ __all__ = [
     "Sensitivity",
     "Step",
     "Study",
+    "Time",
     "check_derivatives",
     "disc",
     "l_shape",

@@ -7,6 +7,8 @@ import numpy as np
 from dolfinx import fem
 
 from pdeopt.discretization.constraints.enforcement import Constraints
+from pdeopt.discretization.constraints.integral import sample_integral
+from pdeopt.discretization.constraints.pointwise import DiscreteConstraint, Sampler
 from pdeopt.discretization.forms.assembly import Assembler
 from pdeopt.discretization.linear_solvers import LinearSolvers
 from pdeopt.discretization.spaces.elements import describe
@@ -17,8 +19,9 @@ from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.linalg.solver import LinearSolver
+from pdeopt.model.conditions import IntegralBounds
 from pdeopt.model.problem import Problem
-from pdeopt.parallel import count, largest
+from pdeopt.parallel import Array, count, largest
 from pdeopt.solvers.constraint import Enforcement
 from pdeopt.solvers.iterate import Iterate
 from pdeopt.solvers.norm import ratio
@@ -52,12 +55,10 @@ class DiscreteProblem:
     def __init__(self, problem: Problem, settings: Settings, transfers: Transfers) -> None:
         self.problem, self.comm, self._transfers = problem, problem.domain.mesh.comm, transfers
         options = (settings.jit_options, settings.form_compiler_options)
-        self.unknowns = Unknowns(problem, Assembler(problem.domain.mesh, *options))
+        self.unknowns = self._unknowns(Assembler(problem.domain.mesh, *options))
         with self.unknowns.preserved():  # They hold the start.
-            self.constraints = Constraints(problem, self.unknowns)
-        self._solvers = LinearSolvers(
-            self.unknowns, settings.linear_solver, settings.petsc_options_prefix, transfers
-        )
+            self.constraints = Constraints(self.unknowns.problem, self.unknowns, self._sample)
+        self._solvers = self._linear_solvers(settings.linear_solver, settings.petsc_options_prefix)
 
     def model_at(self, x: BlockVector) -> DiscreteModel:
         """The complementarity system, first assembled at x."""
@@ -78,12 +79,9 @@ class DiscreteProblem:
         densities: Mapping[str, fem.Function],
     ) -> Iterate:
         """An iterate from blocks and multiplier densities on this mesh or a coarser level of it."""
-        domain, own, transfers = self.problem.domain, self.unknowns.functions, self._transfers
-        if not functions.keys() <= own.keys():
+        if not functions.keys() <= self.unknowns.functions.keys():
             raise ProblemError("The start comes from a problem with other unknowns.")
-        x = BlockVector(
-            {n: transfers.carry(f, domain, own[n].function_space) for n, f in functions.items()}
-        )
+        x = BlockVector({name: self._block_from(f, name) for name, f in functions.items()})
         x = self.unknowns.admit(x)
         if count(self.comm, ~np.isfinite(x.flat())):
             raise ProblemError("The start is NaN or infinite somewhere.")
@@ -92,7 +90,7 @@ class DiscreteProblem:
             rows, space = sampled.rows, sampled.space
             density = densities.get(rows.name)
             if density is not None and describe(density.function_space) == describe(space):
-                multipliers[rows.name] = rows.weights * transfers.carry(density, domain, space)
+                multipliers[rows.name] = rows.weights * self._density_from(density, sampled)
         return Iterate(x, multipliers)
 
     def violation(self, x: BlockVector) -> float:
@@ -111,3 +109,23 @@ class DiscreteProblem:
                 where = "" if rows.enforcement is Enforcement.BORDER else f" at {place}"
                 found.append((share, f"{rows.name} is violated by {amount:.3g}{where}"))
         return ", and ".join(text for _, text in sorted(found, reverse=True))
+
+    # A problem in time replaces the rest.
+
+    def _unknowns(self, assembler: Assembler) -> Unknowns:
+        return Unknowns(self.problem, assembler)
+
+    def _sample(self, source: Any, name: str) -> DiscreteConstraint:
+        if isinstance(source, IntegralBounds):
+            return sample_integral(source, name, self.unknowns)
+        return Sampler(source, name, self.unknowns).sample()
+
+    def _linear_solvers(self, choice: str, prefix: str) -> LinearSolvers:
+        return LinearSolvers(self.unknowns, choice, prefix, self._transfers)
+
+    def _block_from(self, source: fem.Function, name: str) -> Array:
+        space = self.unknowns.functions[name].function_space
+        return self._transfers.carry(source, self.problem.domain, space)
+
+    def _density_from(self, source: fem.Function, sampled: DiscreteConstraint) -> Array:
+        return self._transfers.carry(source, self.problem.domain, sampled.space)

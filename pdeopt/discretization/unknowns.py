@@ -10,8 +10,10 @@ from dolfinx import fem
 from pdeopt.discretization.blocks import ADJOINT, CONTROL, STATE, adjoint_of, named
 from pdeopt.discretization.boundary import dirichlet_conditions
 from pdeopt.discretization.forms.assembly import Assembler, region_of
+from pdeopt.discretization.forms.derivatives import Derivatives
 from pdeopt.discretization.forms.masses import lumped_mass, measures_with
 from pdeopt.discretization.spaces import numbering
+from pdeopt.discretization.spaces.regions import locate_largest
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.model.constants import ConstantControl, value_of
@@ -24,17 +26,21 @@ from pdeopt.model.problem import (
     prepared,
     states_of,
 )
-from pdeopt.parallel import Array, count, largest
+from pdeopt.parallel import Array, Mask, count, largest
 
 
 class Unknowns:
     """States, controls and adjoints by block name. Creating them is collective.
+
+    Args:
+        further: Other forms in which a control may live.
 
     Attributes:
         primal: The states and the controls.
         functions: These and the adjoints.
         adjoints: For each block of the state, that of its adjoint, if there are controls.
         objective, equations: The problem's forms, `prepared`.
+        forms: These and the further ones.
         measures: Where each primal block lives. A control lives where the forms contain it.
         masses: The lumped masses of the controls, or of the state if there are none.
         fixed: The dofs that are no unknowns: Dirichlet dofs, and controls where they do not live.
@@ -43,8 +49,8 @@ class Unknowns:
         origin: Zero but for the Dirichlet values.
     """
 
-    def __init__(self, problem: Problem, assembler: Assembler) -> None:
-        self.domain, self.assembler = problem.domain, assembler
+    def __init__(self, problem: Problem, assembler: Assembler, further: Sequence[ufl.Form] = ()) -> None:
+        self.problem, self.domain, self.assembler = problem, problem.domain, assembler
         self.states = named(STATE, states_of(problem))
         self.controls = named(CONTROL, controls_of(problem))
         self.primal = self.states | self.controls
@@ -72,7 +78,8 @@ class Unknowns:
             for name, control in self.controls.items()
             if any(contains(form, [control]) for form in self.boundary_forms)
         }
-        forms = [self.objective, *self.equations, *self.boundary_forms]
+        self.forms = [self.objective, *self.equations, *further]
+        forms = [*self.forms, *self.boundary_forms]
         self.measures = {name: [problem.domain.dx] for name in self.states}
         self.masses = {}
         for name, control in self.controls.items():
@@ -98,6 +105,24 @@ class Unknowns:
         if key not in self._masses:
             self._masses[key] = lumped_mass(self.assembler, space, measures)
         return self._masses[key]
+
+    def functional(
+        self, form: ufl.Form, row_weights: Mapping[str, Array] | None = None
+    ) -> Derivatives:
+        """A `prepared` form as a function of the blocks. Collective."""
+        return Derivatives(form, self.functions, self.assembler, row_weights)
+
+    def integration_weights(self, name: str, in_space: Array) -> Array:
+        """Those of a block's unknowns, given those of its Function's dofs."""
+        return in_space
+
+    def place_of_largest(self, name: str, amounts: Array) -> str:
+        """In words, for amounts that belong to a block's unknowns. Collective."""
+        return locate_largest(self.functions[name].function_space, amounts)[1]
+
+    def support(self, name: str) -> Mask:
+        """The dofs of its Function at which a control lives."""
+        return ~self.fixed[name]
 
     def is_on_facets(self, name: str) -> bool:
         """Whether a block lives on facets alone."""

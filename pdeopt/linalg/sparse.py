@@ -217,7 +217,7 @@ class Diagonal(Sparse):
     def __add__(self, other: Sparse) -> Sparse:
         if isinstance(other, Diagonal):
             return Diagonal(self.comm, self.diagonal + other.diagonal)
-        return super().__add__(other)
+        return other + self  # The other may have a structure to keep.
 
     def scaled(self, left: Factors = None, right: Factors = None) -> Sparse:
         """diag(left) A diag(right)."""

@@ -46,6 +46,7 @@ def _switch(node: Any) -> Any:
 
 def _expressions(problem: Problem) -> Iterator[tuple[str, Any]]:
     parts = [("objective", problem.objective), *(("equation", f) for f in equations_of(problem))]
+    parts += [("terminal cost", problem.terminal)]
     parts += [("measured expression", m.expression) for m in problem.measurements]
     for c in problem.constraints:
         parts.append(("constraint", c.form if isinstance(c, IntegralBounds) else c.expression))

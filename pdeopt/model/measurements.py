@@ -20,19 +20,25 @@ class Measurements:
         values: One for each point, of the expression's shape.
         weights: One number, one for each point, or one for each value. For noise of standard
             deviation σ, take 1/σ².
+        times: In a problem with a time, when the readings were taken; by default at the end. The
+            values then have a row for each time. Between steps, the expression is interpolated.
     """
 
     expression: Expression
     points: npt.ArrayLike
     values: npt.ArrayLike
     weights: npt.ArrayLike = 1.0
+    times: npt.ArrayLike | None = None
 
     def __post_init__(self) -> None:
         arrays_of(self)
 
 
 def arrays_of(measurements: Measurements) -> tuple[Array, Array, Array]:
-    """The points, the values and the weights, each with a row for each point."""
+    """The points, the values and the weights, each with a row for each point.
+
+    Such a row holds the readings of one time after the other.
+    """
     shape = as_expression(measurements.expression, "The expression of Measurements").ufl_shape
     points, values, weights = (
         _finite(name, getattr(measurements, name)) for name in ("points", "values", "weights")
@@ -44,18 +50,26 @@ def arrays_of(measurements: Measurements) -> tuple[Array, Array, Array]:
             f"but have shape {points.shape}."
         )
     count, width = len(points), int(np.prod(shape))
-    if values.shape not in ((count, *shape), (count, width)):
+    times = () if measurements.times is None else _finite("times", measurements.times).shape
+    if len(times) > 1 or times == (0,):
+        raise ProblemError("The times of Measurements must be a number or a list of numbers.")
+    if values.shape not in ((*times, count, *shape), (*times, count, width)):
         raise ProblemError(
-            f"The values of Measurements must have shape {(count, *shape)}, one for each row of "
-            f"the points, but have shape {values.shape}."
+            f"The values of Measurements must have shape {(*times, count, *shape)}, one for each "
+            f"{'time and each ' * len(times)}row of the points, but have shape {values.shape}."
         )
     if weights.shape not in ((), (count,), values.shape) or np.any(weights < 0):
         raise ProblemError(
             "The weights of Measurements must be one number, one for each point or one for each "
             "value, and not negative."
         )
-    weights = weights.reshape(count, width) if weights.ndim > 1 else weights.reshape(-1, 1)
-    return points, values.reshape(count, width), np.broadcast_to(weights, (count, width))
+    layout = (int(np.prod(times)), count, width)
+    weights = weights.reshape(layout) if weights.ndim > 1 else weights.reshape(-1, 1)
+    values, weights = (
+        np.broadcast_to(array, layout).swapaxes(0, 1).reshape(count, layout[0] * width)
+        for array in (values.reshape(layout), weights)
+    )
+    return points, values, weights
 
 
 def _finite(name: str, given: npt.ArrayLike) -> Array:

@@ -1,4 +1,4 @@
-"""An optimization problem with an elliptic equation as its constraint."""
+"""An optimization problem with an elliptic or parabolic equation as its constraint."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -9,18 +9,20 @@ from ufl.algorithms.analysis import extract_constants
 
 from pdeopt.domain.domain import Domain
 from pdeopt.errors import ProblemError
-from pdeopt.model import validation
+from pdeopt.model import time_validation, validation
 from pdeopt.model.conditions import Dirichlet, IntegralBounds, PointwiseConstraint
 from pdeopt.model.constants import ConstantControl
 from pdeopt.model.expressions import (
     Expression,
     as_expression,
+    contains,
     degree_in,
     expanded,
     with_parts_resolved,
 )
 from pdeopt.model.measurements import Measurements
 from pdeopt.model.quadrature import with_fixed_quadrature
+from pdeopt.model.time import Time
 
 type Control = fem.Function | fem.Constant
 type Equation = ufl.Form | ufl.equation.Equation
@@ -48,6 +50,12 @@ class Problem:
         sparsity: The β of a further cost β∫|u|, a number or a Constant; or one for each control.
             The integral is taken where the control lives, as Σ |uᵢ| ∫φᵢ.
         measurements: `Measurements`, whose misfits are added to the objective.
+        time: Makes the problem depend on time. The `objective` and the `sparsity` are then
+            integrated over time, and the equation and the constraints hold at each step.
+        initial: The state at t = 0, or one for each state: a number or an expression. A control
+            in it is steady.
+        terminal: A further cost at the last time.
+        steady: The controls that keep one value. The others take one in each step.
 
     Attributes:
         equation: The residual form, or a tuple of them.
@@ -66,6 +74,10 @@ class Problem:
         constraints: Iterable[PointwiseConstraint | IntegralBounds] = (),
         sparsity: Expression = 0.0,
         measurements: Iterable[Measurements] = (),
+        time: Time | None = None,
+        initial: Expression = 0.0,
+        terminal: ufl.Form | None = None,
+        steady: Control | Iterable[Control] = (),
     ) -> None:
         self.domain = domain
         self.state: Any = _as_given(state)
@@ -75,13 +87,20 @@ class Problem:
         self.constraints = validation.as_tuple(constraints)
         self.sparsity = sparsity
         self.measurements = validation.as_tuple(measurements)
+        self.time, self.initial, self.terminal = time, initial, terminal
+        self.steady = validation.as_tuple(steady)
         states, controls = states_of(self), validation.as_tuple(self.control)
         validation.check_unknowns(domain, states, controls)
         self._stand_ins = {
             c: ConstantControl(domain.mesh, c) for c in controls if isinstance(c, fem.Constant)
         }
         self.equation: Any = _like_state(self, validation.residual_forms(equation, states))
+        time_validation.check_time_arguments(self, controls)
+        self._initial = time_validation.initial_values(
+            initial, states if time else (), unknowns_of(self), is_list=is_list(self.state)
+        )
         validation.check_problem(self, states, controls_of(self))
+        time_validation.check_use_of_time(self, varying_controls_of(self))
         adjoints = [fem.Function(y.function_space, name="adjoint") for y in states]
         self.adjoint: Any = _like_state(self, adjoints)
 
@@ -93,6 +112,8 @@ class Problem:
         """
         if self.control is None:
             raise ProblemError("An obstacle problem has no adjoint.")
+        if self.time is not None:
+            raise ProblemError("adjoint_equation is for steady problems. See result.adjoints.")
         equations = [prepared(self, form) for form in equations_of(self)]
         lagrangian = prepared(self, self.objective) + tested_with_adjoint(self, equations)
         lagrangian = ufl.replace(lagrangian, {u: c for c, u in self._stand_ins.items()})
@@ -136,6 +157,18 @@ def equations_of(problem: Problem) -> Sequence[ufl.Form]:
 def controls_of(problem: Problem) -> Sequence[fem.Function]:
     """The problem's controls, with a `ConstantControl` for each Constant."""
     return [problem._stand_ins.get(u, u) for u in validation.as_tuple(problem.control)]
+
+
+def initial_values_of(problem: Problem) -> Sequence[ufl.core.expr.Expr]:
+    """Each state's value at t = 0, if the problem has a time."""
+    return problem._initial
+
+
+def varying_controls_of(problem: Problem) -> Sequence[fem.Function]:
+    """The controls that take a value in each step."""
+    steady = {problem._stand_ins.get(u, u) for u in problem.steady}
+    steady |= {u for u in controls_of(problem) for y in problem._initial if contains(y, [u])}
+    return [u for u in controls_of(problem) if problem.time and u not in steady]
 
 
 def unknowns_of(problem: Problem) -> Sequence[fem.Function]:
@@ -184,6 +217,7 @@ def is_linear_quadratic(problem: Problem) -> bool:
     unknowns = unknowns_of(problem)
     affine = [
         *equations_of(problem),
+        *initial_values_of(problem),
         *(boundary_value(problem, bc) for bc in problem.bcs if isinstance(bc, Dirichlet)),
         *(
             c.form if isinstance(c, IntegralBounds) else as_expression(c.expression, "")
@@ -192,5 +226,5 @@ def is_linear_quadratic(problem: Problem) -> bool:
     ]
     return all(
         form is None or degree_in(with_parts_resolved(form, unknowns), unknowns) <= limit
-        for form, limit in [(problem.objective, 2), *((form, 1) for form in affine)]
+        for form, limit in [(problem.objective, 2), (problem.terminal, 2), *((f, 1) for f in affine)]
     )

@@ -90,9 +90,13 @@ def check_problem(
     domain, unknowns = problem.domain, [*states, *controls]
     _check_sparsity(as_tuple(problem.sparsity), len(controls))
     observed = [_checked_measurements(domain, m, unknowns) for m in problem.measurements]
+    for value in problem._initial:
+        _check_mesh(domain, "initial", value)
     if not controls:
         _check_obstacle_problem(problem, states)
         return
+    if problem.terminal is not None:
+        observed.append(_checked_form(domain, "terminal cost", problem.terminal, unknowns, None))
     if problem.objective is not None or not observed:
         observed.append(_checked_form(domain, "objective", problem.objective, unknowns, None))
     equations = [
@@ -106,7 +110,7 @@ def check_problem(
     if not any(contains(form, states) for form in observed):
         raise ProblemError("The objective does not contain the state, and no constraint does.")
     for control in controls:
-        if not any(contains(form, [control]) for form in (*equations, *values)):
+        if not any(contains(form, [control]) for form in (*equations, *values, *problem._initial)):
             raise ProblemError("The equation does not contain the control, so it has no effect.")
 
 

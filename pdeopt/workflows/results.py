@@ -79,9 +79,7 @@ def _densities(
     discrete: DiscreteProblem, multipliers: Mapping[str, Array]
 ) -> dict[str, fem.Function]:
     return {
-        s.rows.name: numbering.write(
-            fem.Function(s.space), multipliers[s.rows.name] / s.rows.weights
-        )
+        s.rows.name: s.holding(s.space, multipliers[s.rows.name] / s.rows.weights)
         for s in discrete.constraints.sampled
         if s.rows.name in multipliers
     }
@@ -96,7 +94,7 @@ def _unknown_fields(unknowns: Unknowns, x: BlockVector) -> dict[str, Field]:
     unknowns.write(x)
     fields = {}
     for name, copy in unknowns.copies(x).items():
-        support = ~unknowns.fixed[name] if name in unknowns.controls else None
+        support = unknowns.support(name) if name in unknowns.controls else None
         fields[name] = Field(
             name.replace(" ", "_"), name, copy, support, unknowns.is_on_facets(name)
         )

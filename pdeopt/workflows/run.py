@@ -7,6 +7,7 @@ from functools import partial
 from pdeopt.discretization.blocks import is_state_bound
 from pdeopt.discretization.discrete import DiscreteModel, DiscreteProblem
 from pdeopt.discretization.systems.control import ControlSystem
+from pdeopt.discretization.transient.discrete import discretize
 from pdeopt.domain.domain import cell_count, refinements_of
 from pdeopt.errors import ConvergenceError, ProblemError
 from pdeopt.linalg.solver import LinearSolver
@@ -50,7 +51,7 @@ def run(problem: Problem, options: Options, job: Job, info: LevelInfo) -> Solved
 
 def _run(problem: Problem, options: Options, job: Job, info: LevelInfo) -> Solved:
     began = time.perf_counter()
-    discrete = DiscreteProblem(problem, options, job.transfers)
+    discrete = discretize(problem, options, job.transfers)
     checkpointer = Checkpointer(job, info, discrete, options)
     past = checkpointer.found
     options = options if past is None else _resuming(options, past)
@@ -162,6 +163,7 @@ def _prepared(
     if isinstance(options.start, Result):
         path_point = start.path_point and _prepared(model, linear, options, start.path_point)
         return replace(start, x=model.with_boundary_multipliers(start.x), path_point=path_point)
+    start = replace(start, x=model.with_state_guessed(start.x))
     x = start.x
     if isinstance(model, ControlSystem) and not model.has_unique_state:
         return start

@@ -5,9 +5,9 @@ from typing import Unpack
 
 import numpy as np
 
-from pdeopt.discretization.discrete import DiscreteProblem
 from pdeopt.discretization.spaces.transfer import Transfers
 from pdeopt.discretization.systems.control import ControlSystem
+from pdeopt.discretization.transient.discrete import discretize
 from pdeopt.errors import ConvergenceError, ProblemError
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.linalg.solver import LinearSolveError
@@ -79,7 +79,7 @@ def check_derivatives(problem: Problem, **options: Unpack[DiscreteKeywords]) -> 
     with solving(communicator_of(problem), settings):
         if problem.control is None:
             raise ProblemError("check_derivatives needs a problem with a control.")
-        discrete = DiscreteProblem(problem, settings, Transfers())
+        discrete = discretize(problem, settings, Transfers())
         with discrete.unknowns.preserved():
             x = discrete.carry_over(discrete.unknowns.primal, {}).x
             x = clipped(discrete.constraints.enforced, x)
@@ -87,7 +87,7 @@ def check_derivatives(problem: Problem, **options: Unpack[DiscreteKeywords]) -> 
             assert isinstance(model, ControlSystem)
             newton = Newton(System(model, (), model.controls), discrete.linear_solver(), _ACCURACY)
             try:
-                x = feasible_start(model, x)
+                x = feasible_start(model, model.with_state_guessed(x))
                 model.check_objective(x)
                 return _taylor_test(model, x, newton)
             except (Stalled, LinearSolveError) as failure:

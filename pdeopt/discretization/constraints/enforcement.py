@@ -1,18 +1,17 @@
 """All constraints of a problem, each with the best way to enforce it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from pdeopt.convex.sets import ActiveSet, Interval
-from pdeopt.discretization.constraints.integral import sample_integral
-from pdeopt.discretization.constraints.pointwise import DiscreteConstraint, sample
+from pdeopt.discretization.constraints.pointwise import DiscreteConstraint, without_fixed_rows
 from pdeopt.discretization.forms.masses import basis_integrals
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.sparse import Diagonal
-from pdeopt.model.conditions import IntegralBounds
 from pdeopt.model.expressions import as_expression, uniform_value
 from pdeopt.model.problem import Problem, sparsities_of
 from pdeopt.parallel import Array, Indices, Mask, count, mean
@@ -36,13 +35,19 @@ class Constraints:
     which also carries the L1 cost. A control's dof can serve one exact constraint only, so mixed
     bounds are exact if no box has claimed their dofs.
 
+    Args:
+        sample: Discretizes a constraint under a name.
+
     Attributes:
         sampled: The user's constraints, in their order.
         enforced: What the solver enforces in their place.
     """
 
-    def __init__(self, problem: Problem, unknowns: Unknowns) -> None:
-        self.sampled = [_sample(problem, k, unknowns) for k in range(len(problem.constraints))]
+    def __init__(self, problem: Problem, unknowns: Unknowns, sample: Callable[[Any, str], DiscreteConstraint]) -> None:
+        self.sampled = [
+            without_fixed_rows(sample(c, f"constraints[{k}] ({type(c).__name__})"), unknowns)
+            for k, c in enumerate(problem.constraints)
+        ]
         self._l1_weights = _l1_weights(problem, unknowns)
         self._unknowns = unknowns
         self._boxes = {block: self._unbounded(block) for block in self._l1_weights}
@@ -135,14 +140,6 @@ def _check_crossing(sampled: DiscreteConstraint, own: _OwnDofs, lower: Array, up
         )
 
 
-def _sample(problem: Problem, position: int, unknowns: Unknowns) -> DiscreteConstraint:
-    source = problem.constraints[position]
-    name = f"constraints[{position}] ({type(source).__name__})"
-    if isinstance(source, IntegralBounds):
-        return sample_integral(problem, source, name, unknowns)
-    return sample(source, name, unknowns)
-
-
 def _l1_weights(problem: Problem, unknowns: Unknowns) -> dict[str, Array]:
     """For each control with an L1 cost, β times the weights of its integral. Collective."""
     l1_weights: dict[str, Array] = {}
@@ -155,12 +152,11 @@ def _l1_weights(problem: Problem, unknowns: Unknowns) -> dict[str, Array]:
         value = uniform_value(weight).item()
         if not 0 <= value < np.inf:
             raise ProblemError(f"sparsity must be zero or a positive number, not {value}.")
-        forms = [unknowns.objective, *unknowns.equations]
-        weights = basis_integrals(unknowns.assembler, control, forms)
-        mass = unknowns.masses[name]
+        weights = basis_integrals(unknowns.assembler, control, unknowns.forms)
         if name in unknowns.dirichlet_controls:
             on_boundary = basis_integrals(unknowns.assembler, control, unknowns.boundary_forms)
             weights = np.where(weights != 0, weights, on_boundary)
+        weights, mass = unknowns.integration_weights(name, weights), unknowns.masses[name]
         is_high = (control.ufl_element().embedded_superdegree or 0) > 1
         if is_high and count(unknowns.domain.mesh.comm, (mass > 0) & (weights <= 0)):
             raise ProblemError(

@@ -9,8 +9,7 @@ import ufl
 from dolfinx import fem
 
 from pdeopt.convex.sets import Interval
-from pdeopt.discretization.constraints.pointwise import DiscreteConstraint, without_fixed_rows
-from pdeopt.discretization.forms.derivatives import Derivatives
+from pdeopt.discretization.constraints.pointwise import DiscreteConstraint
 from pdeopt.discretization.spaces import numbering
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.errors import ProblemError
@@ -19,7 +18,7 @@ from pdeopt.linalg.dense_rows import DenseRows
 from pdeopt.linalg.sparse import Sparse
 from pdeopt.model.conditions import IntegralBounds
 from pdeopt.model.expressions import as_expression, contains, degree_in, uniform_value
-from pdeopt.model.problem import Problem, prepared
+from pdeopt.model.problem import prepared
 from pdeopt.parallel import Array, count, total
 from pdeopt.solvers.constraint import Constraint, Enforcement
 
@@ -32,7 +31,7 @@ class _Integral:
     """
 
     def __init__(self, form: ufl.Form, unknowns: Unknowns, size: int) -> None:
-        self._derivatives = Derivatives(form, unknowns.primal, unknowns.assembler)
+        self._derivatives = unknowns.functional(form)
         self._comm, self._size = unknowns.domain.mesh.comm, size
 
     def value(self, x: BlockVector) -> Array:
@@ -53,10 +52,10 @@ class _Integral:
 
 
 def sample_integral(
-    problem: Problem, source: IntegralBounds, name: str, unknowns: Unknowns
+    source: IntegralBounds, name: str, unknowns: Unknowns
 ) -> DiscreteConstraint:
     """Discretize the constraint. Its one row belongs to the dof of a real space. Collective."""
-    mesh, form = problem.domain.mesh, prepared(problem, source.form)
+    mesh, form = unknowns.domain.mesh, prepared(unknowns.problem, source.form)
     real = fem.functionspace(mesh, basix.ufl.real_element(mesh.basix_cell(), ()))
     ones = np.ones(numbering.owned_size(real))
     integral = _Integral(form, unknowns, len(ones))
@@ -88,4 +87,4 @@ def sample_integral(
         Enforcement.BORDER,
         nonlinear=None if is_affine else integral,
     )
-    return without_fixed_rows(DiscreteConstraint(real, ones > 0, rows, on_facets=False), unknowns)
+    return DiscreteConstraint(real, ones > 0, rows, on_facets=False)

@@ -42,33 +42,48 @@ class DiscreteConstraint:
         space = self.space
         if not isinstance(self.rows.admissible, Interval):
             space = value_spaces.scalar_twin(space)
+        return self.holding(space, values)
+
+    def holding(self, space: fem.FunctionSpace, values: Array) -> fem.Function:
+        """A Function in its space, or in that space's scalar twin. Collective."""
         return numbering.write(fem.Function(space), values)
 
 
-def sample(source: PointwiseConstraint, name: str, unknowns: Unknowns) -> DiscreteConstraint:
-    """Discretize a constraint, and refuse it if it plainly cannot hold. Collective."""
-    primal = unknowns.primal
-    expression = with_parts_resolved(as_expression(source.expression, name), list(primal.values()))
-    primal = {block: f for block, f in primal.items() if contains(expression, [f])}
-    expression = with_nodal_normal(expression, name, source.on, unknowns)
-    points, weights, on_facets = _place(source, name, expression, list(primal), unknowns)
-    comm = points.space.mesh.comm
-    nonlinear, offset = None, 0 * weights
-    if degree_in(expression, primal.values()) > 1:
-        nonlinear = points.mapping(expression, primal)
-        gradient = nonlinear.pattern()
-    else:
-        gradient, offset = points.linearize(expression, primal)
-    if count(comm, ~np.isfinite(sum((block.row_norms for block in gradient.values()), offset))):
-        raise ProblemError(f"The expression of {name} is NaN or infinite somewhere.")
-    admissible, offset = admissible_set(source, name, points, offset)
-    weights = np.where(points.selected, weights, mean(comm, weights[points.selected]))
-    rows = Constraint(
-        comm, name, gradient, offset, admissible, weights, Enforcement.PENALTY, nonlinear=nonlinear
-    )
-    return without_fixed_rows(
-        DiscreteConstraint(points.space, points.selected, rows, on_facets), unknowns
-    )
+class Sampler:
+    """Discretizes a constraint at its points, for the data as they are now. All is collective."""
+
+    def __init__(self, source: PointwiseConstraint, name: str, unknowns: Unknowns) -> None:
+        self._source, self._name, primal = source, name, unknowns.primal
+        expression = as_expression(source.expression, name)
+        expression = with_parts_resolved(expression, list(primal.values()))
+        self._primal = {block: f for block, f in primal.items() if contains(expression, [f])}
+        self._expression = with_nodal_normal(expression, name, source.on, unknowns)
+        self._points, weights, self._on_facets = _place(
+            source, name, self._expression, list(self._primal), unknowns
+        )
+        self._comm, selected = self._points.space.mesh.comm, self._points.selected
+        self._weights = np.where(selected, weights, mean(self._comm, weights[selected]))
+        self.evaluate_expression()
+
+    def evaluate_expression(self) -> None:
+        """Take note of a change in the expression's data."""
+        self._nonlinear, self._offset = None, 0 * self._weights
+        if degree_in(self._expression, self._primal.values()) > 1:
+            self._nonlinear = self._points.mapping(self._expression, self._primal)
+            self._gradient = self._nonlinear.pattern()
+        else:
+            self._gradient, self._offset = self._points.linearize(self._expression, self._primal)
+        sizes = sum((block.row_norms for block in self._gradient.values()), self._offset)
+        if count(self._comm, ~np.isfinite(sizes)):
+            raise ProblemError(f"The expression of {self._name} is NaN or infinite somewhere.")
+
+    def sample(self) -> DiscreteConstraint:
+        """The constraint, with its bounds as they are now."""
+        points = self._points
+        admissible, offset = admissible_set(self._source, self._name, points, self._offset)
+        parts = (self._gradient, offset, admissible, self._weights, Enforcement.PENALTY)
+        rows = Constraint(self._comm, self._name, *parts, nonlinear=self._nonlinear)
+        return DiscreteConstraint(points.space, points.selected, rows, self._on_facets)
 
 
 def _place(

@@ -28,10 +28,14 @@ class Compiler:
     ) -> None:
         self._mesh, self._jit_options = mesh, dict(jit_options)
         self._compiler_options = {"scalar_type": np.float64, **compiler_options}
+        self._expressions: dict[tuple[Any, bytes], fem.Expression] = {}
 
     def expression(self, expression: Any, points: Array) -> fem.Expression:
         """The expression at reference points."""
-        return self._jit(partial(fem.Expression, expression, points, comm=self._mesh.comm))
+        if (key := (expression, points.tobytes())) not in self._expressions:
+            compiler = partial(fem.Expression, expression, points, comm=self._mesh.comm)
+            self._expressions[key] = self._jit(compiler)
+        return self._expressions[key]
 
     def form(self, form: ufl.Form) -> fem.Form:
         """A form that has one set of tags for each kind of integral."""

@@ -48,11 +48,14 @@ class Derivatives:
             second = derivative_of(self._gradients[row], f, ufl.TrialFunction(f.function_space))
             if not second.empty():
                 self._hessians[row, column] = second
-        self._latest: dict[int, tuple[BlockVector, Any]] = {}
+        self._blocks = list(dict.fromkeys(map(self._block, self._functions)))
+        self._keys = list(dict.fromkeys(map(self._key, self._hessians)))
+        self._latest: dict[Any, tuple[BlockVector, Any]] = {}
         if self.is_quadratic:
-            self._value_at_zero = assembler.scalar(at_zero(form, unknowns))
+            self._value_at_zero = self._scalar(BlockVector(), at_zero(form, unknowns))
+            slopes = {name: at_zero(g, unknowns) for name, g in self._gradients.items()}
             self._gradient_at_zero = BlockVector(
-                {n: self._vector(n, at_zero(g, unknowns)) for n, g in self._gradients.items()}
+                {n: self._weighted(n, self._vector(BlockVector(), n, slopes)) for n in self._blocks}
             )
             self._constant_hessian = self.hessian(BlockVector())
             self._latest_gradient = (BlockVector(), BlockVector())
@@ -64,14 +67,14 @@ class Derivatives:
             value = self._value_at_zero + slope.dot(x, self._assembler.mesh.comm) / 2
             if not accurate or abs(self._value_at_zero) < 100 * abs(value):
                 return value
-        return self._at(x, self._form, lambda: self._assembler.scalar(self._form))
+        return self._at(x, None, [self._form], lambda at: self._scalar(at, self._form))
 
     def gradient(self, x: BlockVector, rows: Collection[str] | None = None) -> BlockVector:
         """The first derivatives, or only those by these blocks."""
-        names = [name for name in self._gradients if rows is None or name in rows]
+        names = [name for name in self._blocks if rows is None or name in rows]
         if not self.is_quadratic:
             return BlockVector({name: self._first_derivative(x, name) for name in names})
-        x = x.only(self._functions)
+        x = x.only(self._blocks)
         if not x.is_identical(self._latest_gradient[0]):
             self._latest_gradient = (x, self._gradient_at_zero + self._constant_hessian @ x)
         return self._latest_gradient[1].only(names)
@@ -79,53 +82,85 @@ class Derivatives:
     def hessian(self, x: BlockVector, keys: Collection[Key] | None = None) -> BlockMatrix:
         """The second derivatives, or only these blocks of the lower triangle and their mirrors."""
         matrix = BlockMatrix()
-        for (row, column), block in self.lower_triangle(x, keys or self._hessians).items():
+        for (row, column), block in self.lower_triangle(x, keys or self._keys).items():
             matrix[row, column] = block
             if row != column:
                 matrix[column, row] = block.T
         return matrix
 
+    def gauss_newton(self, x: BlockVector) -> BlockMatrix:
+        """The Hessian. A cost that is a form has no part to leave out."""
+        return self.hessian(x)
+
     def lower_triangle(self, x: BlockVector, keys: Collection[Key]) -> BlockMatrix:
         """Those of these blocks of the Hessian that are not zero."""
-        wanted = (key for key in self._hessians if key in keys)
+        wanted = (key for key in self._keys if key in keys)
         return BlockMatrix({key: self._second_derivative(x, *key)[1] for key in wanted})
 
     def unweighted(self, x: BlockVector, row: str, column: str) -> Sparse | None:
         """One block of the lower triangle, without the row weights."""
-        is_zero = (row, column) not in self._hessians
+        is_zero = (row, column) not in self._keys
         return None if is_zero else self._second_derivative(x, row, column)[0]
 
     def is_constant(self, key: Key) -> bool:
         """Whether that block of the Hessian is the same everywhere."""
-        return not contains(self._hessians.get(key, ufl.zero()), self._functions.values())
+        forms = (form for pair, form in self._hessians.items() if self._key(pair) == key)
+        return not any(contains(form, self._functions.values()) for form in forms)
 
     def _first_derivative(self, x: BlockVector, name: str) -> Array:
-        form = self._gradients[name]
-        return self._at(x, form, lambda: self._vector(name, form))
+        def assemble(at: BlockVector) -> Array:
+            return self._weighted(name, self._vector(at, name, self._gradients))
+
+        forms = [form for own, form in self._gradients.items() if self._block(own) == name]
+        return self._at(x, name, forms, assemble)
 
     def _second_derivative(self, x: BlockVector, row: str, column: str) -> tuple[Sparse, Sparse]:
-        form, weights = self._hessians[row, column], self._row_weights.get(row)
+        key, weights = (row, column), self._row_weights.get(row)
 
-        def assemble() -> tuple[Sparse, Sparse]:
-            block = self._assembler.matrix(form)
+        def assemble(at: BlockVector) -> tuple[Sparse, Sparse]:
+            block = self._matrix(at, key)
             return block, block if weights is None else block.scaled(weights)
 
-        return self._at(x, form, assemble)
+        forms = [form for pair, form in self._hessians.items() if self._key(pair) == key]
+        return self._at(x, key, forms, assemble)
 
-    def _vector(self, name: str, form: ufl.Form) -> Array:
-        return self._weighted(
-            name, self._assembler.vector(form, self._functions[name].function_space)
-        )
-
-    def _at[T](self, x: BlockVector, form: ufl.Form, assemble: Callable[[], T]) -> T:
-        """What `assemble` gives with x in the form's Functions."""
-        x = x.only(name for name, f in self._functions.items() if f in form.coefficients())
-        if id(form) not in self._latest or not x.is_identical(self._latest[id(form)][0]):
-            for name, values in x.items():
-                numbering.write(self._functions[name], self._weighted(name, values))
-            self._latest[id(form)] = (x, assemble())
-        result: T = self._latest[id(form)][1]
+    def _at[T](
+        self, x: BlockVector, key: Any, forms: list[ufl.Form], assemble: Callable[[BlockVector], T]
+    ) -> T:
+        """What `assemble` gives for the blocks of x that the forms contain."""
+        held = {f for form in forms for f in form.coefficients()}
+        x = x.only(self._block(name) for name, f in self._functions.items() if f in held)
+        if key not in self._latest or not x.is_identical(self._latest[key][0]):
+            self._latest.pop(key, None)  # Its memory is needed.
+            weighted = BlockVector({name: self._weighted(name, part) for name, part in x.items()})
+            self._latest[key] = (x, assemble(weighted))
+        result: T = self._latest[key][1]
         return result
 
     def _weighted(self, name: str, values: Array) -> Array:
         return values * self._row_weights[name] if name in self._row_weights else values
+
+    def _key(self, pair: Key) -> Key:
+        return self._block(pair[0]), self._block(pair[1])
+
+    # A sum over time steps replaces the rest.
+
+    def _block(self, name: str) -> str:
+        """The block of unknowns that the Function of this name takes its values from."""
+        return name
+
+    def _scalar(self, x: BlockVector, form: ufl.Form) -> float:
+        self._write(x)
+        return self._assembler.scalar(form)
+
+    def _vector(self, x: BlockVector, name: str, forms: Mapping[str, ufl.Form]) -> Array:
+        self._write(x)
+        return self._assembler.vector(forms[name], self._functions[name].function_space)
+
+    def _matrix(self, x: BlockVector, key: Key) -> Sparse:
+        self._write(x)
+        return self._assembler.matrix(self._hessians[key])
+
+    def _write(self, x: BlockVector) -> None:
+        for name, values in x.items():
+            numbering.write(self._functions[name], values)

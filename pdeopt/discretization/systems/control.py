@@ -13,10 +13,11 @@ from pdeopt.discretization.systems.null_space import NullSpace
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.sparse import Diagonal, Sparse
+from pdeopt.model.measurements import Measurements
 from pdeopt.model.problem import Problem, tested_with_adjoint
 from pdeopt.parallel import mean
 from pdeopt.solvers.constraint import Constraint, l1_cost
-from pdeopt.solvers.scales.control import ControlLayout, ControlScales, residual_sizes
+from pdeopt.solvers.scales.control import ControlLayout, ControlScales, Evolution, residual_sizes
 
 
 class ControlSystem:
@@ -40,25 +41,23 @@ class ControlSystem:
         self.comm, self.fixed = problem.domain.mesh.comm, unknowns.fixed
         self.controls, self.adjoints = list(unknowns.controls), unknowns.adjoints
         self.constraints, self._unknowns = constraints, unknowns
-        assembler, functions = unknowns.assembler, unknowns.functions
-
-        self._objective = Derivatives(unknowns.objective, functions, assembler)
         self.misfits = [
-            Misfit(source, f"measurements[{k}]", unknowns)
+            self._misfit(source, f"measurements[{k}]")
             for k, source in enumerate(problem.measurements)
         ]
+        self._costs: list[Derivatives | Misfit] = [*self._objectives(), *self.misfits]
         controlled = {y: p for y, p in self.adjoints.items() if unknowns.controlled[y]}
         weights = {p: 1.0 - unknowns.controlled_dofs[y] for y, p in controlled.items()}
         form = tested_with_adjoint(problem, unknowns.equations)
-        self._equation = Derivatives(form, functions, assembler, weights)
+        self._equation = unknowns.functional(form, weights)
         operators = self._operators(x)
         self._kappa = {y: mean(self.comm, operators[y].row_norms) / 2 or 1.0 for y in controlled}
-        self._equations = [self._equation] + [
-            Derivatives(c.form, functions, assembler, {p: self._kappa[y] * c.row_weights})
+        self._equations = [self._equation, *self._initial_conditions(x)] + [
+            unknowns.functional(c.form, {p: self._kappa[y] * c.row_weights})
             for y, p in controlled.items()
             for c in unknowns.controlled[y]
         ]
-        self._parts: list[Derivatives | Misfit] = [self._objective, *self.misfits, *self._equations]
+        self._parts = [*self._costs, *self._equations]
         self.is_affine = all(part.is_quadratic for part in self._parts)
         self.has_coefficient_control = self._has_coefficient_control()
         self.equation_solver = solvers.for_equation(is_reused=self.has_coefficient_control)
@@ -76,13 +75,14 @@ class ControlSystem:
             masses=unknowns.masses,
             dimension=problem.domain.mesh.topology.dim,
             dirichlet_controls=unknowns.dirichlet_controls,
+            evolution=self._evolution(x),
         )
         self._data_sizes = residual_sizes(self._layout, self.residual(x), operators)
         self._point, self._first_point = BlockVector(), x
         if self.is_affine:
             self.check_objective(x)
             self._linearize(x)
-            assembler.release_storage()
+            unknowns.assembler.release_storage()
 
     @property
     def scales(self) -> ControlScales:
@@ -93,8 +93,8 @@ class ControlSystem:
 
     def check_objective(self, x: BlockVector) -> None:
         """Raise if it is not finite. It need not be before the state equation is solved."""
-        for part in self._parts[: 1 + len(self.misfits)]:
-            role = "objective" if part is self._objective else "expression of Measurements"
+        for part in self._costs:
+            role = "expression of Measurements" if part in self.misfits else "objective"
             check_finite(role, part.gradient(x), part.hessian(x), part.value(x), self._unknowns)
 
     def residual(self, x: BlockVector, rows: Collection[str] | None = None) -> BlockVector:
@@ -112,9 +112,9 @@ class ControlSystem:
     def gauss_newton(self, x: BlockVector) -> BlockMatrix:
         """That without the second derivatives of the equation and of what is measured."""
         keys = self._first_derivatives(self._unknowns.primal)
-        parts = [misfit.gauss_newton(x) for misfit in self.misfits]
+        parts = [cost.gauss_newton(x) for cost in self._costs]
         parts += [part.hessian(x, keys) for part in self._equations]
-        return sum(parts, self._objective.hessian(x) + self.null_space.springs)
+        return sum(parts, self.null_space.springs)
 
     def equations(self, x: BlockVector, states: Collection[str]) -> BlockVector:
         """The residual of these states' equations, under the states' names."""
@@ -133,17 +133,22 @@ class ControlSystem:
 
     def objective(self, x: BlockVector) -> float:
         """The objective."""
-        return self._objective.value(x) + self._further_costs(x)
+        return sum(cost.value(x) for cost in self._costs) + l1_cost(self.constraints, x)
 
     def accurate_objective(self, x: BlockVector) -> float:
         """The objective to full precision, even where it is far smaller than at zero."""
-        return self._objective.value(x, accurate=True) + self._further_costs(x)
+        costs = (cost.value(x, accurate=True) for cost in self._costs)
+        return sum(costs) + l1_cost(self.constraints, x)
 
     def with_boundary_multipliers(self, x: BlockVector) -> BlockVector:
         """x with the multipliers of Dirichlet control, which a result's adjoint leaves out."""
         for state, kappa in self._kappa.items():
             reaction = self.residual(x, [state])[state] * self._unknowns.controlled_dofs[state]
             x = x + {self.adjoints[state]: -reaction / kappa}
+        return x
+
+    def with_state_guessed(self, x: BlockVector) -> BlockVector:
+        """x with a state from which Newton's method may start. A steady one is the user's."""
         return x
 
     @property
@@ -153,7 +158,7 @@ class ControlSystem:
 
     def _null_space(self, x: BlockVector) -> NullSpace:
         null_space, keys = (
-            NullSpace(self._unknowns, self.adjoints),
+            self._rigid_motions(),
             self._first_derivatives(self.adjoints),
         )
         for _ in range(2):  # A nonlinear equation may be singular at the start alone.
@@ -168,9 +173,6 @@ class ControlSystem:
                 jacobian, self.residual(x), [c.linearized(x).gradient for c in self.constraints]
             )
         return null_space
-
-    def _further_costs(self, x: BlockVector) -> float:
-        return sum(misfit.value(x) for misfit in self.misfits) + l1_cost(self.constraints, x)
 
     def _first_derivatives(self, columns: Collection[str]) -> list[tuple[str, str]]:
         """The keys of the equations' derivatives by these blocks."""
@@ -194,3 +196,20 @@ class ControlSystem:
             or Diagonal(self.comm, np.zeros(len(self.fixed[state])))
             for state, adjoint in self.adjoints.items()
         }
+
+    # A problem in time replaces the rest.
+
+    def _objectives(self) -> list[Derivatives]:
+        return [self._unknowns.functional(self._unknowns.objective)]
+
+    def _misfit(self, source: Measurements, name: str) -> Misfit:
+        return Misfit(source, name, self._unknowns)
+
+    def _initial_conditions(self, x: BlockVector) -> list[Derivatives]:
+        return []
+
+    def _rigid_motions(self) -> NullSpace:
+        return NullSpace(self._unknowns, self.adjoints)
+
+    def _evolution(self, x: BlockVector) -> Evolution | None:
+        return None

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from pdeopt.discretization.spaces.regions import locate_largest
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
@@ -18,9 +17,7 @@ def check_finite(
     advice = "Check its data and, if it is nonlinear, the start values in the Functions."
     for name, values in residual.items():
         if count(unknowns.domain.mesh.comm, ~np.isfinite(values)):
-            _, place = locate_largest(
-                unknowns.functions[name].function_space, 1.0 * ~np.isfinite(values)
-            )
+            place = unknowns.place_of_largest(name, 1.0 * ~np.isfinite(values))
             raise ProblemError(f"The {role} is NaN or infinite near {place}. {advice}")
     if not np.isfinite(value):
         raise ProblemError(f"The {role} is NaN or infinite. {advice}")

@@ -43,7 +43,7 @@ class ObstacleSystem:
         self._derivative = derivative_of(self._form, y, ufl.TrialFunction(space))
         self.is_affine = degree_in(self._form, [y]) <= 1
 
-        self.null_space = NullSpace(unknowns, {STATE: STATE})
+        self.null_space = self._rigid_motions(unknowns)
         self._assemble_jacobian(x)
         self._first = (
             x,
@@ -90,6 +90,13 @@ class ObstacleSystem:
     def with_boundary_multipliers(self, x: BlockVector) -> BlockVector:
         """There are none to add."""
         return x
+
+    def with_state_guessed(self, x: BlockVector) -> BlockVector:
+        """x with a state from which Newton's method may start. A steady one is the user's."""
+        return x
+
+    def _rigid_motions(self, unknowns: Unknowns) -> NullSpace:
+        return NullSpace(unknowns, {STATE: STATE})
 
     def _anchor(self, unknowns: Unknowns, x: BlockVector) -> None:
         self.null_space.narrow(self._jacobian)

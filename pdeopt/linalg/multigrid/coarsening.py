@@ -25,12 +25,14 @@ class Hierarchy:
         components: The number of consecutive unknowns that belong to one node.
         near_null_space: On the coarsest of these levels, the functions of least energy, such as
             rigid motions. If there are none, they are the constants in each component.
+        coarsest: The size that is cheap to factor, if it is not that of a steady problem.
     """
 
     prolongations: Iterable[Sparse] = ()
     dimension: int = 3
     components: int = 1
     near_null_space: Callable[[], Sequence[Array]] = tuple
+    coarsest: int = 0
 
 
 def prolongations_for(
@@ -38,14 +40,14 @@ def prolongations_for(
 ) -> tuple[list[Sparse], list[Sparse]]:
     """The geometric and the algebraic ones, down to a level that is cheap to factor. Collective."""
     prolongations: list[Sparse] = []
-    size = operator.shape[0]
-    for prolongation in hierarchy.prolongations if size > COARSEST_SIZE else ():
+    size, coarsest = operator.shape[0], hierarchy.coarsest or COARSEST_SIZE
+    for prolongation in hierarchy.prolongations if size > coarsest else ():
         if prolongations and size > _LEAST_COARSENING * prolongations[-1].shape[0]:
             prolongation = prolongations.pop() @ prolongation
         prolongations.append(prolongation)
-        if (size := prolongation.shape[1]) <= COARSEST_SIZE:
+        if (size := prolongation.shape[1]) <= coarsest:
             break
-    if size <= COARSEST_SIZE:
+    if size <= coarsest:
         return prolongations, []
     for prolongation in prolongations:
         operator = operator.galerkin(prolongation)
@@ -83,7 +85,7 @@ def _smoothed_aggregation(operator: Sparse, hierarchy: Hierarchy, prefix: str) -
     prolongations = []
     for level in range(pc.getMGLevels() - 1, 0, -1):
         prolongations.append(Sparse(pc.getMGInterpolation(level).copy()))
-        if prolongations[-1].shape[1] <= COARSEST_SIZE:
+        if prolongations[-1].shape[1] <= (hierarchy.coarsest or COARSEST_SIZE):
             break
     return prolongations
 

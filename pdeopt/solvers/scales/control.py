@@ -35,6 +35,22 @@ _EQUATION_UNIT = 1e-2
 _DAMPING = 1e-2
 
 
+@dataclass(frozen=True)
+class Evolution:
+    """What the estimates need to know of a state that is a trajectory.
+
+    Attributes:
+        inertia: The share of A's diagonal that belongs to the time derivative.
+    """
+
+    steps: int
+    inertia: float
+
+    def inverse_condition_number(self, in_space: float) -> float:
+        """ε for a mode that is smooth in time too, such as sin(πt / 2T)."""
+        return (1 - self.inertia) * in_space + self.inertia * min(np.pi / 2 / self.steps, 1.0)
+
+
 @dataclass(frozen=True, kw_only=True)
 class ControlLayout:
     """What the estimates need to know beside the Jacobian.
@@ -52,6 +68,7 @@ class ControlLayout:
     masses: Mapping[str, Array]
     dimension: int
     dirichlet_controls: Collection[str] = ()
+    evolution: Evolution | None = None
 
 
 class ControlScales:
@@ -74,8 +91,11 @@ class ControlScales:
         self._free = {name: ~mask for name, mask in layout.fixed.items()}
         self._weights = _row_weights(layout, operators)
         self._nodes = max(sum(count(self._comm, self._free[name]) for name in states), 1)
-        self.discretization_error = self._nodes ** (-2 / layout.dimension)
-        self._epsilon = inverse_condition_number(self._nodes, layout.dimension)
+        in_space = max(self._nodes // (layout.evolution.steps if layout.evolution else 1), 1)
+        self.discretization_error = in_space ** (-2 / layout.dimension)
+        self._epsilon = self._in_space = inverse_condition_number(in_space, layout.dimension)
+        if layout.evolution:
+            self._epsilon = layout.evolution.inverse_condition_number(self._in_space)
 
         # A Laplacian's diagonal is half its row sum.
         rows = {name: self._weights[name] * operators[name].row_norms for name in states}
@@ -150,7 +170,7 @@ class ControlScales:
         """1/γ = Σ GᵀWG / Hessian over the blocks that the constraint holds."""
         smooth_compliance = rough_compliance = 0.0
         for name in constraint.gradient:
-            smooth, rough = rayleigh_quotients(constraint, name, self._epsilon, self._nodes)
+            smooth, rough = rayleigh_quotients(constraint, name, self._in_space, self._nodes)
             if name in self._layout.adjoints:
                 smooth_compliance += smooth / self._state_hessian(self._epsilon)
                 rough_compliance += rough / self._state_hessian(1.0)
@@ -181,7 +201,7 @@ class ControlScales:
         self._curvature[name] = np.where(R > 0, R, (_DAMPING * min(rough, smooth) or 1.0) * mass)
         # An H¹ cost is far lower for a smooth control than its row sum says.
         on_constants = np.abs(self._cost_times(name, np.ones(len(free))))
-        smooth_R = np.minimum(self._epsilon * self._curvature[name] + on_constants, R)
+        smooth_R = np.minimum(self._in_space * self._curvature[name] + on_constants, R)
         smooth_R = np.where(R > 0, smooth_R, self._curvature[name])
         self._smooth_curvature[name] = smooth_R + smooth * mass
         return squared_load / self._sum(name, smooth_R)
