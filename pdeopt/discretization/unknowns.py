@@ -38,6 +38,8 @@ class Unknowns:
     Attributes:
         primal: The states and the controls.
         functions: These and the adjoints.
+        variables: What a constraint may be a function of: the primal Functions, and in a problem
+            with a time the states of the step before.
         adjoints: For each block of the state, that of its adjoint, if there are controls.
         objective, equations: The problem's forms, `prepared`.
         forms: These and the further ones.
@@ -53,7 +55,7 @@ class Unknowns:
         self.problem, self.domain, self.assembler = problem, problem.domain, assembler
         self.states = named(STATE, states_of(problem))
         self.controls = named(CONTROL, controls_of(problem))
-        self.primal = self.states | self.controls
+        self.primal = self.variables = self.states | self.controls
         adjoints = named(ADJOINT, adjoints_of(problem))
         self.functions = self.primal | (adjoints if self.controls else {})
         self.adjoints = {name: adjoint_of(name) for name in self.states if self.controls}
@@ -155,10 +157,14 @@ class Unknowns:
         self._fill(copies, x)
         return copies
 
-    def _fill(self, functions: Mapping[str, fem.Function], x: BlockVector) -> None:
+    def _without_boundary_multipliers(self, x: BlockVector) -> BlockVector:
         for state, adjoint in self.adjoints.items():
             if self.controlled[state]:
                 x = x.replacing({adjoint: x[adjoint] * ~self.controlled_dofs[state]})
+        return x
+
+    def _fill(self, functions: Mapping[str, fem.Function], x: BlockVector) -> None:
+        x = self._without_boundary_multipliers(x)
         for name, function in functions.items():
             numbering.write(function, x[name])
 

@@ -35,6 +35,7 @@ class Iterative:
         preconditioner: Builds the preconditioner for a matrix.
         limit: The most iterations of one solve.
         prefix: Of the PETSc options.
+        restart: The most directions that memory allows.
     """
 
     is_direct = False
@@ -45,7 +46,9 @@ class Iterative:
         preconditioner: Callable[[ReducedMatrix], Preconditioner],
         limit: int,
         prefix: str,
+        restart: int = _RESTART,
     ) -> None:
+        self._restart = min(restart, _RESTART)
         self.name, self.prefix, self.iterations = name, prefix, 0
         self._preconditioner, self._limit = preconditioner, limit
         self._ksp: PETSc.KSP | None = None
@@ -115,7 +118,7 @@ class Iterative:
         ksp = PETSc.KSP().create(comm)
         ksp.setOptionsPrefix(self.prefix)
         ksp.setType("gcr" if self._is_short else "fgmres")
-        ksp.setGMRESRestart(_RESTART)
+        ksp.setGMRESRestart(self._restart)
         ksp.setTolerances(atol=0.0, max_it=self._limit)
         defaults = {"ksp_gmres_cgs_refinement_type": "refine_always"} if self._limit > _FEW else {}
         defaults |= {"ksp_gcr_restart": str(_SHORT_RESTART)}

@@ -32,6 +32,14 @@ class _EarlierConstant(Earlier, ufl.Constant):
     pass
 
 
+class _ChangingFunction(fem.Function):
+    time: "Time"
+
+
+class _ChangingConstant(fem.Constant):
+    time: "Time"
+
+
 class Time:
     """Equal steps from 0 to `end`. Pass it to `Problem(time=...)`.
 
@@ -73,7 +81,8 @@ class Time:
         # As a Constant, the length of a step is not compiled into the forms.
         self._length = fem.Constant(domain.mesh, self.end / self.steps)
         self._whole = fem.Constant(domain.mesh, 1.0)
-        self.t = fem.Constant(domain.mesh, 0.0)
+        self.t = _ChangingConstant(domain.mesh, 0.0)
+        self.t.time = self
         self._before: dict[Any, Any] = {self.t: fem.Constant(domain.mesh, 0.0)}
         self._series: dict[Any, list[Any]] = {}
 
@@ -119,12 +128,12 @@ class Time:
             )
         if isinstance(values[0], fem.Function):
             _check_functions(self.domain, values)
-            now, before = (fem.Function(values[0].function_space) for _ in range(2))
+            now, before = (_ChangingFunction(values[0].function_space) for _ in range(2))
         else:
             values = list(_numbers(values))
-            now, before = (fem.Constant(self.domain.mesh, values[0]) for _ in range(2))
+            now, before = (_ChangingConstant(self.domain.mesh, values[0].copy()) for _ in range(2))
         self._series[now] = values[: self.steps + 1 - len(values)] + values
-        self._before[now] = before
+        self._before[now], now.time = before, self
         return now
 
     def integral(self, form: ufl.Form) -> ufl.Form:
@@ -157,6 +166,12 @@ def terminals_of(form: Any) -> list[Any]:
     if isinstance(form, ufl.Form):
         return [*form.coefficients(), *form.constants()]
     return [*extract_coefficients(form), *extract_constants(form)]
+
+
+def time_of(terminal: Any) -> Time | None:
+    """The Time whose `t` or `series` this Function or Constant is."""
+    is_changing = isinstance(terminal, _ChangingFunction | _ChangingConstant)
+    return getattr(terminal, "time", None) if is_changing else None
 
 
 def placeholders_in(form: Any) -> list[Earlier]:

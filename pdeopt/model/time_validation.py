@@ -9,8 +9,8 @@ from dolfinx import fem
 
 from pdeopt.errors import ProblemError
 from pdeopt.model.conditions import Dirichlet, IntegralBounds
-from pdeopt.model.expressions import as_expression, contains, with_parts_resolved
-from pdeopt.model.time import Time, is_over_all_time, placeholders_in, terminals_of
+from pdeopt.model.expressions import as_expression, contains, degree_in, with_parts_resolved
+from pdeopt.model.time import Time, is_over_all_time, placeholders_in, terminals_of, time_of, varies
 
 if TYPE_CHECKING:
     from pdeopt.model.problem import Problem
@@ -28,6 +28,10 @@ def initial_values(
         value = with_parts_resolved(as_expression(value, "initial"), unknowns)
         if contains(value, states):
             raise ProblemError("initial must not contain the state. Pass a copy of it.")
+        if degree_in(value, unknowns) > 1:
+            raise ProblemError(
+                "initial must be affine in the controls. Make the initial state itself the control."
+            )
         if state.ufl_shape and not value.ufl_shape:
             filled = np.empty(state.ufl_shape, object)
             filled.fill(value)
@@ -56,8 +60,8 @@ def check_time_arguments(problem: "Problem", controls: Sequence[Any]) -> None:
         raise ProblemError("steady lists the controls that keep one value. It has something else.")
     if any(control in time._before for control in controls):
         raise ProblemError("time.t and a time.series are data, and cannot be controls.")
-    if not controls and (problem.equation is None or problem.terminal is not None):
-        raise ProblemError("Without a control, a problem in time takes an equation and no cost.")
+    if not controls:
+        raise ProblemError("A problem in time needs a control. Obstacle problems are steady.")
 
 
 def check_use_of_time(problem: "Problem", varying: Sequence[fem.Function]) -> None:
@@ -68,6 +72,8 @@ def check_use_of_time(problem: "Problem", varying: Sequence[fem.Function]) -> No
     """
     time = problem.time
     for role, part, may_have_rate in _parts(problem):
+        if time and any(time_of(terminal) not in (None, time) for terminal in terminals_of(part)):
+            raise ProblemError(f"{role} contains data of another Time than the problem's.")
         for placeholder in placeholders_in(part):
             if placeholder.time is not time:
                 raise ProblemError(
@@ -100,6 +106,12 @@ def _check_forms(problem: "Problem", time: Time) -> None:
     for constraint in (c for c in problem.constraints if isinstance(c, IntegralBounds)):
         if len({is_over_all_time(time, i) for i in constraint.form.integrals()}) > 1:
             raise ProblemError("time.integral must enclose the whole form of IntegralBounds.")
+        bounds = (as_expression(b, "") for b in (constraint.lower, constraint.upper) if b is not None)
+        if is_over_all_time(time, constraint.form) and any(varies(time, b) for b in bounds):
+            raise ProblemError("The bounds on a time.integral must not depend on time.")
+    weights = problem.sparsity if isinstance(problem.sparsity, list | tuple) else [problem.sparsity]
+    if any(varies(time, as_expression(weight, "sparsity")) for weight in weights):
+        raise ProblemError("sparsity must not depend on time.")
 
 
 def _parts(problem: "Problem") -> Iterator[tuple[str, Any, bool]]:

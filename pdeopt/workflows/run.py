@@ -163,12 +163,11 @@ def _prepared(
     if isinstance(options.start, Result):
         path_point = start.path_point and _prepared(model, linear, options, start.path_point)
         return replace(start, x=model.with_boundary_multipliers(start.x), path_point=path_point)
-    start = replace(start, x=model.with_state_guessed(start.x))
     x = start.x
     if isinstance(model, ControlSystem) and not model.has_unique_state:
         return start
     if isinstance(model, ControlSystem) and not model.is_affine:
-        x = feasible_start(model, x)
+        x = feasible_start(model, model.with_state_guessed(x))
         model.check_objective(x)
     if options.start == "unconstrained":
         return Iterate(starts.unconstrained(with_affine_constraints(model, Iterate(x)), x, linear))

@@ -53,13 +53,14 @@ class Sampler:
     """Discretizes a constraint at its points, for the data as they are now. All is collective."""
 
     def __init__(self, source: PointwiseConstraint, name: str, unknowns: Unknowns) -> None:
-        self._source, self._name, primal = source, name, unknowns.primal
+        self._source, self._name, primal = source, name, unknowns.variables
         expression = as_expression(source.expression, name)
         expression = with_parts_resolved(expression, list(primal.values()))
         self._primal = {block: f for block, f in primal.items() if contains(expression, [f])}
         self._expression = with_nodal_normal(expression, name, source.on, unknowns)
+        blocks = [block for block in self._primal if block in unknowns.primal]
         self._points, weights, self._on_facets = _place(
-            source, name, self._expression, list(self._primal), unknowns
+            source, name, self._expression, blocks, unknowns
         )
         self._comm, selected = self._points.space.mesh.comm, self._points.selected
         self._weights = np.where(selected, weights, mean(self._comm, weights[selected]))

@@ -1,7 +1,7 @@
 """The gradient and the Hessian of one functional of the unknowns."""
 
 from collections.abc import Callable, Collection, Mapping
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, product
 from typing import Any
 
 import ufl
@@ -25,6 +25,10 @@ class Derivatives:
     Args:
         functions: The unknowns by block name, with the adjoints last.
         row_weights: The functional sees the adjoints of these names times their weights.
+
+    Attributes:
+        degree: As a polynomial in the unknowns, or infinity.
+        blocks: Those that it depends on.
     """
 
     def __init__(
@@ -38,7 +42,8 @@ class Derivatives:
         self._assembler, self._row_weights = assembler, row_weights or {}
         self._functions = {name: f for name, f in functions.items() if contains(form, [f])}
         unknowns = self._functions.values()
-        self.is_quadratic = degree_in(form, unknowns) <= 2
+        self.degree = degree_in(form, unknowns)
+        self.is_quadratic = self.degree <= 2
         self._gradients = {
             name: derivative_of(form, f, ufl.TestFunction(f.function_space))
             for name, f in self._functions.items()
@@ -48,14 +53,21 @@ class Derivatives:
             second = derivative_of(self._gradients[row], f, ufl.TrialFunction(f.function_space))
             if not second.empty():
                 self._hessians[row, column] = second
-        self._blocks = list(dict.fromkeys(map(self._block, self._functions)))
-        self._keys = list(dict.fromkeys(map(self._key, self._hessians)))
+        order, held = list(functions), {b for name in self._functions for b in self._sources(name)}
+        self.blocks = [name for name in order if name in held]
+        # For each block of the lower triangle, the pairs of Functions that add to it.
+        self._pairs: dict[Key, list[Key]] = {}
+        for pair in dict.fromkeys(pair for own in self._hessians for pair in (own, own[::-1])):
+            for row, column in product(*map(self._sources, pair)):
+                if order.index(row) >= order.index(column):
+                    self._pairs.setdefault((row, column), []).append(pair)
         self._latest: dict[Any, tuple[BlockVector, Any]] = {}
         if self.is_quadratic:
-            self._value_at_zero = self._scalar(BlockVector(), at_zero(form, unknowns))
-            slopes = {name: at_zero(g, unknowns) for name, g in self._gradients.items()}
+            zeros = [f for name, f in self._functions.items() if self._vanishes_at_zero(name)]
+            self._value_at_zero = self._scalar(BlockVector(), at_zero(form, zeros))
+            slopes = {name: at_zero(g, zeros) for name, g in self._gradients.items()}
             self._gradient_at_zero = BlockVector(
-                {n: self._weighted(n, self._vector(BlockVector(), n, slopes)) for n in self._blocks}
+                {n: self._weighted(n, self._vector(BlockVector(), n, slopes)) for n in self.blocks}
             )
             self._constant_hessian = self.hessian(BlockVector())
             self._latest_gradient = (BlockVector(), BlockVector())
@@ -71,10 +83,10 @@ class Derivatives:
 
     def gradient(self, x: BlockVector, rows: Collection[str] | None = None) -> BlockVector:
         """The first derivatives, or only those by these blocks."""
-        names = [name for name in self._blocks if rows is None or name in rows]
+        names = [name for name in self.blocks if rows is None or name in rows]
         if not self.is_quadratic:
             return BlockVector({name: self._first_derivative(x, name) for name in names})
-        x = x.only(self._blocks)
+        x = x.only(self.blocks)
         if not x.is_identical(self._latest_gradient[0]):
             self._latest_gradient = (x, self._gradient_at_zero + self._constant_hessian @ x)
         return self._latest_gradient[1].only(names)
@@ -82,7 +94,7 @@ class Derivatives:
     def hessian(self, x: BlockVector, keys: Collection[Key] | None = None) -> BlockMatrix:
         """The second derivatives, or only these blocks of the lower triangle and their mirrors."""
         matrix = BlockMatrix()
-        for (row, column), block in self.lower_triangle(x, keys or self._keys).items():
+        for (row, column), block in self.lower_triangle(x, keys or self._pairs).items():
             matrix[row, column] = block
             if row != column:
                 matrix[column, row] = block.T
@@ -94,24 +106,23 @@ class Derivatives:
 
     def lower_triangle(self, x: BlockVector, keys: Collection[Key]) -> BlockMatrix:
         """Those of these blocks of the Hessian that are not zero."""
-        wanted = (key for key in self._keys if key in keys)
+        wanted = (key for key in self._pairs if key in keys)
         return BlockMatrix({key: self._second_derivative(x, *key)[1] for key in wanted})
 
     def unweighted(self, x: BlockVector, row: str, column: str) -> Sparse | None:
         """One block of the lower triangle, without the row weights."""
-        is_zero = (row, column) not in self._keys
+        is_zero = (row, column) not in self._pairs
         return None if is_zero else self._second_derivative(x, row, column)[0]
 
     def is_constant(self, key: Key) -> bool:
         """Whether that block of the Hessian is the same everywhere."""
-        forms = (form for pair, form in self._hessians.items() if self._key(pair) == key)
-        return not any(contains(form, self._functions.values()) for form in forms)
+        return not any(contains(form, self._functions.values()) for form in self._forms_of(key))
 
     def _first_derivative(self, x: BlockVector, name: str) -> Array:
         def assemble(at: BlockVector) -> Array:
             return self._weighted(name, self._vector(at, name, self._gradients))
 
-        forms = [form for own, form in self._gradients.items() if self._block(own) == name]
+        forms = [form for own, form in self._gradients.items() if name in self._sources(own)]
         return self._at(x, name, forms, assemble)
 
     def _second_derivative(self, x: BlockVector, row: str, column: str) -> tuple[Sparse, Sparse]:
@@ -121,15 +132,14 @@ class Derivatives:
             block = self._matrix(at, key)
             return block, block if weights is None else block.scaled(weights)
 
-        forms = [form for pair, form in self._hessians.items() if self._key(pair) == key]
-        return self._at(x, key, forms, assemble)
+        return self._at(x, key, self._forms_of(key), assemble)
 
     def _at[T](
         self, x: BlockVector, key: Any, forms: list[ufl.Form], assemble: Callable[[BlockVector], T]
     ) -> T:
         """What `assemble` gives for the blocks of x that the forms contain."""
         held = {f for form in forms for f in form.coefficients()}
-        x = x.only(self._block(name) for name, f in self._functions.items() if f in held)
+        x = x.only(b for n, f in self._functions.items() if f in held for b in self._sources(n))
         if key not in self._latest or not x.is_identical(self._latest[key][0]):
             self._latest.pop(key, None)  # Its memory is needed.
             weighted = BlockVector({name: self._weighted(name, part) for name, part in x.items()})
@@ -140,14 +150,18 @@ class Derivatives:
     def _weighted(self, name: str, values: Array) -> Array:
         return values * self._row_weights[name] if name in self._row_weights else values
 
-    def _key(self, pair: Key) -> Key:
-        return self._block(pair[0]), self._block(pair[1])
+    def _forms_of(self, key: Key) -> list[ufl.Form]:
+        pairs = self._pairs.get(key, ())
+        return [self._hessians[pair if pair in self._hessians else pair[::-1]] for pair in pairs]
 
     # A sum over time steps replaces the rest.
 
-    def _block(self, name: str) -> str:
-        """The block of unknowns that the Function of this name takes its values from."""
-        return name
+    def _sources(self, name: str) -> Collection[str]:
+        """The blocks of unknowns that the Function of this name takes its values from."""
+        return [name]
+
+    def _vanishes_at_zero(self, name: str) -> bool:
+        return True
 
     def _scalar(self, x: BlockVector, form: ufl.Form) -> float:
         self._write(x)

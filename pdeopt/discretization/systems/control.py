@@ -1,6 +1,6 @@
 """The first-order optimality system of a control problem."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import product
 
 import numpy as np
@@ -52,7 +52,7 @@ class ControlSystem:
         self._equation = unknowns.functional(form, weights)
         operators = self._operators(x)
         self._kappa = {y: mean(self.comm, operators[y].row_norms) / 2 or 1.0 for y in controlled}
-        self._equations = [self._equation, *self._initial_conditions(x)] + [
+        self._equations = [self._equation] + [
             unknowns.functional(c.form, {p: self._kappa[y] * c.row_weights})
             for y, p in controlled.items()
             for c in unknowns.controlled[y]
@@ -75,7 +75,7 @@ class ControlSystem:
             masses=unknowns.masses,
             dimension=problem.domain.mesh.topology.dim,
             dirichlet_controls=unknowns.dirichlet_controls,
-            evolution=self._evolution(x),
+            evolution=self._evolution(operators),
         )
         self._data_sizes = residual_sizes(self._layout, self.residual(x), operators)
         self._point, self._first_point = BlockVector(), x
@@ -133,7 +133,9 @@ class ControlSystem:
 
     def objective(self, x: BlockVector) -> float:
         """The objective."""
-        return sum(cost.value(x) for cost in self._costs) + l1_cost(self.constraints, x)
+        # A line search compares values, which must not be lost in cancellation.
+        costs = (cost.value(x, accurate=not self.is_affine) for cost in self._costs)
+        return sum(costs) + l1_cost(self.constraints, x)
 
     def accurate_objective(self, x: BlockVector) -> float:
         """The objective to full precision, even where it is far smaller than at zero."""
@@ -205,11 +207,8 @@ class ControlSystem:
     def _misfit(self, source: Measurements, name: str) -> Misfit:
         return Misfit(source, name, self._unknowns)
 
-    def _initial_conditions(self, x: BlockVector) -> list[Derivatives]:
-        return []
-
     def _rigid_motions(self) -> NullSpace:
         return NullSpace(self._unknowns, self.adjoints)
 
-    def _evolution(self, x: BlockVector) -> Evolution | None:
+    def _evolution(self, operators: Mapping[str, Sparse]) -> Evolution | None:
         return None

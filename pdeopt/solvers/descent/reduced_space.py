@@ -40,7 +40,8 @@ _CURVATURE_ITERATIONS = {True: 60, False: 10}
 def suits_reduced_space(model: ControlModel) -> bool:
     """Whether a control is a coefficient, under plain bounds and a few integral constraints."""
     constraints = model.constraints
-    rows = sum(c.enforcement is Enforcement.BORDER for c in constraints)
+    borders = (c for c in constraints if c.enforcement is Enforcement.BORDER)
+    rows = sum(total(model.comm, len(c.weights)) == 1 for c in borders)
     boxes = sum(c.is_box and c.l1_weights is None for c in constraints)
     return model.has_coefficient_control and rows + boxes == len(constraints) and rows <= _MAX_ROWS
 

@@ -214,7 +214,8 @@ class _BorderBarrier(Barrier):
     def residual(self, x: BlockVector) -> BlockVector:
         """Gᵀλ, and in the border row the drift of the slacks from Gx due to inexact solves."""
         defect = -self._cones.multiplier(self._slack_at(x) - self.slack - self._infeasibility)
-        return super().residual(x) + {self.constraint.name: defect / max(self.slack.size, 1)}
+        bounds = np.bincount(self._cones.points, minlength=len(defect))
+        return super().residual(x) + {self.constraint.name: defect / np.maximum(bounds, 1)}
 
     def residual_change(self, direction: Direction, change: BlockVector) -> BlockVector:
         name = self.constraint.name
