@@ -48,6 +48,8 @@ class Details:
         seconds: By phase.
         has_state_list, has_control_list: Whether the user gave these as a list.
         constants: The blocks of the controls that are Constants.
+        times: The end of each step, or none if the problem is steady. What changes from step to
+            step is a `Trajectory`.
     """
 
     unknowns: Mapping[str, Field]
@@ -59,6 +61,7 @@ class Details:
     has_state_list: bool = False
     has_control_list: bool = False
     constants: Collection[str] = ()
+    times: Sequence[float] = ()
 
     @property
     def mesh(self) -> Mesh:

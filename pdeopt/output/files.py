@@ -4,8 +4,11 @@ import json
 import math
 import platform
 import tempfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
 from importlib import metadata
+from itertools import product
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,6 +19,7 @@ from dolfinx import fem, io
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from pdeopt.discretization.transient.trajectory import at_step
 from pdeopt.errors import ProblemError
 from pdeopt.failures import failing_together, on_root
 from pdeopt.output.field import Field
@@ -42,22 +46,26 @@ def make_directory(comm: MPI.Comm, directory: Path) -> None:
     on_root(comm, make)
 
 
-def write_fields(directory: Path, fields: Iterable[Field]) -> None:
-    """Write fields.xdmf, and a .pvd file for each field whose element that format lacks."""
-    functions = []
-    for part in (part for field in fields for part in field.parts()):
-        functions.append(fem.Function(part.function.function_space, part.function.x, part.name))
-    mesh = functions[0].function_space.mesh
-    with io.XDMFFile(mesh.comm, directory / "fields.xdmf", "w") as xdmf:
+def write_fields(directory: Path, fields: Sequence[Field], times: Sequence[float] = ()) -> None:
+    """Write fields.xdmf, and a .pvd file for each field whose element that format lacks.
+
+    With `times` they are time series.
+    """
+    mesh, others = fields[0].function.function_space.mesh, {}
+    with io.XDMFFile(mesh.comm, directory / "fields.xdmf", "w") as xdmf, ExitStack() as stack:
         xdmf.write_mesh(mesh)
-        for function in functions:
-            element = function.ufl_element()
-            like_geometry = element.degree == mesh.geometry.cmaps[0].degree and element in ufl.H1
-            if element.degree == 0 or like_geometry:
-                xdmf.write_function(function)
-            else:
-                with io.VTKFile(mesh.comm, directory / f"{function.name}.pvd", "w") as vtk:
-                    vtk.write_function(function)
+        for (step, t), field in product(enumerate(times or [0.0]), fields):
+            for part in replace(field, function=at_step(field.function, step)).parts():
+                function = fem.Function(part.function.function_space, part.function.x, part.name)
+                element = function.ufl_element()
+                like_geometry = element.degree == mesh.geometry.cmaps[0].degree
+                if element.degree == 0 or (like_geometry and element in ufl.H1):
+                    xdmf.write_function(function, t)
+                    continue
+                if part.name not in others:
+                    file = io.VTKFile(mesh.comm, directory / f"{part.name}.pvd", "w")
+                    others[part.name] = stack.enter_context(file)
+                others[part.name].write_function(function, t)
 
 
 def write_summary(comm: MPI.Comm, directory: Path, content: Mapping[str, Any]) -> None:

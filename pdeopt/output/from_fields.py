@@ -17,6 +17,7 @@ from mpi4py import MPI
 from pdeopt.discretization.spaces import numbering
 from pdeopt.discretization.spaces.regions import coordinates
 from pdeopt.domain.reading import read_mesh
+from pdeopt.errors import ProblemError
 from pdeopt.output.details import ConstraintFields, Details
 from pdeopt.output.field import Field
 from pdeopt.output.result import FIGURES, Result, result_from
@@ -27,6 +28,8 @@ from pdeopt.parallel import Array
 def result_from_fields(summary_path: Path, comm: MPI.Intracomm) -> Result:
     """Such a folder has only the figures of the coarser levels. Collective."""
     summary, folder = json.loads(summary_path.read_text(encoding="utf-8")), summary_path.parent
+    if "times" in summary:
+        raise ProblemError(f"A result in time is loaded from its result.npz, which {folder} lacks.")
     domain = read_mesh(folder / "fields.xdmf", comm=comm)
     mesh, functions = domain.mesh, dict(domain.fields)
     functions |= {path.stem: _from_vtk(path, mesh) for path in sorted(folder.glob("*.pvd"))}

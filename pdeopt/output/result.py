@@ -6,8 +6,11 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pdeopt.discretization.blocks import STATE, of_kind
+import numpy as np
+
+from pdeopt.discretization.blocks import ADJOINT, CONTROL, STATE, of_kind
 from pdeopt.discretization.spaces.numbering import global_size, numbers_of
+from pdeopt.discretization.transient.trajectory import Trajectory
 from pdeopt.domain.domain import cell_count
 from pdeopt.errors import ProblemError
 from pdeopt.model.problem import Problem
@@ -15,7 +18,9 @@ from pdeopt.output import files, storage
 from pdeopt.output.archive import write_archive
 from pdeopt.output.details import ConstraintFields, Details
 from pdeopt.output.step import Step
+from pdeopt.output.steps import field_by_step, unknowns_by_step
 from pdeopt.output.table import Column, Table
+from pdeopt.parallel import Array
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,7 +43,7 @@ class Result:
 
     Attributes:
         state, control, adjoint: Tuples where the problem has lists, and a Constant for a Constant.
-            An obstacle problem has None for the last two.
+            An obstacle problem has None for the last two. In time, they are the last step's.
         objective: Without penalty terms. NaN for an obstacle problem given by an equation.
         converged: Whether `residual` is below the tolerance.
         residual: The optimality residual, relative and independent of mesh and units.
@@ -66,6 +71,36 @@ class Result:
     estimate: float | None = None
     _details: Details
 
+    @property
+    def times(self) -> Array:
+        """The end of each time step. A steady problem has none."""
+        return np.array(self._details.times)
+
+    @property
+    def states(self) -> Sequence[Any]:
+        """What `state` is for the last time step, for each."""
+        return self._by_step(STATE, self.state)
+
+    @property
+    def controls(self) -> Sequence[Any]:
+        """What `control` is for the last time step, for each."""
+        return self._by_step(CONTROL, self.control)
+
+    @property
+    def adjoints(self) -> Sequence[Any]:
+        """What `adjoint` is for the last time step, for each."""
+        return self._by_step(ADJOINT, self.adjoint)
+
+    def multipliers(self, constraint: object) -> Sequence[Any]:
+        """What `multiplier` gives for the last time step, for each. It is a density in time too."""
+        field = self._fields_of(constraint).multiplier
+        return field_by_step(field, self.multiplier(constraint), len(self._details.times))
+
+    def active_sets(self, constraint: object) -> Sequence[Any]:
+        """What `active_set` gives for the last time step, for each."""
+        field = self._fields_of(constraint).active_set
+        return field_by_step(field, self.active_set(constraint), len(self._details.times))
+
     def multiplier(self, constraint: object) -> Any:
         """The constraint's Lagrange multiplier, as a density at the points where it holds.
 
@@ -89,7 +124,7 @@ class Result:
         """
         comm, directory, fields = self._details.mesh.comm, Path(directory), self._details.fields()
         files.make_directory(comm, directory)
-        files.write_fields(directory, fields)
+        files.write_fields(directory, fields, self._details.times)
         records = []
         arrays: dict[str, Any] = {}
         levels = [level for level in self.levels if level._details.unknowns]
@@ -101,7 +136,9 @@ class Result:
         summary = {
             **self._summary(),
             "numbers": {
-                field.name: numbers_of(field.function)
+                field.name: field.function.numbers
+                if isinstance(field.function, Trajectory)
+                else numbers_of(field.function)
                 for field in fields
                 if field.function.ufl_element().is_real
             },
@@ -114,11 +151,15 @@ class Result:
     def plot(self, path: str | PathLike[str] | None = None) -> "Figure | None":
         """Draw state, control, active sets and multipliers, and save to `path` if given.
 
+        A result in time gets snapshots, and curves over all steps.
         Collective. Returns the matplotlib figure on rank 0, and None on the others.
         """
         from pdeopt.output.pictures.plot import draw  # matplotlib takes long to import.
+        from pdeopt.output.pictures.timeline import draw_timeline
 
-        figure = draw(self._details.worth_drawing(), show_mesh=self.estimate is not None)
+        fields, times = self._details.worth_drawing(), self._details.times
+        show_mesh = self.estimate is not None
+        figure = draw_timeline(fields, times) if times else draw(fields, show_mesh=show_mesh)
         return files.keep_figure(self._details.mesh.comm, figure, path)
 
     def plot_convergence(self, path: str | PathLike[str] | None = None) -> "Figure | None":
@@ -141,6 +182,9 @@ class Result:
     def _repr_html_(self) -> str:
         return f"<p>{repr(self)[1:-1]}</p>{self._table().as_html()}"
 
+    def _by_step(self, kind: str, last: Any) -> Sequence[Any]:
+        return unknowns_by_step(self._details, list(of_kind(kind, self._details.unknowns)), last)
+
     def _table(self) -> Table:
         estimates = [] if self.estimate is None else [Column("estimate", "estimate", ".2e")]
         return Table([*COLUMNS, *estimates], rows_of(self))
@@ -162,6 +206,7 @@ class Result:
         return {
             **figures_of(self),
             "sizes": sizes,
+            **({"times": self._details.times} if self._details.times else {}),
             "timings": self._details.seconds,
             "history": [asdict(step) for step in self.history],
         }

@@ -17,6 +17,7 @@ from pdeopt.domain.building import build_mesh
 from pdeopt.output.details import ConstraintFields, Details
 from pdeopt.output.field import Field
 from pdeopt.output.step import Step
+from pdeopt.output.steps import pack_steps, with_steps
 
 
 def pack(
@@ -74,6 +75,7 @@ def pack(
         "has_control_list": details.has_control_list,
         "has_state_list": details.has_state_list,
         "constants": list(details.constants),
+        **pack_steps(details, function),
     }
     return record, arrays
 
@@ -126,6 +128,7 @@ class Stored:
             has_state_list=self.record.get("has_state_list", False),
             constants=self.record.get("constants", ()),
         )
+        details = with_steps(details, self.record, function)
         figures = self.record["figures"]
         return {**figures, "history": tuple(Step(**step) for step in figures["history"])}, details
 

@@ -1,5 +1,6 @@
 """`solve_adaptive`: solve, estimate, mark, refine."""
 
+from functools import wraps
 from itertools import count
 from numbers import Real
 from typing import Unpack
@@ -13,7 +14,7 @@ from pdeopt.discretization.spaces.numbering import global_size
 from pdeopt.domain.bisection import bisect, check_bisectable
 from pdeopt.domain.domain import Domain, refined
 from pdeopt.errors import ProblemError, warn
-from pdeopt.model.problem import states_of
+from pdeopt.model.problem import Problem, states_of
 from pdeopt.output.result import Result, details_of
 from pdeopt.parallel import Array, Indices, largest, total
 from pdeopt.workflows.checkpointing import LevelInfo
@@ -68,7 +69,8 @@ def solve_adaptive(
         refinements = _REFINEMENTS_A_DIMENSION * domain.mesh.topology.dim
     settings, comm = Options.parse(options), domain.mesh.comm
     with working(comm, settings) as job:
-        levels = Levels(job, build, settings, LevelInfo(series="adaptive", is_mesh_given=False))
+        first = LevelInfo(series="adaptive", is_mesh_given=False)
+        levels = Levels(job, _steady(build), settings, first)
         for level in count():
             solved = levels.solve_and_keep(domain)
             result, squares = solved.result, _indicators(solved)
@@ -106,3 +108,16 @@ def _marked(comm: MPI.Comm, squares: Array, fraction: float) -> Indices:
     sums = np.bincount(classes, shares, minlength=16 * 60 + 1).astype(float).cumsum()
     comm.Allreduce(MPI.IN_PLACE, sums)
     return np.flatnonzero(classes <= np.searchsorted(sums, fraction * sums[-1]))
+
+
+def _steady(build: Build) -> Build:
+    """The same function, but it refuses a problem in time, which has no error estimate."""
+
+    @wraps(build)
+    def checked(domain: Domain) -> Problem:
+        problem = build(domain)
+        if getattr(problem, "time", None) is not None:
+            raise ProblemError("Adaptive refinement is for steady problems. Refine uniformly.")
+        return problem
+
+    return checked

@@ -54,6 +54,7 @@ def make_result(
         has_state_list=is_list(discrete.problem.state),
         has_control_list=is_list(discrete.problem.control),
         constants=constant_controls(discrete.unknowns),
+        times=() if discrete.problem.time is None else tuple(discrete.problem.time.times.tolist()),
     )
     return result_from(figures, details, discrete.problem)
 

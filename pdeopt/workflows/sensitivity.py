@@ -114,6 +114,8 @@ def _checked(
 ) -> tuple[Problem, Array]:
     if not isinstance(result, Result) or result.problem is None or not result.converged:
         raise ProblemError("sensitivity takes the converged Result of a solve in this program.")
+    if result.problem.time is not None:
+        raise ProblemError("sensitivity treats steady problems only. Use parameter_study.")
     if not isinstance(constant, fem.Constant) or not may_contain(result.problem, constant):
         raise ProblemError(
             "sensitivity takes a dolfinx.fem.Constant that the problem contains. After a nested "

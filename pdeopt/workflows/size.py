@@ -18,6 +18,8 @@ _SHARES = {
 }
 # The least that the solver takes for each dof of the state and of the adjoint.
 _BYTES_A_DOF = 650
+# In time, all steps are in memory at once.
+_BYTES_A_DOF_AND_STEP = 400
 
 
 def check_size(problem: Problem, refinements: int) -> None:
@@ -31,8 +33,13 @@ def check_size(problem: Problem, refinements: int) -> None:
     dofs, entries = cells * float(np.dot(shares, on_entities)), cells * max(e.dim for e in elements)
     rows = dofs * (1 if problem.control is None else 2)
     memory = _BYTES_A_DOF * rows + mesh_bytes * cells * (refinements > 0)
+    in_time = ""
+    if (time := problem.time) is not None:
+        steps = time.steps * float(time.refine_by) ** min(refinements, 100)
+        memory += _BYTES_A_DOF_AND_STEP * dofs * steps
+        rows, entries, in_time = rows * steps, max(entries, rows * steps), f" at {steps:,.0f} steps"
     if lack := shortage(mesh.comm, entries=entries, rows=rows, memory=memory):
         raise ProblemError(
-            f"The finest level, with {cells:.3g} cells and {dofs:.3g} dofs in the state, "
-            f"is too large. {lack}"
+            f"The finest level, with {cells:.3g} cells and {dofs:.3g} dofs in the state"
+            f"{in_time}, is too large. {lack}{' Or take fewer steps.' * bool(in_time)}"
         )

@@ -10,11 +10,13 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from pdeopt.discretization.analysis import norms
 from pdeopt.discretization.blocks import ADJOINT, CONTROL, STATE, of_kind
 from pdeopt.discretization.forms.assembly import Assembler
 from pdeopt.discretization.spaces import numbering
 from pdeopt.discretization.spaces.transfer import Transfers
+from pdeopt.discretization.transient.norms import errors_in_time
+from pdeopt.discretization.transient.trajectory import Trajectory, carried
+from pdeopt.discretization.transient.unknowns import TransientUnknowns
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.domain.domain import Domain, cell_count
 from pdeopt.errors import ProblemError
@@ -45,7 +47,7 @@ def refinement_study(
     Args:
         exact: Gives a dictionary for a domain, with UFL expressions for any of "state", "control"
             and "adjoint", and a number for "objective". Without it, the errors are those against
-            the finest level.
+            the finest level. In time, an entry may be a function of t that gives the expression.
     """
     check_arguments("refinement_study", build, domain, refinements)
     is_exact = bool(_solution(exact, domain))
@@ -129,7 +131,8 @@ class _Errors:
         self.domain, self._result = result.problem.domain, result
         mesh, self._functions = self.domain.mesh, details_of(result).functions
         self._assembler = Assembler(mesh, options.jit_options, options.form_compiler_options)
-        self._measures = Unknowns(result.problem, self._assembler).measures
+        unknowns = Unknowns if result.problem.time is None else TransientUnknowns
+        self._measures = unknowns(result.problem, self._assembler).measures
         volume = self._assembler.scalar(1 * self.domain.dx) / cell_count(mesh)
         self.width = (volume / basix.cell.volume(mesh.basix_cell())) ** (1 / mesh.topology.dim)
 
@@ -151,8 +154,13 @@ class _Errors:
         """A coarser level's distances from the result."""
         references = {}
         for name, function in details_of(coarse).functions.items():
-            space = self._functions[name].function_space
-            if coarse is not self._result and all(numbering.components(space)):
+            own, space = self._functions[name], self._functions[name].function_space
+            if coarse is self._result or not all(numbering.components(space)):
+                continue
+            if isinstance(own, Trajectory):
+                values = carried(function, self.domain, space, own.times, transfers)
+                references[name] = Trajectory(space, values, own.times)
+            else:
                 values = transfers.carry(function, self.domain, space)
                 references[name] = numbering.write(fem.Function(space), values)
         return self._distances(references)
@@ -162,7 +170,7 @@ class _Errors:
             f"{name.replace(' ', '_')}_{norm}": error
             for name, function in self._functions.items()
             if references.get(name) is not None
-            for norm, error in norms.errors(
+            for norm, error in errors_in_time(
                 self._assembler,
                 function,
                 references[name],

@@ -26,7 +26,7 @@ _SAME = 1e-9
 def fingerprint(discrete: DiscreteProblem, model: DiscreteModel) -> Fingerprint:
     """The problem's fingerprint. Collective."""
     unknowns, comm = discrete.unknowns, discrete.comm
-    waves = {name: _wave(f.function_space) for name, f in unknowns.primal.items()}
+    waves = {n: _waves(f.function_space, unknowns.origin[n]) for n, f in unknowns.primal.items()}
     conditions = [
         waves[y] * d[y] for y in unknowns.states for d in (unknowns.fixed, unknowns.origin)
     ]
@@ -47,10 +47,11 @@ def fingerprint(discrete: DiscreteProblem, model: DiscreteModel) -> Fingerprint:
             boundary_rows = residual[adjoint] * controlled  # Its scale is the solver's choice.
             conditions.append(wave * boundary_rows / (largest(comm, boundary_rows) or 1))
     for sampled in discrete.constraints.sampled:
-        rows, wave = sampled.rows, _wave(sampled.space)
+        rows, wave = sampled.rows, _waves(sampled.space, sampled.rows.weights)
         bounds = rows.admissible
         at_points = wave[:: bounds.width]
-        parts[rows.name] = [wave * rows.value(x) * sampled.selected for x in probes]
+        selected = np.resize(sampled.selected, len(wave))
+        parts[rows.name] = [wave * rows.value(x) * selected for x in probes]
         # arcsinh keeps a huge bound, which stands for infinity, from dominating the sum.
         for limit in bounds.parameters():
             parts[rows.name] += [at_points * np.arcsinh(limit), at_points * np.isfinite(limit)]
@@ -70,6 +71,12 @@ def differences(first: Fingerprint, second: Fingerprint) -> list[str]:
         return one.shape == other.shape and bool(np.all(np.abs(one - other) <= _SAME * one[:, 1:]))
 
     return [name for name in {**first, **second} if not is_same(name)]
+
+
+def _waves(space: fem.FunctionSpace, like: Array) -> Array:
+    """A wave for each time step that the array has, with a height of its own. Collective."""
+    steps = round(total(space.mesh.comm, len(like))) // numbering.global_size(space)
+    return np.outer(1 + np.sin(np.arange(steps)) / 4, _wave(space)).ravel()
 
 
 def _wave(space: fem.FunctionSpace) -> Array:

@@ -1,5 +1,6 @@
 """The distance between a solution and a reference, where the solution lives."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,20 @@ from pdeopt.model.expressions import as_expression, scalars_of
 
 
 def errors(
-    assembler: Assembler, function: fem.Function, reference: Any, measures: list[ufl.Measure]
+    assembler: Assembler,
+    function: fem.Function,
+    reference: Any,
+    measures: list[ufl.Measure],
+    integrate: Callable[[ufl.Form], float] | None = None,
 ) -> dict[str, float]:
     """The error's norm in "l2" and, for a continuous element, in "h1". Collective.
 
     On the boundary, the latter has the tangential derivatives.
+
+    Args:
+        integrate: Gives the value of a square's form, in place of the assembler.
     """
+    integrate = integrate or assembler.scalar
     reference, element = as_expression(reference, "An exact solution"), function.ufl_element()
     if reference.ufl_shape != function.ufl_shape:
         raise ProblemError(
@@ -33,7 +42,7 @@ def errors(
     def integral(vectors: list[Any]) -> float:
         square: Any = sum(ufl.inner(vector, vector) for vector in vectors)
         square = square("+") if kind == "interior_facet" else square
-        return abs(assembler.scalar(sum(square * region(metadata=rule) for region in regions)))
+        return abs(integrate(sum(square * region(metadata=rule) for region in regions)))
 
     differences = scalars_of(function - reference)
     squares = {"l2": integral(differences)}

@@ -26,7 +26,7 @@ def draw_curve(slot: Slot, curve: Curve) -> None:
     margin = 0.03 * np.ptp(curve.interval)
     axes.set_xlim(curve.interval[0] - margin, curve.interval[1] + margin)
     scales.label_axis(axes.xaxis, "x", WIDTH)
-    _value_axis(axes, field, curve.values)
+    value_axis(axes, field, curve.values)
 
 
 def draw_numbers(slot: Slot, numbers: Numbers) -> None:
@@ -45,7 +45,7 @@ def draw_numbers(slot: Slot, numbers: Numbers) -> None:
     axes.set_xlim(-0.8, len(values) - 0.2)
     axes.xaxis.set_major_locator(ticker.MaxNLocator(8, integer=True, min_n_ticks=1))
     axes.set_xlabel("component", fontsize=LABEL_POINTS)
-    _value_axis(axes, numbers.field, np.append(values, 0.0), margin=0.14)
+    value_axis(axes, numbers.field, np.append(values, 0.0), margin=0.14)
 
 
 def draw_cell_lengths(slot: Slot, wireframe: Wireframe) -> None:
@@ -58,7 +58,8 @@ def draw_cell_lengths(slot: Slot, wireframe: Wireframe) -> None:
     scales.label_axis(axes.yaxis, "cell length", HEIGHT)
 
 
-def _value_axis(axes: Axes, field: Field, values: Array, margin: float = 0.06) -> None:
+def value_axis(axes: Axes, field: Field, values: Array, margin: float = 0.06) -> None:
+    """Set the vertical axis so that it shows these values."""
     axes.grid(alpha=0.3)
     axes.set_axisbelow(True)
     if field.is_indicator:

@@ -60,11 +60,11 @@ class Slot:
         return axes
 
 
-def arrange(panels: Sequence[Panel]) -> list[Slot]:
+def arrange(panels: Sequence[Panel], columns: int | None = None) -> list[Slot]:
     """The panels in rows of a new figure. A last row that is not full is centred."""
     width = max(_NARROWEST_TITLE, *(panel.width for panel in panels))
     panels = [Panel(_wrapped(p.title, width + 0.2), p.width, p.height) for p in panels]
-    columns = _columns(len(panels), width)
+    columns = columns or _columns(len(panels), width)
     rows = [panels[start : start + columns] for start in range(0, len(panels), columns)]
     heights = [max(map(_height, row)) for row in rows]
     heads = [_ABOVE + _TITLE_LINE * max(p.title.count("\n") + 1 for p in row) for row in rows]

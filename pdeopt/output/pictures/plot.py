@@ -23,13 +23,14 @@ def draw(fields: Sequence[Field], *, show_mesh: bool = False) -> Figure | None:
         samples += sampler.sample_mesh()
     if mesh.comm.rank != 0:
         return None
-    slots = arrange([_panel(sample) for sample in samples])
+    slots = arrange([panel_of(sample) for sample in samples])
     for slot, sample in zip(slots, samples, strict=True):
-        _draw_panel(slot, sample)
+        draw_panel(slot, sample)
     return slots[0].figure
 
 
-def _panel(sample: Sample) -> Panel:
+def panel_of(sample: Sample) -> Panel:
+    """Its title and its size."""
     if isinstance(sample, Numbers | Curve):
         return Panel(sample.field.title, charts.WIDTH, charts.HEIGHT)
     title = sample.title if isinstance(sample, Wireframe) else _title_of_colours(sample.field)
@@ -47,7 +48,8 @@ def _title_of_colours(field: Field) -> str:
     return field.title + ("\nin any component" if field.is_indicator else ", magnitude")
 
 
-def _draw_panel(slot: Slot, sample: Sample) -> None:
+def draw_panel(slot: Slot, sample: Sample) -> None:
+    """Draw it in the way that suits its kind."""
     match sample:
         case Numbers():
             charts.draw_numbers(slot, sample)
