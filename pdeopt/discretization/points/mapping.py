@@ -58,7 +58,7 @@ class PointMap:
         for field, symbols in formula.symbols.items():
             if block := blocks.get(next(iter(extract_coefficients(field)), None)):
                 pairs = zip(symbols, points.basis(field), strict=True)
-                self._arguments += [_Argument(block, symbol, basis) for symbol, basis in pairs]
+                self._arguments += [_Argument(block, z, _cleaned(basis)) for z, basis in pairs]
             else:
                 self._data |= zip(symbols, points.values(field), strict=True)
         slopes = [_derivatives(self._components, z) for z in self._arguments]
@@ -139,6 +139,11 @@ class PointMap:
         kept, shape = entries != 0, (size, numbering.global_size(space))
         matrix = scipy.sparse.csr_array((entries[kept], (i[kept], j[kept])), shape=shape)
         return Sparse.from_rows(self._comm, matrix, numbering.owned_size(space))
+
+
+def _cleaned(basis: Array) -> Array:
+    """Without the rounding errors at a point on an edge, whose signs would look like curvature."""
+    return basis * (np.abs(basis) > 1e-13 * np.abs(basis).max(axis=1, keepdims=True))
 
 
 def _derivatives(formulas: list[Any], argument: _Argument) -> list[Any]:

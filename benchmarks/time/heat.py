@@ -1,0 +1,79 @@
+"""The problem, and one forward run of its equation.
+
+minimize ½∫∫ (y - sin(πt) z)² + α u²  subject to  ∂y/∂t - Δy = u  on the unit square until t = 1,
+
+with z = sin 5x₀ + cos 4x₁, y = 0 at first and on the boundary, and u ≤ 0 or y ≤ 0.1. State and
+control are P1 with consistent masses, and the scheme is implicit Euler.
+"""
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem import petsc
+from dolfinx.mesh import exterior_facet_indices
+from petsc4py import PETSc
+
+import pdeopt
+from benchmarks.timing import timed
+
+SOLVERS = {
+    "Cholesky": {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"},
+    "LU": {"pc_type": "lu", "pc_factor_mat_ordering_type": "nd"},
+    "MUMPS": {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2},
+    "GAMG": {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8},
+}
+
+
+def target(V):
+    z = fem.Function(V)
+    z.interpolate(lambda x: np.sin(5 * x[0]) + np.cos(4 * x[1]))
+    return z
+
+
+def boundary_dofs(V):
+    topology = V.mesh.topology
+    return fem.locate_dofs_topological(V, topology.dim - 1, exterior_facet_indices(topology))
+
+
+def build(domain, alpha, steps, bounded="control"):
+    V, time = fem.functionspace(domain.mesh, ("Lagrange", 1)), pdeopt.Time(domain, 1.0, steps)
+    y, u, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    wanted = time.series(np.sin(np.pi * time.times)) * target(V)
+    return pdeopt.Problem(
+        domain,
+        state=y,
+        control=u,
+        time=time,
+        objective=((y - wanted) ** 2 + fem.Constant(domain.mesh, alpha) * u**2) / 2 * domain.dx,
+        equation=(time.derivative(y) * v + ufl.inner(ufl.grad(y), ufl.grad(v)) - u * v) * domain.dx,
+        bcs=[pdeopt.Dirichlet(y, 0.0)],
+        constraints=[pdeopt.Bounds(u, upper=0.0) if bounded == "control" else pdeopt.Bounds(y, upper=0.1)],
+    )
+
+
+def forward_seconds(domain, steps, solver):
+    """Two matrices are assembled and one is factored. A step is then one product and one solve."""
+    V = fem.functionspace(domain.mesh, ("Lagrange", 1))
+    y, v, rate = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(domain.mesh, float(steps))
+    step = (rate * y * v + ufl.inner(ufl.grad(y), ufl.grad(v))) * domain.dx
+    forms, bcs = fem.form([step, y * v * domain.dx]), [fem.dirichletbc(0.0, boundary_dofs(V), V)]
+    source = target(V).x.petsc_vec.copy()
+    ksp = PETSc.KSP().create(domain.mesh.comm)
+    ksp.setOptionsPrefix(f"forward_{solver}_")
+    for key, value in {"ksp_type": "preonly", **SOLVERS[solver]}.items():
+        PETSc.Options(ksp.getOptionsPrefix())[key] = value
+
+    def run():
+        A, M = (petsc.assemble_matrix(form, bcs, diag) for form, diag in zip(forms, (1, 0), strict=True))
+        A.assemble()
+        M.assemble()
+        ksp.setOperators(A)
+        ksp.setFromOptions()
+        state, load = A.createVecs()
+        for k in range(1, steps + 1):
+            state.axpby(np.sin(np.pi * k / steps), steps, source)
+            M.mult(state, load)
+            ksp.solve(load, state)
+        assert ksp.getConvergedReason() > 0
+
+    return timed(run)[1]
