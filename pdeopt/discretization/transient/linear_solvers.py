@@ -1,14 +1,16 @@
 """The linear solvers for a problem in time."""
 
 from collections.abc import Sequence
-from functools import partial
+from math import inf
 
 from pdeopt.discretization.linear_solvers import LinearSolvers
 from pdeopt.discretization.spaces.transfer import Transfers
 from pdeopt.discretization.transient.unknowns import TransientUnknowns
 from pdeopt.linalg.equation import BlockSolver
 from pdeopt.linalg.solver import LinearSolver
-from pdeopt.linalg.space_time.choice import SpaceTimeStructure, choose_space_time_solver
+from pdeopt.linalg.space_time.choice import SpaceTimeStructure, choose_space_time_solver, may_factor_steps
+from pdeopt.linalg.space_time.factors import StepSolver
+from pdeopt.linalg.space_time.reduced import ReducedCG
 from pdeopt.linalg.space_time.stepping import SteppingSolver
 from pdeopt.parallel import count
 from pdeopt.solvers.constraint import Constraint, Enforcement
@@ -32,7 +34,7 @@ class TransientSolvers(LinearSolvers):
     ) -> None:
         super().__init__(unknowns, choice, prefix, transfers)
         self.of_step = LinearSolvers(unknowns.step, choice, prefix, transfers)
-        self.conditioning = 1.0
+        self.conditioning = inf
 
     def for_newton(self, constraints: Sequence[Constraint]) -> LinearSolver:
         """For the whole optimality system."""
@@ -61,5 +63,18 @@ class TransientSolvers(LinearSolvers):
 
     def for_blocks(self, names: Sequence[str], *, is_reused: bool) -> BlockSolver:
         """For an operator on these blocks alone."""
-        create = partial(self.of_step.for_blocks, names, is_reused=True)
-        return SteppingSolver(names, self._unknowns.lengths[names[0]], create)
+        in_space = self.of_step._structure(names, {})
+        may_factor = may_factor_steps(self._choice, in_space.size, in_space.dimension)
+
+        def create() -> StepSolver:
+            general = self.of_step.for_blocks(names, is_reused=True)
+            return StepSolver(general, in_space.dimension, may_factor=may_factor)
+
+        return SteppingSolver(names, self._unknowns.lengths[names[0]], create, in_space.dimension)
+
+    def _reduced(self, limit: int) -> LinearSolver:
+        blocks = (self._unknowns.adjoints, list(self._unknowns.controls))
+        equation = self.for_equation(is_reused=True)
+        solver = ReducedCG(*blocks, equation, self.for_costs(), limit, self._prefix)
+        solver.is_like_cost = self.conditioning < 2
+        return solver

@@ -20,6 +20,8 @@ _SMALL = {1: 200_000, 2: 2_500, 3: 1_500}
 _MODERATE = {1: inf, 2: 100_000, 3: 30_000}
 _FEASIBLE = {1: inf, 2: 600_000, 3: 150_000}
 _FACTORIZATION_BYTES = {1: 4_000, 2: 25_000, 3: 60_000}
+# The dofs of one step up to which its factors, used in every step, beat multigrid in space.
+_STEP_FACTORS = {1: inf, 2: 1_200_000, 3: 40_000}
 # The nodes of the cycle's coarsest mesh, which is factored with all its steps.
 _COARSEST = 60
 # Up to this ratio of the reduced Hessian's eigenvalues, conjugate gradients beat the cycle.
@@ -81,6 +83,11 @@ def choose_space_time_solver(
     if structure.stiff_width and size <= _MODERATE[dimension]:
         last.reverse()
     return Escalation([*first, *last], lambda: inf)
+
+
+def may_factor_steps(choice: str, size: int, dimension: int) -> bool:
+    """Whether a step's matrix with this many rows is factored."""
+    return choice == "direct" or (choice == "auto" and size <= _STEP_FACTORS[dimension])
 
 
 def _cycle(structure: SpaceTimeStructure, hierarchy: Hierarchy, prefix: str) -> LinearSolver:

@@ -31,6 +31,21 @@ class Identity(Diagonal):
         super().__init__(comm, np.ones(size))
 
 
+class Products:
+    """Products with matrices of one shape. On a coarse mesh, new vectors would cost more."""
+
+    _vectors: tuple[PETSc.Vec, PETSc.Vec] | None = None
+
+    def add(self, block: Sparse, values: Array, result: Array) -> None:
+        """result += block values. Collective."""
+        x, y = self._vectors = self._vectors or block.mat.createVecs()
+        x.placeArray(values)
+        y.placeArray(result)
+        block.mat.multAdd(x, y, y)
+        x.resetArray()
+        y.resetArray()
+
+
 class Unassembled(Sparse):
     """Kept in parts, and assembled only for an operation that needs all entries at once."""
 
@@ -61,6 +76,7 @@ class SpaceTime(Unassembled):
         self, comm: MPI.Comm, blocks: Mapping[Pair, Sparse], steps: Pair, sizes: Pair
     ) -> None:
         self.comm, self.blocks, self.steps, self.sizes = comm, blocks, steps, sizes
+        self._products = Products()
         self.local_shape = (steps[0] * sizes[0], steps[1] * sizes[1])
         heights, self._widths = np.array(comm.allgather(sizes)).T
         self.shape = (steps[0] * int(heights.sum()), steps[1] * int(self._widths.sum()))
@@ -129,17 +145,10 @@ class SpaceTime(Unassembled):
 
     def add_product(self, values: Array, result: Array) -> None:
         """result += A values."""
-        if not self.blocks:
-            return
         values = np.require(values, float, ["C_CONTIGUOUS", "WRITEABLE"])
         sources, targets = by_step(values, self.steps[1]), by_step(result, self.steps[0])
-        x, y = self._vectors
         for (i, j), block in self._by_rows:
-            x.placeArray(sources[j])
-            y.placeArray(targets[i])
-            block.mat.multAdd(x, y, y)
-            x.resetArray()
-            y.resetArray()
+            self._products.add(block, sources[j], targets[i])
 
     def __add__(self, other: Sparse) -> Sparse:
         if isinstance(other, Sum):
@@ -197,10 +206,6 @@ class SpaceTime(Unassembled):
     def _by_rows(self) -> list[tuple[Pair, Sparse]]:
         """In this order, a step's values are still in the processor's cache when next needed."""
         return [(key, self.blocks[key]) for key in sorted(self.blocks)]
-
-    @cached_property
-    def _vectors(self) -> tuple[PETSc.Vec, PETSc.Vec]:
-        return tuple(next(iter(self.blocks.values())).mat.createVecs())
 
     @cached_property
     def _transpose(self) -> "SpaceTime | None":

@@ -1,20 +1,24 @@
 """Solving with a matrix that is triangular in time: one step after the other."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
 from pdeopt.linalg.equation import BlockSolver
 from pdeopt.linalg.solver import LinearSolveError
-from pdeopt.linalg.space_time.matrix import by_step, in_steps, slices
+from pdeopt.linalg.space_time.factors import StepSolver
+from pdeopt.linalg.space_time.matrix import Products, by_step, in_steps, slices
 from pdeopt.linalg.sparse import Sparse
-from pdeopt.parallel import count, total
+from pdeopt.parallel import count, largest, total
 
-# The factorizations that are kept have at most this many unknowns in all. And each takes one of
-# the 2,048 communicators that MPICH has.
-_KEPT_UNKNOWNS, _KEPT = 2_000_000, 128
+# By dimension, the unknowns of all factorizations that are kept, which then take about 2 GB.
+_KEPT_UNKNOWNS = {1: 10_000_000, 2: 2_000_000, 3: 200_000}
+# Each also takes one of the 2,048 communicators that MPICH has.
+_KEPT = 128
 # With another step's factors, a correction must reduce the residual by this much to be worth it.
 _CONTRACTION = 0.5
 
@@ -35,11 +39,16 @@ class SteppingSolver(BlockSolver):
 
     Args:
         create: Makes a solver for these blocks in one step.
+        dimension: Of the mesh.
     """
 
-    def __init__(self, names: Sequence[str], steps: int, create: Callable[[], BlockSolver]) -> None:
+    def __init__(
+        self, names: Sequence[str], steps: int, create: Callable[[], StepSolver], dimension: int
+    ) -> None:
+        self._room = _KEPT_UNKNOWNS[dimension]
         self.names, self._count, self._create_for_step = names, steps, create
         self._matrix, self._free = BlockMatrix(), {}
+        self._products: dict[tuple[str, str], Products] = defaultdict(Products)
         self._kept, self._spare = [create()], create()
 
     @property
@@ -50,7 +59,7 @@ class SteppingSolver(BlockSolver):
     @property
     def iterations(self) -> int:
         """The Krylov iterations so far, as an average over the steps."""
-        return sum(solver.iterations for solver in (*self._kept, self._spare)) // self._count
+        return sum(own.general.iterations for own in (*self._kept, self._spare)) // self._count
 
     def prepare(self, matrix: BlockMatrix, free: Masks) -> None:
         """Take on these blocks' part of a matrix."""
@@ -64,9 +73,9 @@ class SteppingSolver(BlockSolver):
         self._split(matrix, free)
         distinct = list(dict.fromkeys(self._steps))
         size = total(comm, [len(mask) for mask in distinct[0].free.values()])
-        kept = int(np.clip(_KEPT_UNKNOWNS // size, 1, min(_KEPT, len(distinct))))
+        kept = int(np.clip(self._room // size, 1, min(_KEPT, len(distinct))))
         self._kept += [self._create_for_step() for _ in range(kept - len(self._kept))]
-        self._factors: dict[_Step, tuple[_Step, BlockSolver]] = {}
+        self._factors: dict[_Step, tuple[_Step, StepSolver]] = {}
         for numbers, solver in zip(
             np.array_split(np.arange(len(distinct)), kept), self._kept, strict=False
         ):
@@ -80,20 +89,21 @@ class SteppingSolver(BlockSolver):
         solution = BlockVector({name: np.array(rhs[name], float) for name in self.names})
         parts = {name: by_step(values, self._count) for name, values in solution.items()}
         for k in range(self._count)[:: -1 if transposed else 1]:
-            for row, column, step, block in self._couplings[transposed][k]:
-                source = parts[column][step]
-                parts[row][k] -= block.transposed_times(source) if transposed else block @ source
+            for key, step, block in self._couplings[transposed][k]:
+                self._products[key].add(block, parts[key[1]][step], parts[key[0]][k])
             own = BlockVector({name: part[k] for name, part in parts.items()})
-            for name, values in self._solved(self._steps[k], own, reduction, transposed).items():
-                parts[name][k] = values
+            self._solve_step(self._steps[k], own, reduction, transposed)
+        if not all(np.isfinite(largest(self._comm, part)) for part in solution.values()):
+            raise LinearSolveError("the equation overflowed")
         return solution
 
     def _split(self, matrix: BlockMatrix, free: Masks) -> None:
         """Sort the blocks into those on the diagonal, and those that couple the steps."""
         diagonal, steps = [BlockMatrix() for _ in range(self._count)], range(self._count)
-        self._couplings: dict[bool, list[list[tuple[str, str, int, Sparse]]]] = {
+        self._couplings: dict[bool, list[list[tuple[tuple[str, str], int, Sparse]]]] = {
             transposed: [[] for _ in steps] for transposed in (False, True)
         }
+        negated = cache(lambda block: block.times(-1.0))
         for (row, column), whole in matrix.items():
             for (i, j), block in in_steps(whole, self._count).blocks.items():
                 if i < j:
@@ -101,8 +111,8 @@ class SteppingSolver(BlockSolver):
                 if i == j:
                     diagonal[i][row, column] = block
                 else:
-                    self._couplings[False][i].append((row, column, j, block))
-                    self._couplings[True][j].append((column, row, i, block))
+                    self._couplings[False][i].append(((row, column), j, negated(block)))
+                    self._couplings[True][j].append(((column, row), i, negated(block).T))
         masks = {name: slices(self._comm, mask, self._count) for name, mask in free.items()}
         self._steps: list[_Step] = []
         for k in steps:
@@ -112,21 +122,26 @@ class SteppingSolver(BlockSolver):
             else:
                 self._steps.append(_Step(diagonal[k], {n: own[k] for n, own in masks.items()}))
 
-    def _solved(
-        self, step: _Step, rhs: BlockVector, reduction: float, transposed: bool
-    ) -> BlockVector:
+    def _solve_step(
+        self, step: _Step, values: BlockVector, reduction: float, transposed: bool
+    ) -> None:
+        """Overwrite the right side with the solution."""
         factored, solver = self._factors[step]
         if factored is step:
-            return solver.solve(rhs, reduction, transposed=transposed)
+            solver.solve(values, reduction, transposed=transposed)
+            return
         matrix = step.matrix
         if transposed:
             matrix = BlockMatrix({(j, i): block.T for (i, j), block in matrix.items()})
-        residual = rhs = rhs.times(step.free)
+        rhs, residual = values.times(step.free), values.times(step.free)
         solution, first, before = 0.0 * rhs, rhs.dot(rhs, self._comm), np.inf
         while (size := residual.dot(residual, self._comm)) < _CONTRACTION**2 * before:
             if size <= reduction**2 * first:
-                return solution
-            solution += solver.solve(residual, 0.01, transposed=transposed).times(step.free)
+                for name, part in solution.items():
+                    values[name][:] = part
+                return
+            solver.solve(residual, 0.01, transposed=transposed)
+            solution += residual.times(step.free)
             residual, before = (rhs - matrix @ solution).times(step.free), size
         self._spare.prepare(step.matrix, step.free)
-        return self._spare.solve(rhs, reduction, transposed=transposed)
+        self._spare.solve(values, reduction, transposed=transposed)
