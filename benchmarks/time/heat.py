@@ -2,7 +2,7 @@
 
 minimize ½∫∫ (y - sin(πt) z)² + α u²  subject to  ∂y/∂t - Δy = u  on the unit square until t = 1,
 
-with z = sin 5x₀ + cos 4x₁, y = 0 at first and on the boundary, and u ≤ 0 or y ≤ 0.1. State and
+with z = sin 5x₀ + cos 4x₁, y = 0 at first and on the boundary, and u ≤ 0 or y ≤ 0.05. State and
 control are P1 with consistent masses, and the scheme is implicit Euler.
 """
 
@@ -47,7 +47,7 @@ def build(domain, alpha, steps, bounded="control"):
         objective=((y - wanted) ** 2 + fem.Constant(domain.mesh, alpha) * u**2) / 2 * domain.dx,
         equation=(time.derivative(y) * v + ufl.inner(ufl.grad(y), ufl.grad(v)) - u * v) * domain.dx,
         bcs=[pdeopt.Dirichlet(y, 0.0)],
-        constraints=[pdeopt.Bounds(u, upper=0.0) if bounded == "control" else pdeopt.Bounds(y, upper=0.1)],
+        constraints=[pdeopt.Bounds(u, upper=0.0) if bounded == "control" else pdeopt.Bounds(y, upper=0.05)],
     )
 
 

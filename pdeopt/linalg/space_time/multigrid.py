@@ -97,17 +97,18 @@ class SpaceTimeMultigrid(Multigrid):
         return cycle
 
     def _coarse(self, block: Sparse, prolongation: SpaceTime) -> Sparse:
-        """PᵀAP. A diagonal stays one, by its row sums."""
+        """PᵀAP. A diagonal stays one, by the row sums of |P|ᵀA|P|."""
         if block not in self._projected:
             in_space, coarse = prolongation.blocks[0, 0], block
             if isinstance(block, Diagonal):
-                coarse = Diagonal(block.comm, prolongation.T @ block.diagonal)
+                sizes = by_step(block.diagonal, self._steps) * in_space.row_norms
+                coarse = Diagonal(block.comm, prolongation.magnitude.T @ sizes.ravel())
             elif isinstance(block, Sum):
                 shared, rest = (self._coarse(b, prolongation) for b in (block.shared, block.rest))
                 coarse = shared + rest
             else:
-                sizes = (in_space.local_shape[1], in_space.local_shape[1])
-                coarse = in_steps(block, self._steps).map(lambda b: b.galerkin(in_space), sizes)
+                shape = (in_space.local_shape[1], in_space.local_shape[1])
+                coarse = in_steps(block, self._steps).map(lambda b: b.galerkin(in_space), shape)
             self._projected[block] = coarse
         return self._projected[block]
 
