@@ -81,7 +81,9 @@ CASES = {
     "number": Case("number", source=lambda at: at.u * (1 - at.x[1]), bounds=BOX),
     "coefficient": Case("steady number", source=lambda at: 3 - at.u * at.y * (1 + at.t)),
     "flux": Case("flux", bounds=((control, 0.0, 0.4),)),
-    "boundary value": Case(source=lambda at: at.t, boundary=control, bounds=((control, None, 1.5),)),
+    "boundary value": Case(
+        source=lambda at: at.t, boundary=control, bounds=((control, None, 1.5),)
+    ),
     "initial state": Case(
         "initial",
         cost=lambda at: 0.01 * at.u**2,
@@ -206,7 +208,9 @@ def _optimum(case, scheme, steps, comm):
             opti.subject_to([now.u <= size, -now.u <= size])
             cost += dt * case.sparsity * casadi.dot(weights, size)
     for formula, *ends in case.totals:
-        between(sum(dt * casadi.dot(m.volumes, mean(formula, k + 1)) for k in range(steps)), ends, None)
+        between(
+            sum(dt * casadi.dot(m.volumes, mean(formula, k + 1)) for k in range(steps)), ends, None
+        )
     for t, data in zip(case.readings, case.data, strict=True):
         for k in range(steps + 1):
             now = at(k, max(k, 1))

@@ -47,7 +47,9 @@ def build(domain, alpha, steps, bounded="control"):
         objective=((y - wanted) ** 2 + fem.Constant(domain.mesh, alpha) * u**2) / 2 * domain.dx,
         equation=(time.derivative(y) * v + ufl.inner(ufl.grad(y), ufl.grad(v)) - u * v) * domain.dx,
         bcs=[pdeopt.Dirichlet(y, 0.0)],
-        constraints=[pdeopt.Bounds(u, upper=0.0) if bounded == "control" else pdeopt.Bounds(y, upper=0.05)],
+        constraints=[
+            pdeopt.Bounds(u, upper=0.0) if bounded == "control" else pdeopt.Bounds(y, upper=0.05)
+        ],
     )
 
 
@@ -64,7 +66,9 @@ def forward_seconds(domain, steps, solver):
         PETSc.Options(ksp.getOptionsPrefix())[key] = value
 
     def run():
-        A, M = (petsc.assemble_matrix(form, bcs, diag) for form, diag in zip(forms, (1, 0), strict=True))
+        A, M = (
+            petsc.assemble_matrix(form, bcs, diag) for form, diag in zip(forms, (1, 0), strict=True)
+        )
         A.assemble()
         M.assemble()
         ksp.setOperators(A)

@@ -51,7 +51,9 @@ class Unknowns:
         origin: Zero but for the Dirichlet values.
     """
 
-    def __init__(self, problem: Problem, assembler: Assembler, further: Sequence[ufl.Form] = ()) -> None:
+    def __init__(
+        self, problem: Problem, assembler: Assembler, further: Sequence[ufl.Form] = ()
+    ) -> None:
         self.problem, self.domain, self.assembler = problem, problem.domain, assembler
         self.states = named(STATE, states_of(problem))
         self.controls = named(CONTROL, controls_of(problem))

@@ -226,5 +226,9 @@ def is_linear_quadratic(problem: Problem) -> bool:
     ]
     return all(
         form is None or degree_in(with_parts_resolved(form, unknowns), unknowns) <= limit
-        for form, limit in [(problem.objective, 2), (problem.terminal, 2), *((f, 1) for f in affine)]
+        for form, limit in [
+            (problem.objective, 2),
+            (problem.terminal, 2),
+            *((f, 1) for f in affine),
+        ]
     )

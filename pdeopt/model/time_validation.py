@@ -106,7 +106,9 @@ def _check_forms(problem: "Problem", time: Time) -> None:
     for constraint in (c for c in problem.constraints if isinstance(c, IntegralBounds)):
         if len({is_over_all_time(time, i) for i in constraint.form.integrals()}) > 1:
             raise ProblemError("time.integral must enclose the whole form of IntegralBounds.")
-        bounds = (as_expression(b, "") for b in (constraint.lower, constraint.upper) if b is not None)
+        bounds = (
+            as_expression(b, "") for b in (constraint.lower, constraint.upper) if b is not None
+        )
         if is_over_all_time(time, constraint.form) and any(varies(time, b) for b in bounds):
             raise ProblemError("The bounds on a time.integral must not depend on time.")
     weights = problem.sparsity if isinstance(problem.sparsity, list | tuple) else [problem.sparsity]

@@ -43,7 +43,9 @@ class Constraints:
         enforced: What the solver enforces in their place.
     """
 
-    def __init__(self, problem: Problem, unknowns: Unknowns, sample: Callable[[Any, str], DiscreteConstraint]) -> None:
+    def __init__(
+        self, problem: Problem, unknowns: Unknowns, sample: Callable[[Any, str], DiscreteConstraint]
+    ) -> None:
         self.sampled = [
             without_fixed_rows(sample(c, f"constraints[{k}] ({type(c).__name__})"), unknowns)
             for k, c in enumerate(problem.constraints)

@@ -38,7 +38,9 @@ class StepSum(Derivatives):
         self.schedule = schedule
         super().__init__(form, functions, assembler, row_weights)
 
-    def step_forms(self, row: str, columns: Collection[str]) -> tuple[ufl.Form, dict[str, ufl.Form]]:
+    def step_forms(
+        self, row: str, columns: Collection[str]
+    ) -> tuple[ufl.Form, dict[str, ufl.Form]]:
         """The derivative by one Function, and those of its own by others that are not zero."""
         seconds = {n: self._hessians[row, n] for n in columns if (row, n) in self._hessians}
         return self._gradients[row], seconds
@@ -76,7 +78,9 @@ class StepSum(Derivatives):
         result = np.zeros(next(iter(links.values())).local_shape[1])
         for own, link in links.items():
             parts, places = by_step(result, link.steps[1]), dict(link.blocks.keys())
-            for k, vector in enumerate(() if forms[own].empty() else self._vectors(x, own, forms[own])):
+            for k, vector in enumerate(
+                () if forms[own].empty() else self._vectors(x, own, forms[own])
+            ):
                 if k in places:
                     block = link.blocks[k, places[k]]
                     parts[places[k]] += vector if isinstance(block, Identity) else block.T @ vector

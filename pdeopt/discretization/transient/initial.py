@@ -39,7 +39,9 @@ class InitialState:
         return sum((g @ x[name] for name, g in self.gradient.items() if name in x), self.offset)
 
     def _is_in_space(self, expression: Any) -> bool:
-        is_whole = isinstance(expression, fem.Function) and not expression.function_space.component()
+        is_whole = (
+            isinstance(expression, fem.Function) and not expression.function_space.component()
+        )
         return is_whole and expression.ufl_element() == self._space.ufl_element()
 
     def _interpolated(self, expression: Any) -> Array:
@@ -52,7 +54,9 @@ class InitialState:
                 (part,) = numbering.nodal_components(space, "Interpolating initial", [k])
                 cells = select(self._unknowns.domain, part, None, prefer_facets=False).cells
                 dofs.append(part.cell_dofs[cells].ravel())
-                samples.append(self._unknowns.assembler.evaluate(scalar, part.points, cells).ravel())
+                samples.append(
+                    self._unknowns.assembler.evaluate(scalar, part.points, cells).ravel()
+                )
         # The average over adjacent cells does not depend on the partition, even at a jump.
         listed = np.concatenate(dofs)
         counts = numbering.sum_at_owners(space, listed, np.ones(len(listed)))

@@ -8,7 +8,11 @@ from pdeopt.discretization.spaces.transfer import Transfers
 from pdeopt.discretization.transient.unknowns import TransientUnknowns
 from pdeopt.linalg.equation import BlockSolver
 from pdeopt.linalg.solver import LinearSolver
-from pdeopt.linalg.space_time.choice import SpaceTimeStructure, choose_space_time_solver, may_factor_steps
+from pdeopt.linalg.space_time.choice import (
+    SpaceTimeStructure,
+    choose_space_time_solver,
+    may_factor_steps,
+)
 from pdeopt.linalg.space_time.factors import StepSolver
 from pdeopt.linalg.space_time.reduced import ReducedCG
 from pdeopt.linalg.space_time.stepping import SteppingSolver

@@ -54,7 +54,11 @@ class _Step:
 
     def __init__(self, unknowns: TransientUnknowns, equation: StepSum, solver: EquationSolver):
         step = self._step = unknowns.step
-        self.comm, self.equation_solver, self.adjoints = step.domain.mesh.comm, solver, step.adjoints
+        self.comm, self.equation_solver, self.adjoints = (
+            step.domain.mesh.comm,
+            solver,
+            step.adjoints,
+        )
         self.fixed = {name: step.fixed[name] | step.controlled_dofs[name] for name in step.states}
         self._forms = {y: equation.step_forms(p, step.states) for y, p in step.adjoints.items()}
 

@@ -29,7 +29,9 @@ class TimedMisfit(Misfit):
     def __init__(self, source: Measurements, name: str, unknowns: TransientUnknowns) -> None:
         time, self._unknowns = unknowns.time, unknowns
         times = np.ravel(time.end if source.times is None else source.times)
-        if any(other != times.tolist() for other in time.domain.mesh.comm.allgather(times.tolist())):
+        if any(
+            other != times.tolist() for other in time.domain.mesh.comm.allgather(times.tolist())
+        ):
             raise ProblemError(f"The times of {name} differ between the ranks.")
         places = times * (time.steps / time.end)
         places = np.where(np.abs(places - places.round()) < _ROUNDING, places.round(), places)

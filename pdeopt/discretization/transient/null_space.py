@@ -47,7 +47,9 @@ class StepNullSpace(NullSpace):
         """x with a mean of zero in what nothing determines, in each step."""
         if not self:
             return x
-        names = [name for name, steps in self._lengths.items() if name not in self._unknowns.controls]
+        names = [
+            name for name, steps in self._lengths.items() if name not in self._unknowns.controls
+        ]
         steps = []
         for k in range(self._steps):
             own = BlockVector({name: by_step(x[name], self._steps)[k] for name in names})

@@ -25,7 +25,7 @@ _STEP_FACTORS = {1: inf, 2: 1_200_000, 3: 40_000}
 # The nodes of the cycle's coarsest mesh, which is factored with all its steps.
 _COARSEST = 60
 # Up to this ratio of the reduced Hessian's eigenvalues, conjugate gradients beat the cycle.
-_WELL_CONDITIONED = 4.0
+_WELL_CONDITIONED = 30.0
 # The iterations after which a solve has failed, or has shown that estimate to be wrong.
 _CYCLE_ITERATIONS, _REDUCED_ITERATIONS, _FEW_REDUCED_ITERATIONS = 100, 1_000, 25
 _KRYLOV_BYTES = 3e9

@@ -36,7 +36,9 @@ class ReducedCG(ReducedKrylov):
         x = self._hessian.completed(guess, rhs)
         residual = (own - rows @ x).times(free)
         states = total(comm, [len(rhs[name]) for name in self._adjoints])
-        earlier = _Residuals(comm, _KEPT_STATES * states / total(comm, list(map(len, own.values()))))
+        earlier = _Residuals(
+            comm, _KEPT_STATES * states / total(comm, list(map(len, own.values())))
+        )
         direction, before = zero.only(free), np.inf
         for _ in range(self._limit):
             if self._size(residual) <= goal:

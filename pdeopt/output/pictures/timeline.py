@@ -46,7 +46,10 @@ def draw_timeline(fields: Sequence[Field], times: Sequence[float]) -> Figure | N
     if mesh.comm.rank != 0:
         return None
     samples += steady
-    panels = [*map(panel_of, samples), *(Panel(c.title, charts.WIDTH, charts.HEIGHT) for c in curves)]
+    panels = [
+        *map(panel_of, samples),
+        *(Panel(c.title, charts.WIDTH, charts.HEIGHT) for c in curves),
+    ]
     slots = arrange(panels, _SNAPSHOTS)
     for slot, sample in zip(slots, samples, strict=False):
         draw_panel(slot, sample)
@@ -61,7 +64,9 @@ def _snapshots(sampler: Sampler, field: Field, times: Sequence[float]) -> list[S
     columns = [
         sampler.sample(
             replace(
-                field, function=at_step(field.function, k), title=f"{field.title}, t = {times[k]:.4g}"
+                field,
+                function=at_step(field.function, k),
+                title=f"{field.title}, t = {times[k]:.4g}",
             )
         )
         for k in steps
@@ -70,7 +75,8 @@ def _snapshots(sampler: Sampler, field: Field, times: Sequence[float]) -> list[S
     for row in zip(*columns, strict=False):
         limits = [end for sample in row if isinstance(sample, Image) for end in sample.limits]
         samples += [
-            replace(s, limits=(min(limits), max(limits))) if isinstance(s, Image) else s for s in row
+            replace(s, limits=(min(limits), max(limits))) if isinstance(s, Image) else s
+            for s in row
         ]
     return samples
 

@@ -1,0 +1,47 @@
+"""Cooling a hot angle section quickly, without the gradients that would crack it.
+
+    minimize ∫ ½‖T - T_d‖² + (α/2)‖w - T_d‖² on ∂Ω dt
+    subject to  ∂T/∂t - ΔT = 0,  ∂T/∂n = Bi (w - T),  T(0) = T₀,  w_min ≤ w ≤ T₀,  |∇T| ≤ G_max.
+
+The control w is the coolant's temperature, at each place on the surface and in each step. Lengths
+are in units of a leg's thickness, and times in units of its square over the diffusivity.
+
+A plain quench would break the limit at once. So the coolant starts warm, stays warmest in the
+inner corner, which draws heat from both legs, and turns cold as the part does.
+"""
+
+import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)
+
+import ufl
+from dolfinx import fem
+
+START, COLDEST = 850.0, 20.0  # °C
+
+
+def default_domain():
+    return pdeopt.l_shape(4)
+
+
+def build(domain, target=200.0, max_gradient=600.0, biot=10.0, alpha=1e-3, end=0.6, steps=20):
+    mesh, dx, ds = domain.mesh, domain.dx, domain.lumped_ds
+    V, time = fem.functionspace(mesh, ("Lagrange", 1)), pdeopt.Time(domain, end, steps)
+    T, w, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    wanted, cost, transfer = (fem.Constant(mesh, float(value)) for value in (target, alpha, biot))
+    conduction = (time.derivative(T) * v + ufl.inner(ufl.grad(T), ufl.grad(v))) * dx
+    return pdeopt.Problem(
+        domain,
+        state=T,
+        control=w,
+        time=time,
+        initial=START,
+        objective=(T - wanted) ** 2 / 2 * dx + cost * (w - wanted) ** 2 / 2 * ds,
+        equation=conduction + transfer * (T - w) * v * ds,
+        constraints=[
+            pdeopt.Bounds(w, lower=COLDEST, upper=START),
+            pdeopt.NormBound(ufl.grad(T), upper=max_gradient),
+        ],
+    )
+
+
+if __name__ == "__main__":
+    print(pdeopt.solve_nested(build, default_domain(), refinements=1))
