@@ -4,7 +4,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
+from pdeopt.linalg.chebyshev import mass_solve
 from pdeopt.linalg.solver import LinearSolveError, Preconditioner
+from pdeopt.linalg.space_time.matrix import Unassembled
 from pdeopt.linalg.sparse import Diagonal, Sparse
 from pdeopt.parallel import Array, Mask, count, largest
 
@@ -30,7 +32,8 @@ class Condensation:
         lumped = np.copysign(pivot.row_norms, pivot.diagonal)
         self._inverse = np.divide(1.0, lumped, out=0 * lumped, where=free & (lumped != 0))
         is_inexact = iterate and not isinstance(pivot, Diagonal)
-        self._ksp = _pivot_solver(pivot, free) if is_inexact else None
+        self._unassembled = pivot if iterate and isinstance(pivot, Unassembled) else None
+        self._ksp = _pivot_solver(pivot, free) if is_inexact and not self._unassembled else None
         self._fill: dict[tuple[str, str], Sparse] = {}
 
     def serves(self, matrix: BlockMatrix, free: Mask, *, iterate: bool) -> bool:
@@ -78,6 +81,8 @@ class Condensation:
         return product + Diagonal(left.comm, sums - product @ np.ones(len(exact)))
 
     def _solve(self, rhs: Array) -> Array:
+        if self._unassembled:
+            return mass_solve(self._unassembled, self._inverse, rhs, steps=3)
         if self._ksp is None:
             return self._inverse * rhs
         x, b = self._ksp.getOperators()[0].createVecs()

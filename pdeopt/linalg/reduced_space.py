@@ -5,8 +5,10 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
+from pdeopt.linalg.chebyshev import mass_solve
 from pdeopt.linalg.equation import BlockSolver, EquationSolver
 from pdeopt.linalg.solver import Preconditioner
+from pdeopt.linalg.space_time.matrix import Unassembled
 from pdeopt.linalg.sparse import Diagonal, Sparse
 from pdeopt.parallel import Array, count, total
 
@@ -97,6 +99,10 @@ class CostPreconditioner:
 
         def precondition(residual: BlockVector) -> BlockVector:
             result = residual.times(inverses)
+            for name, cost in self._costs.items():
+                # Lumping triples the iterations, and in time each takes two runs over all steps.
+                if isinstance(cost, Unassembled) and (name, name) not in self._stiffness:
+                    result[name] = mass_solve(cost, inverses[name], residual[name], steps=5)
             for name, _ in self._stiffness:
                 result |= self._solvers[name].solve(residual, 1e-4)
             return result

@@ -22,6 +22,7 @@ from pdeopt.model.problem import Problem
 from pdeopt.output.details import ConstraintFields, Details
 from pdeopt.output.field import Field
 from pdeopt.output.step import Step
+from pdeopt.output.steps import pack_steps, with_steps
 from pdeopt.parallel import Indices, fetch
 
 
@@ -85,6 +86,7 @@ def pack(
         "has_control_list": details.has_control_list,
         "has_state_list": details.has_state_list,
         "constants": list(details.constants),
+        **pack_steps(details, function),
     }
     return record, arrays
 
@@ -153,6 +155,7 @@ class Stored:
             has_state_list=self.record.get("has_state_list", False),
             constants=self.record.get("constants", ()),
         )
+        details = with_steps(details, self.record, function)
         figures = self.record["figures"]
         return {**figures, "history": tuple(Step(**step) for step in figures["history"])}, details
 

@@ -7,6 +7,7 @@ from functools import partial
 from pdeopt.discretization.blocks import is_state_bound
 from pdeopt.discretization.discrete import DiscreteModel, DiscreteProblem
 from pdeopt.discretization.systems.control import ControlSystem
+from pdeopt.discretization.transient.discrete import discretize
 from pdeopt.domain.domain import cell_count, refinements_of
 from pdeopt.errors import ConvergenceError, ProblemError
 from pdeopt.linalg.solver import LinearSolver
@@ -52,7 +53,7 @@ def run(problem: Problem, options: Options, job: Job, info: LevelInfo) -> Solved
 
 def _run(problem: Problem, options: Options, job: Job, info: LevelInfo) -> Solved:
     began = time.perf_counter()
-    discrete = DiscreteProblem(problem, options, job.transfers)
+    discrete = discretize(problem, options, job.transfers)
     checkpointer = Checkpointer(job, info, discrete, options)
     past = checkpointer.found
     options = options if past is None else _resuming(options, past)
@@ -168,7 +169,7 @@ def _prepared(
     if isinstance(model, ControlSystem) and not model.has_unique_state:
         return start
     if isinstance(model, ControlSystem) and not model.is_affine:
-        x = feasible_start(model, x)
+        x = feasible_start(model, model.with_state_guessed(x))
         model.check_objective(x)
     if options.start == "unconstrained":
         return Iterate(starts.unconstrained(with_affine_constraints(model, Iterate(x)), x, linear))

@@ -1,15 +1,13 @@
 """One of the user's integral constraints, as a dense row."""
 
-from collections.abc import Mapping
-
 import basix.ufl
 import numpy as np
 import scipy.sparse
-import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from pdeopt.convex.sets import Interval
-from pdeopt.discretization.constraints.pointwise import DiscreteConstraint, without_fixed_rows
+from pdeopt.discretization.constraints.pointwise import DiscreteConstraint
 from pdeopt.discretization.forms.derivatives import Derivatives
 from pdeopt.discretization.spaces import numbering
 from pdeopt.discretization.unknowns import Unknowns
@@ -18,74 +16,76 @@ from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.dense_rows import DenseRows
 from pdeopt.linalg.sparse import Sparse
 from pdeopt.model.conditions import IntegralBounds
-from pdeopt.model.expressions import as_expression, contains, degree_in, uniform_value
-from pdeopt.model.problem import Problem, prepared
+from pdeopt.model.expressions import as_expression, uniform_value
+from pdeopt.model.problem import prepared
 from pdeopt.parallel import Array, count, total
 from pdeopt.solvers.constraint import Constraint, Enforcement
 
 
-class _Integral:
+class Integral:
     """A functional as a function with one value, which is the dof of a real space. Collective.
 
-    Args:
-        size: That space's owned dofs: one or none.
+    Attributes:
+        weights: One for each of this rank's values.
     """
 
-    def __init__(self, form: ufl.Form, unknowns: Unknowns, size: int) -> None:
-        self._derivatives = Derivatives(form, unknowns.primal, unknowns.assembler)
-        self._comm, self._size = unknowns.domain.mesh.comm, size
+    def __init__(self, derivatives: Derivatives, mesh: Mesh) -> None:
+        self.derivatives, self._comm = derivatives, mesh.comm
+        self.space = fem.functionspace(mesh, basix.ufl.real_element(mesh.basix_cell(), ()))
+        self._size = numbering.owned_size(self.space)
+        self.weights = np.ones(self._size)
 
     def value(self, x: BlockVector) -> Array:
-        return np.full(self._size, self._derivatives.value(x, accurate=True))
+        """On the rank that owns the dof."""
+        return np.full(self._size, self.derivatives.value(x, accurate=True))
 
     def derivative(self, x: BlockVector) -> dict[str, Sparse]:
-        return self.as_rows(self._derivatives.gradient(x))
+        """Its gradient, as a row."""
+        return {n: DenseRows(self._column(g)) for n, g in self.derivatives.gradient(x).items()}
+
+    def pattern(self, x: BlockVector) -> dict[str, Sparse]:
+        """Rows with an entry wherever the derivative may have one."""
+        return {n: DenseRows(self._column(np.ones(len(x[n])))) for n in self.derivatives.blocks}
 
     def curvature(self, x: BlockVector, multiplier: Array) -> BlockMatrix:
-        factor, blocks = total(self._comm, multiplier), self._derivatives.hessian(x).items()
+        """Its Hessian, times the multiplier."""
+        factor, blocks = total(self._comm, multiplier), self.derivatives.hessian(x).items()
         return BlockMatrix({key: block.times(factor) for key, block in blocks if factor})
 
-    def as_rows(self, gradient: Mapping[str, Array]) -> dict[str, Sparse]:
-        columns = {name: scipy.sparse.csr_array(part[:, None]) for name, part in gradient.items()}
-        return {
-            n: DenseRows(Sparse.from_rows(self._comm, c, self._size)) for n, c in columns.items()
-        }
+    def bounds(self, source: IntegralBounds, name: str) -> tuple[Array, Array]:
+        """The lower and the upper one."""
+        lower, upper = (
+            none if bound is None else uniform_value(as_expression(bound, name)).item()
+            for bound, none in ((source.lower, -np.inf), (source.upper, np.inf))
+        )
+        if not (lower <= upper and lower < np.inf and upper > -np.inf):
+            raise ProblemError(
+                f"The bounds of {name} are crossed or NaN: lower is {lower}, and upper is {upper}."
+            )
+        return np.full(self._size, lower), np.full(self._size, upper)
+
+    def _column(self, values: Array) -> Sparse:
+        return Sparse.from_rows(self._comm, scipy.sparse.csr_array(values[:, None]), self._size)
 
 
 def sample_integral(
-    problem: Problem, source: IntegralBounds, name: str, unknowns: Unknowns
+    source: IntegralBounds, name: str, unknowns: Unknowns, integral: Integral | None = None
 ) -> DiscreteConstraint:
-    """Discretize the constraint. Its one row belongs to the dof of a real space. Collective."""
-    mesh, form = problem.domain.mesh, prepared(problem, source.form)
-    real = fem.functionspace(mesh, basix.ufl.real_element(mesh.basix_cell(), ()))
-    ones = np.ones(numbering.owned_size(real))
-    integral = _Integral(form, unknowns, len(ones))
-    zero = 0.0 * unknowns.origin.only(n for n, f in unknowns.primal.items() if contains(form, [f]))
-    is_affine = degree_in(form, unknowns.primal.values()) <= 1
+    """Discretize the constraint, whose form is the `integral` if that is given. Collective."""
+    mesh, form = unknowns.domain.mesh, prepared(unknowns.problem, source.form)
+    integral = integral or Integral(unknowns.functional(form), mesh)
+    zero, zeros = 0.0 * unknowns.origin.only(integral.derivatives.blocks), 0 * integral.weights
+    is_affine = integral.derivatives.degree <= 1
     if is_affine:
         gradient, offset = integral.derivative(zero), integral.value(zero)
     else:
-        gradient, offset = integral.as_rows({n: part + 1 for n, part in zero.items()}), 0 * ones
+        gradient, offset = integral.pattern(zero), zeros
     if count(mesh.comm, ~np.isfinite(sum((row.row_norms for row in gradient.values()), offset))):
         raise ProblemError(f"The form of {name} is NaN or infinite. Check its data.")
 
-    lower, upper = (
-        none if bound is None else uniform_value(as_expression(bound, name)).item()
-        for bound, none in ((source.lower, -np.inf), (source.upper, np.inf))
-    )
-    if not (lower <= upper and lower < np.inf and upper > -np.inf):
-        raise ProblemError(
-            f"The bounds of {name} are crossed or NaN: lower is {lower}, and upper is {upper}."
-        )
-    bounds = Interval(lower - offset, upper - offset)
-    rows = Constraint(
-        mesh.comm,
-        name,
-        gradient,
-        0 * ones,
-        bounds,
-        ones,
-        Enforcement.BORDER,
-        nonlinear=None if is_affine else integral,
-    )
-    return without_fixed_rows(DiscreteConstraint(real, ones > 0, rows, on_facets=False), unknowns)
+    lower, upper = integral.bounds(source, name)
+    parts = (gradient, zeros, Interval(lower - offset, upper - offset), integral.weights)
+    nonlinear = None if is_affine else integral
+    rows = Constraint(mesh.comm, name, *parts, Enforcement.BORDER, nonlinear=nonlinear)
+    selected = np.ones(numbering.owned_size(integral.space), bool)
+    return DiscreteConstraint(integral.space, selected, rows, on_facets=False)

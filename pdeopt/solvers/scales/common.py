@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from pdeopt.linalg.sparse import Sparse
-from pdeopt.parallel import Array, count, rough_quantile, total
+from pdeopt.parallel import Array, count, mean, rough_quantile, total
 from pdeopt.solvers.constraint import Constraint, Enforcement
 
 # A constraint's term Gᵀλ may cancel the operator's, and counts with this share beside it.
@@ -46,7 +46,8 @@ def rayleigh_quotients(
     """
     comm, gradient = constraint.comm, constraint.gradient[block]
     if constraint.enforcement is Enforcement.BORDER:
-        square = total(comm, gradient.T.row_norms**2)
+        weights = constraint.weights  # Several rows belong to different time steps.
+        square = total(comm, gradient.T.row_norms**2) * mean(comm, weights) / count(comm, weights)
         return square, square
     rows = gradient.rows()
     trace = total(comm, constraint.weights * rows.power(2).sum(axis=1))
