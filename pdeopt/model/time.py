@@ -55,6 +55,15 @@ class Time:
         steps: Their number on this domain.
     """
 
+    domain: Domain
+    end: float
+    steps: int
+    scheme: str
+    refine_by: int
+    t: fem.Constant
+    _length: fem.Constant
+    _whole: fem.Constant
+
     def __init__(
         self,
         domain: Domain,

@@ -48,7 +48,8 @@ class InitialState:
         space = self._space
         if self._is_in_space(expression):
             return numbering.read(expression)
-        dofs, samples = [np.zeros(0, int)], [np.zeros(0)]
+        dofs = [np.zeros(0, int)]
+        samples: list[Array] = [np.zeros(0)]
         for k, scalar in enumerate(scalars_of(expression)):
             if not isinstance(scalar, ufl.classes.Zero):
                 (part,) = numbering.nodal_components(space, "Interpolating initial", [k])

@@ -83,7 +83,7 @@ class SpaceTimeMultigrid(Multigrid):
             return parts
 
         def cycle(rhs: Sequence[Array]) -> list[Array]:
-            x = [np.zeros(len(part)) for part in rhs]
+            x: list[Array] = [np.zeros(len(part)) for part in rhs]
             lines.add_solution([part.copy() for part in rhs], _LENGTHS[0], x)
             for length in _LENGTHS[1:]:
                 lines.add_solution(excess(rhs, x), -length, x)
