@@ -53,7 +53,16 @@ def build(domain, alpha, steps, bounded="control"):
     )
 
 
-def forward_seconds(domain, steps, solver):
+def forward_runs(domain, steps):
+    """The seconds by each solver. The fastest gets two more tries, as timings vary."""
+    usable = list(SOLVERS)[2 * (domain.mesh.comm.size > 1) :]  # PETSc's own factors are serial.
+    runs = {name: _forward_seconds(domain, steps, name) for name in usable}
+    best = min(runs, key=runs.get)
+    runs[best] = min(runs[best], *(_forward_seconds(domain, steps, best) for _ in range(2)))
+    return runs
+
+
+def _forward_seconds(domain, steps, solver):
     """Two matrices are assembled and one is factored. A step is then one product and one solve."""
     V = fem.functionspace(domain.mesh, ("Lagrange", 1))
     y, v, rate = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(domain.mesh, float(steps))
