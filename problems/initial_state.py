@@ -8,6 +8,19 @@ the bound removes the ripples around it.
 
 The readings are simulated: the exact solution for two Gaussian spots, of heights 1 and 0.6 at
 (0.35, 0.65) and (0.7, 0.3), plus noise with σ = 0.002.
+
+## The optimality system
+
+The adjoint runs backwards in time. Each reading is a source δᵢⱼ at its place and time, as strong as
+its misfit. What arrives at the start is the control, but for its bound:
+
+    -∂p/∂t - κ Δp = Σ (yᵢⱼ - y(xᵢ, tⱼ)) δᵢⱼ/σ²,  p = 0 on ∂Ω and after the last reading,
+    u = max(p(0)/γ, 0).
+
+## What to expect
+
+`pdeopt solve initial_state --cells 16 --refine 2` gives the objective NUMBER. The control shows both
+spots in their places, and is zero on much of the rest.
 """
 
 import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)

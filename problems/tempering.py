@@ -1,13 +1,26 @@
 """Cooling a hot angle section quickly, without the gradients that would crack it.
 
-    minimize ∫ ½‖T - T_d‖² + (α/2)‖w - T_d‖² on ∂Ω dt
-    subject to  ∂T/∂t - ΔT = 0,  ∂T/∂n = Bi (w - T),  T(0) = T₀,  w_min ≤ w ≤ T₀,  |∇T| ≤ G_max.
+    minimize ½ ∫∫ (T - T_d)² dx dt + (α/2) ∫∫ (w - T_d)² ds dt
+    subject to  ∂T/∂t - ΔT = 0,  ∂ₙT = β (w - T) on ∂Ω,  T(0) = T₀,
+    w_min ≤ w ≤ T₀,  |∇T| ≤ G_max.
 
-The control w is the coolant's temperature, at each place on the surface and in each step. Lengths
-are in units of a leg's thickness, and times in units of its square over the diffusivity.
+The control w is the coolant's temperature, at each place on the surface and in each step, and β is
+Biot's number. Lengths are in units of a leg's thickness, and times in units of its square over the
+diffusivity.
 
-A plain quench would break the limit at once. So the coolant starts warm, stays warmest in the
-inner corner, which draws heat from both legs, and turns cold as the part does.
+## The optimality system
+
+The adjoint runs backwards in time. The limit's multiplier μ is a vector along ∇T, which is zero
+where the limit is not reached:
+
+    -∂p/∂t - Δp = T_d - T + div μ,  p = 0 at the end,  ∂ₙp + μ·n = -β p on ∂Ω,
+    w = clip(T_d + β p/α, w_min, T₀) on ∂Ω.
+
+## What to expect
+
+`pdeopt solve tempering --refine 1` gives the objective NUMBER. A plain quench would break the limit
+at once. So the coolant starts warm, stays warmest in the inner corner, which draws heat from both
+legs, and turns cold as the part does.
 """
 
 import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)

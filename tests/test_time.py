@@ -135,9 +135,9 @@ def heating(domain):
     )
 
 
-@pytest.mark.slow
-def test_a_nested_solve_finds_the_optimum_of_one_vector_component_for_each_step():
-    result = pdeopt.solve_nested(heating, pdeopt.unit_square(8), 1)
+@pytest.mark.parametrize("refinements", [marked(False, 0), 1])
+def test_the_optimum_is_that_of_one_vector_component_for_each_step(refinements):
+    result = pdeopt.solve_nested(heating, pdeopt.unit_square(16 >> refinements), refinements)
     assert result.objective == pytest.approx(1.322792158, abs=2e-9)
 
 

@@ -1,6 +1,7 @@
 """Problems in time: what a result holds, its files, and the mistakes that are refused."""
 
 import json
+from functools import partial
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -12,8 +13,11 @@ from dolfinx import fem
 
 import pdeopt
 from pdeopt import Bounds, IntegralBounds, Measurements, Problem, ProblemError, Time
+from pdeopt.domain import balancing
+from pdeopt.linalg.space_time import choice
 from tests.helpers import COMM, highest, integrate, owned, unknowns
-from tests.time_cases import CASES, END, STEPS, stated
+from tests.test_many_ranks import imbalance, lopsided
+from tests.time_cases import CASES, CELLS, END, STEPS, optimum, stated
 
 EULER, STORED = "implicit-euler", Path(__file__).parent / "stored"
 
@@ -96,6 +100,27 @@ def test_a_job_goes_on_from_its_checkpoint_unless_the_steps_differ(result, share
     resumed = solved("integrals", checkpoint=shared_path, callback=seen.append)
     assert seen[0].iteration == 2
     assert resumed.objective == pytest.approx(result.objective, rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    "name", ["control bounds", pytest.param("state bound", marks=pytest.mark.slow)]
+)
+def test_a_nested_solve_is_rebalanced_and_resumed(name, shared_path, monkeypatch):
+    def stop(step):
+        if (step.level, step.iteration) == (1, 2):
+            raise InterruptedError
+
+    monkeypatch.setattr(balancing, "_LEAST_CELLS", 1)
+    monkeypatch.setattr(choice, "_COARSEST", 10)
+    case, seen = CASES[name], []
+    options = {"checkpoint": shared_path, "checkpoint_interval": 0, "linear_solver": "multigrid"}
+    solve = partial(pdeopt.solve_nested, partial(stated, case, EULER), refinements=1, **options)
+    with pytest.raises(InterruptedError):
+        solve(lopsided(CELLS // 2), callback=stop)
+    resumed = solve(lopsided(CELLS // 2), callback=seen.append)
+    assert (seen[0].level, seen[0].iteration) == (1, 2)
+    assert imbalance(resumed.problem.domain.mesh) <= 1.1
+    assert resumed.objective == pytest.approx(optimum(case, EULER), rel=case.tolerance)
 
 
 @pytest.mark.slow

@@ -73,6 +73,11 @@ CASES = {
     "sparsity": Case(bounds=BOX, sparsity=0.02),
     "rate bound": Case(bounds=((lambda at: at.rate, -1.0, 1.5),), tolerance=1e-6),
     "integrals": Case(integrals=((state, None, lambda at: 0.3 + at.t / 2),), bounds=BOX),
+    "bounds at the end": Case(
+        bounds=((state, None, lambda at: at.last(0.9)),),
+        integrals=((state, None, lambda at: at.last(0.45)),),
+        tolerance=1e-6,
+    ),
     "budget": Case(totals=((control, None, 0.4),)),
     "energy": Case(totals=((lambda at: at.u**2, None, 0.5),)),
     "power": Case(integrals=((lambda at: at.u**2, None, 1.0),)),
@@ -104,6 +109,7 @@ def stated(case, scheme, domain=None, steps=STEPS):
     u = fem.Constant(domain.mesh, 0.0) if "number" in case.control else fem.Function(V)
     x = ufl.SpatialCoordinate(domain.mesh)
     at = SimpleNamespace(y=y, u=u, rate=time.derivative(y), t=time.t, x=x)
+    at.last = lambda bound: time.series([np.inf] * (steps - 1) + [bound])
 
     def limits(ends):
         return [end(at) if callable(end) else end for end in ends]
@@ -177,7 +183,9 @@ def _optimum(case, scheme, steps, comm):
     def at(k, step):
         """The end of step k, as seen from within `step`."""
         rate = (Y[step] - Y[step - 1]) / dt
-        return SimpleNamespace(y=Y[k], u=U[step - 1], rate=rate, t=k * dt, x=m.x)
+        now = SimpleNamespace(y=Y[k], u=U[step - 1], rate=rate, t=k * dt, x=m.x)
+        now.last = lambda bound: bound if k == steps else np.inf
+        return now
 
     def mean(formula, k):
         ends = [k - 1, k] if scheme == "crank-nicolson" else [k]
@@ -187,7 +195,8 @@ def _optimum(case, scheme, steps, comm):
         lower, upper = (end(now) if callable(end) else end for end in ends)
         if lower is not None:
             opti.subject_to(value >= lower)
-        opti.subject_to(value <= upper)
+        if upper < np.inf:
+            opti.subject_to(value <= upper)
 
     cost = casadi.dot(m.volumes, case.terminal(at(steps, steps))) if case.terminal else 0
     for k in range(1, steps + 1):
