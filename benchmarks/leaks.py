@@ -8,6 +8,7 @@ import gc
 import re
 import sys
 import tempfile
+from functools import partial
 
 import psutil
 from mpi4py import MPI
@@ -18,9 +19,11 @@ from benchmarks.timing import say
 from problems import (
     budget,
     distributed_control,
+    initial_state,
     obstacle,
     semilinear_control,
     stokes_control,
+    tempering,
     thermoelastic,
 )
 
@@ -29,6 +32,8 @@ KINDS = {
     "scalar": (distributed_control.build, MULTIGRID),
     "vector": (thermoelastic.build, {}),
     "mixed": (stokes_control.build, {}),
+    "time": (partial(tempering.build, steps=3, max_gradient=1e5), MULTIGRID),
+    "time-direct": (partial(initial_state.build, steps=5), {}),
     "budget": (budget.build, MULTIGRID),
     "nonlinear": (semilinear_control.build, {}),
     "least-squares": (obstacle.build, {"method": "least-squares"}),

@@ -1,6 +1,6 @@
 """Jobs that get stop signals at seeded random moments, and resume until they have finished.
 
-python -m benchmarks.stops [COUNT]
+python -m benchmarks.stops [COUNT [SEED [steady|time]]]
 """
 
 import contextlib
@@ -23,6 +23,10 @@ MOMENTS = ("compiling", "ordering", "writing", "any")
 SIGNALS = (signal.SIGTERM, signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
 # Small factorizations do not use METIS unless they are told to.
 BY_METIS = ("--linear-solver", "direct", "-mat_mumps_icntl_7", 5)
+PROBLEMS = {
+    "steady": ("distributed_control", "--cells", 12, "--refine", 2),
+    "time": ("initial_state", "--cells", 8, "--refine", 1, "--set", "steps=5"),
+}
 
 
 def has(process, mask, number):
@@ -71,12 +75,16 @@ def stop(job, ranks, moment, number, delay=0.0, **environment):
             for member in (python, *python.children(recursive=True)):
                 member.send_signal(number)
                 is_sent = True
-    return finish(process, timeout=200), is_sent
+    sent = time.time()
+    run = finish(process, timeout=200)
+    if is_sent and run.returncode == 0:
+        last = max(path.stat().st_mtime for path in job.folder.glob("checkpoint-*"))
+        assert last <= sent, "The signal was dropped: the solve went on, and finished."
+    return run, is_sent
 
 
-def main(total=100):
-    chance, outcomes = random.Random(0), Counter()
-    arguments = ("distributed_control", "--cells", 12, "--refine", 2)
+def main(total=100, seed=0, problem="steady"):
+    chance, outcomes, arguments = random.Random(int(seed)), Counter(), PROBLEMS[problem]
     with tempfile.TemporaryDirectory() as root:
         jobs = (Job(f"{root}/{k}", *arguments, petsc=BY_METIS) for k in count())
         optimum, _ = next(jobs).resume(1)
@@ -84,7 +92,7 @@ def main(total=100):
         next(jobs).resume(1)
         duration, job, errors = time.monotonic() - began, next(jobs), []
         for moment, ranks in cycle(product(MOMENTS, (1, 2))):
-            if outcomes.total() == total:
+            if outcomes.total() == int(total):
                 break
             number = chance.choice(SIGNALS)
             delay = chance.uniform(0, {"any": duration, "compiling": 0.05}.get(moment, 1e-3))
@@ -105,4 +113,4 @@ def main(total=100):
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*sys.argv[1:])

@@ -52,15 +52,14 @@ def deferring_sigterm() -> Iterator[None]:
         yield
 
 
-def can_defer_sigterm() -> bool:
-    """Whether all other threads block it. Those that are older than pdeopt's import do not."""
+def is_sigterm_deferred() -> bool:
+    """Whether all threads block it. Those that are older than pdeopt's import never do."""
     for thread in Path("/proc/self/task").glob("*"):
         with suppress(OSError, IndexError):  # It has ended.
             blocked = int((thread / "status").read_text().split("SigBlk:")[1].split()[0], 16)
-            is_other = int(thread.name) != threading.get_native_id()
-            if is_other and not blocked >> (signal.SIGTERM - 1) & 1:
+            if not blocked >> (signal.SIGTERM - 1) & 1:
                 return False
-    return True
+    return signal.SIGTERM in signal.pthread_sigmask(signal.SIG_BLOCK, [])  # There may be no /proc.
 
 
 @contextmanager

@@ -1,7 +1,9 @@
 """What keeps many ranks busy: even shares of cells, and few messages."""
 
 from functools import partial
+from itertools import permutations, product
 
+import meshio
 import numpy as np
 import pytest
 import ufl
@@ -12,10 +14,12 @@ from mpi4py import MPI
 import pdeopt
 from benchmarks.messages.__main__ import measured
 from pdeopt import parallel
+from pdeopt.domain import balancing
 from pdeopt.domain.building import build_mesh
-from pdeopt.domain.domain import cell_count, owned_cell_count
-from problems import distributed_control
-from tests.helpers import COMM, finish, integrate, launch, on_one_rank, with_cell_tags
+from pdeopt.domain.domain import cell_count, owned_cell_count, refinements_of
+from problems import distributed_control, initial_state
+from tests.helpers import COMM, finish, integrate, launch, on_one_rank, poisson, with_cell_tags
+from tests.mesh_helpers import held, midpoints, write
 from tests.oracle import conic_optimum
 
 
@@ -45,6 +49,70 @@ def test_tags_and_fields_move_with_their_cells():
     assert integrate(x[0] * domain.dx("inner")) == pytest.approx(1 / 32)
     assert integrate((x[0] + x[1]) * domain.ds("left")) == pytest.approx(1 / 2)
     assert integrate((domain.fields["f"] - x[0] * x[1]) ** 2 * domain.dx) < 1e-28
+
+
+@pytest.fixture
+def marked_cube(shared_path, monkeypatch):
+    """A file with negative tags on cells, a side, an edge and a corner. Children always move."""
+    monkeypatch.setattr(balancing, "_IMBALANCE", 0)
+    monkeypatch.setattr(balancing, "_LEAST_CELLS", 0)
+    cells = {
+        "tetra": [np.cumsum([0, *path]) for path in permutations((4, 2, 1))],
+        "triangle": [(0, 1, 3), (0, 2, 3)],
+        "line": [(4, 6)],
+        "vertex": [(7,)],
+    }
+    tags = {"tag": [[-1] + 5 * [-2], [-3, -3], [-4], [-5]]}
+    mesh = meshio.Mesh(list(product((0.0, 1.0), repeat=3)), cells, cell_data=tags)
+    return COMM.bcast(write(shared_path, mesh, "cube.vtu"))
+
+
+def test_sets_of_points_and_negative_tags_move_with_their_cells(marked_cube):
+    domain, ticks = pdeopt.read_mesh(marked_cube).refine().refine(), np.linspace(0, 1, 5)
+    assert all(r.has_moved == (COMM.size > 1) for r in refinements_of(domain))
+    first = midpoints(domain, "cell", -1)
+    assert len(first) == 64 and all(x > y > z for x, y, z in first)
+    assert held(domain, -3) == list(product([0], ticks, ticks))
+    assert held(domain, -4) == list(product([1], ticks, [0]))
+    assert held(domain, -5) == [(1, 1, 1)]
+
+
+def test_a_problem_on_sets_of_points_resumes_on_other_ranks(marked_cube, shared_path):
+    def solve(comm, fixed=-4, **options):
+        def build(domain):
+            return poisson(
+                domain,
+                lambda y, u, x: [pdeopt.Bounds(u, -5.0, 5.0, on=-2)],
+                bcs=lambda y, u, v, x: [pdeopt.Dirichlet(y, 1.0, on=[fixed, -5])],
+            )
+
+        return pdeopt.solve_nested(build, pdeopt.read_mesh(marked_cube, comm=comm), 2, **options)
+
+    def resume(comm):
+        seen = []
+        return solve(comm, checkpoint=shared_path, callback=seen.append).objective, seen
+
+    whole = on_one_rank(lambda comm: solve(comm).objective)
+    assert solve(COMM, checkpoint=shared_path).objective == pytest.approx(whole, rel=1e-8)
+    assert on_one_rank(resume) == (pytest.approx(whole, rel=1e-8), [])
+    with pytest.raises(pdeopt.ProblemError, match="another problem"):
+        solve(COMM, fixed=-3, checkpoint=shared_path)
+
+
+@pytest.mark.usefixtures("deep_multigrid")
+def test_a_problem_in_time_is_rebalanced_and_resumed(shared_path):
+    def solve(domain, **options):
+        seen, build = [], partial(initial_state.build, steps=5)
+        return pdeopt.solve_nested(build, domain, 1, callback=seen.append, **options), seen
+
+    def alone(comm, **options):
+        result, seen = solve(pdeopt.unit_square(4, comm=comm), **options)
+        return result.objective, len(seen)
+
+    result, _ = solve(lopsided(4), checkpoint=shared_path, linear_solver="multigrid")
+    assert imbalance(result.problem.domain.mesh) <= 1.1
+    assert result.objective == pytest.approx(on_one_rank(alone)[0], rel=1e-8)
+    assert on_one_rank(partial(alone, checkpoint=shared_path)) == (result.objective, 0)
 
 
 @pytest.mark.usefixtures("deep_multigrid")

@@ -11,7 +11,7 @@ import pytest
 import pdeopt
 from benchmarks.kills import Job
 from benchmarks.stops import BY_METIS, stop
-from problems import distributed_control
+from problems import distributed_control, initial_state
 from tests.helpers import COMM, finish, launch, poisson
 from tests.oracle import conic_optimum
 
@@ -42,6 +42,38 @@ def test_a_signal_in_the_last_step_is_not_dropped(shared_path):
     with pytest.raises(pdeopt.Interrupted, match="SIGUSR1") as caught:
         pdeopt.solve(poisson(pdeopt.unit_square(4)), checkpoint=shared_path, callback=send)
     assert caught.value.result.converged
+
+
+def test_a_problem_in_time_stops_on_a_signal_and_resumes(shared_path):
+    def solve(**options):
+        return pdeopt.solve(initial_state.build(pdeopt.unit_square(4), steps=5), **options)
+
+    def send(_):
+        if COMM.rank == COMM.size - 1:
+            os.kill(os.getpid(), signal.SIGTERM)
+
+    with pytest.raises(pdeopt.Interrupted, match="SIGTERM") as caught:
+        solve(checkpoint=shared_path, callback=send)
+    assert not caught.value.result.converged
+    seen = []
+    resumed = solve(checkpoint=shared_path, callback=seen.append)
+    assert seen[0].iteration == 2
+    assert resumed.objective == pytest.approx(solve().objective, rel=1e-8)
+
+
+@pytest.mark.serial
+def test_metis_is_chosen_only_while_no_thread_can_get_sigterm():
+    script = """
+import pdeopt, threading
+from pdeopt.linalg.mumps import _METIS, _nested_dissection
+from pdeopt.signals import deferring_sigterm
+guarded = deferring_sigterm()(_nested_dissection)
+assert guarded() == _METIS and _nested_dissection() != _METIS
+threading.Thread(target=threading.Event().wait, daemon=True).start()
+assert guarded() != _METIS
+"""
+    run = finish(launch("-c", script))
+    assert run.returncode == 0, run.stderr
 
 
 @pytest.mark.serial

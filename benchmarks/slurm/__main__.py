@@ -1,6 +1,6 @@
 """The manual's job script, a job array, and the ways in which a job is stopped.
 
-make slurm [ARGS="requeue array unconnected cancel"]
+make slurm [ARGS="requeue array unconnected cancel launcher"]
 """
 
 import json
@@ -10,6 +10,8 @@ import shutil
 import sys
 import tempfile
 from pathlib import Path
+
+import psutil
 
 from benchmarks.slurm.cluster import cluster, ended, jobs, run, until
 
@@ -96,13 +98,27 @@ def cancel():
     until(Path("waiting").exists, 300, "level 2")
     assert jobs(number)[0]["JobState"] == "RUNNING"
     run("scancel", number)
-    ended(number)
+    (job,) = ended(number)
+    assert (job["JobState"], job["Restarts"]) == ("CANCELLED", "0"), job
     assert list(Path("part").glob("checkpoint-level02-*")), Path("log").read_text()
     return "scancel's SIGTERM leaves a checkpoint of the level that was under way"
 
 
+def launcher():
+    number = submit_manual()
+    until(Path("waiting").exists, 300, "level 2")
+    # All processes of the namespace descend from this one. srun has a helper of its own name.
+    found = [p for p in psutil.Process().children(recursive=True) if p.name() == "srun"]
+    (srun,) = [p for p in found if p.parent() not in found and p.status() != psutil.STATUS_ZOMBIE]
+    srun.terminate()
+    (job,) = ended(number)
+    levels = {path.name.split("-")[1] for path in Path("part").glob("checkpoint-*")}
+    assert (job["JobState"], levels) == ("FAILED", {"level00", "level01"}), (job, levels)
+    return f"SIGTERM to srun itself kills the tasks ({job['ExitCode']}); finished levels are kept"
+
+
 def main(*names):
-    parts = {part.__name__: part for part in (unconnected, array, requeue, cancel)}
+    parts = {part.__name__: part for part in (unconnected, array, requeue, cancel, launcher)}
     os.environ["PYTHONPATH"] = str(ROOT)
     folder = Path(tempfile.mkdtemp(prefix="slurm-"))
     print(f"{run('slurmd', '-V')}. After a failure, the logs stay in {folder}.", flush=True)

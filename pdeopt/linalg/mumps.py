@@ -7,7 +7,7 @@ from pdeopt.linalg.lifetime import release_unused
 from pdeopt.linalg.solver import LinearSolveError
 from pdeopt.linalg.sparse import Sparse
 from pdeopt.parallel import Array, count, total
-from pdeopt.signals import can_defer_sigterm, deferring_sigterm
+from pdeopt.signals import deferring_sigterm, is_sigterm_deferred
 
 # Indefinite matrices delay pivots, which overruns the work space that MUMPS has planned for.
 _WORKSPACE_TRIALS = (100, 400, 1600, 6400)
@@ -164,7 +164,10 @@ class Factorization:
 
 
 def use_mumps(pc: PETSc.PC, dimension: int, workspace: int = _WORKSPACE_TRIALS[0]) -> None:
-    """Have a preconditioner that knows its matrix factor it, with `workspace` percent to spare."""
+    """Have a preconditioner that knows its matrix factor it, with `workspace` percent to spare.
+
+    It may use METIS only within `deferring_sigterm`, which must then last until it is set up.
+    """
     pc.setType("lu")
     pc.setFactorSolverType("mumps")
     pc.setFactorSetUpSolverType()
@@ -180,7 +183,7 @@ def use_mumps(pc: PETSc.PC, dimension: int, workspace: int = _WORKSPACE_TRIALS[0
 
 def _nested_dissection() -> int:
     """METIS, unless a SIGTERM could reach its handler, which would hang the process."""
-    if can_defer_sigterm():
+    if is_sigterm_deferred():
         return _METIS
     return _SCOTCH if PETSc.Sys.hasExternalPackage("ptscotch") else _MINIMUM_DEGREE
 

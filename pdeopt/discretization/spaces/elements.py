@@ -7,6 +7,8 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem
 
+from pdeopt.discretization.forms.compiling import Compiler
+
 type Description = dict[str, Any]
 
 
@@ -80,6 +82,7 @@ def _interpolate(source: fem.Function, target: fem.Function) -> None:
     elif element.is_symmetric or source.ufl_element().is_symmetric:
         # DOLFINx maps between symmetric and full tensors only by way of an expression.
         whole = source.collapse() if source.function_space.component() else source
-        target.interpolate(fem.Expression(whole, space.element.interpolation_points))
+        compiler = Compiler(space.mesh, {}, {})
+        target.interpolate(compiler.expression(whole, space.element.interpolation_points))
     else:
         target.interpolate(source)

@@ -8,6 +8,7 @@ from pdeopt.linalg.equation import BlockSolver
 from pdeopt.linalg.mumps import use_mumps
 from pdeopt.linalg.sparse import Diagonal, Sparse
 from pdeopt.parallel import count, largest
+from pdeopt.signals import deferring_sigterm
 
 # The backward error of factors that need neither pivots nor refinement.
 _ROUNDING = 1e-13
@@ -56,6 +57,7 @@ class StepSolver:
         (self._pc.applyTranspose if is_other else self._pc.apply)(self._rhs, self._solution)
         self._solution.resetArray()
 
+    @deferring_sigterm()
     def _factored(self) -> PETSc.PC | None:
         assert self._matrix is not None
         (block,), (free,) = self._matrix.values(), self._free.values()
