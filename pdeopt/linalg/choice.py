@@ -19,7 +19,7 @@ from pdeopt.linalg.solver import Escalation, LinearSolver
 
 # By dimension, the state's dofs up to which factoring is faster than the cycle at its best.
 _SMALL = {1: float("inf"), 2: 2_500, 3: 1_500}
-_SMALL_MIXED = {1: float("inf"), 2: 12_000, 3: 4_000}
+_SMALL_MIXED = {1: float("inf"), 2: 5_000, 3: 4_000}
 # And those up to which it is faster than factoring patches on every level.
 _MODERATE = {1: float("inf"), 2: 1_200_000, 3: 10_000}
 # What a solve with factorizations takes in 2D for each dof of the state, with some to spare.

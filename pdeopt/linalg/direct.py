@@ -46,7 +46,7 @@ class Direct:
             map(PETSc.Options(prefix).hasName, ("ksp_type", "pc_type"))
         )
         self._equation_of = {} if is_chosen else {column: row for row, column in fields}
-        self._is_chosen = is_chosen
+        self._fields, self._is_chosen = fields, is_chosen
         self._create = partial(
             Factorization,
             prefix,
@@ -68,7 +68,8 @@ class Direct:
         if self._factors is None:
             size = count(reduced.comm, np.ones_like(self._free))
             is_small = not self._is_chosen and is_worth_gathering(reduced.comm, size)
-            self._factors = Gathered(self._create()) if is_small else self._create()
+            factors = self._create(is_mixed=self._is_mixed(reduced))
+            self._factors = Gathered(factors) if is_small else factors
         if self._has_unknowns:
             self._factors.factor(self._submatrix(reduced))
 
@@ -88,6 +89,11 @@ class Direct:
             solve = self._factors.solve
             solution[free] = solve(rhs.flat()[free], weights[free], transposed=transposed)
         return solution
+
+    def _is_mixed(self, reduced: ReducedMatrix) -> bool:
+        operators = [key for key in self._fields if key in reduced.matrix]
+        gaps = [(reduced.matrix[key].diagonal == 0) & reduced.free[key[1]] for key in operators]
+        return bool(count(reduced.comm, any(map(np.any, gaps))))
 
     def _submatrix(self, reduced: ReducedMatrix) -> Sparse:
         comm, blocks = lasting(reduced.comm), reduced.matrix

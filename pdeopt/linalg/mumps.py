@@ -37,14 +37,24 @@ class Factorization:
             unless iterative refinement shows them to be unstable.
         is_reused: Whether each matrix serves dozens of solves. On one rank in 2D, PETSc's own
             factors then pay: they take three times as long to make, and a third to apply.
+        is_mixed: Whether some of those operators' unknowns, such as a pressure, have no diagonal.
+            Minimum fill takes these first, for up to 25 times the operations of nested dissection.
     """
 
     def __init__(
-        self, prefix: str, dimension: int, *, configurable: bool, is_elliptic: bool, is_reused: bool
+        self,
+        prefix: str,
+        dimension: int,
+        *,
+        configurable: bool,
+        is_elliptic: bool,
+        is_reused: bool,
+        is_mixed: bool = False,
     ) -> None:
         self._prefix, self._dimension, self._configurable = prefix, dimension, configurable
         self._is_elliptic = self._trusts_diagonal = is_elliptic
         self._prefers_petsc = is_reused and dimension < 3
+        self._is_mixed = is_mixed
         self._ksp: PETSc.KSP | None = None
 
     def factor(self, matrix: Sparse) -> None:
@@ -146,7 +156,7 @@ class Factorization:
             return ksp
         use_mumps(ksp.pc, self._dimension, workspace)
         factors = ksp.pc.getFactorMatrix()
-        if metis:
+        if metis or self._is_mixed:
             factors.setMumpsIcntl(7, _nested_dissection())
         if self._is_elliptic:  # The diagonal needs no search.
             factors.setMumpsIcntl(6, 0)
