@@ -70,9 +70,10 @@ def test_a_saved_result_has_all_steps_and_a_series_for_paraview(result, shared_p
     result.save(shared_path)
     assert_same(pdeopt.load_result(shared_path), result)
     assert json.loads((shared_path / "summary.json").read_text())["times"] == list(result.times)
-    series = ElementTree.parse(shared_path / "fields.xdmf").find(".//Grid[@Name='state']")
+    series = ElementTree.parse(shared_path / "fields.xdmf").find("Domain/Grid")
     assert [float(t.get("Value")) for t in series.iter("Time")] == pytest.approx(result.times)
-    names = [item.text.partition(":")[2] for item in series.iter("DataItem")]
+    items = series.findall("Grid/Attribute[@Name='state']/DataItem")
+    names = [item.text.partition(":")[2] for item in items]
     with h5py.File(shared_path / "fields.h5", locking=False) as file:
         written = [np.sum(file[name][:] ** 2) for name in names]
     assert written == pytest.approx(sums(result.states))
