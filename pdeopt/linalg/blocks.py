@@ -79,7 +79,7 @@ class BlockMatrix(dict[tuple[str, str], Sparse]):
         result = BlockVector()
         for (row, column), block in self.items():
             if column in x and row in result:
-                result[row] += block @ x[column]
+                block.add_product(x[column], result[row])
             elif column in x:
                 result[row] = block @ x[column]
         return result

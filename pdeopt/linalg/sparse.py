@@ -98,6 +98,14 @@ class Sparse:
             self.mat.mult(x, y)
         return result
 
+    def add_product(self, values: Array, result: Array) -> None:
+        """result += A values."""
+        result += self @ values
+
+    def add_row_norms(self, factor: float, result: Array) -> None:
+        """result += factor × row_norms."""
+        result += factor * self.row_norms
+
     def transposed_times(self, values: Array) -> Array:
         """Aᵀ values, without forming the transpose."""
         result = np.empty(self.local_shape[1])

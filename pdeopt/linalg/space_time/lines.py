@@ -7,61 +7,49 @@ With the couplings to other nodes dropped, state and adjoint solve
 That is a control problem for one number, which Riccati's recursion solves in two sweeps.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from pdeopt.linalg.space_time.matrix import by_step, in_steps
-from pdeopt.linalg.sparse import Sparse
+from pdeopt.linalg.space_time.matrix import by_step
 from pdeopt.parallel import Array, Mask
 
 
 class TimeLines:
-    """The factors of all nodes' systems. Making them is collective.
+    """The factors of all nodes' systems.
 
     Args:
-        blocks: By field, with the state's operator at (0, 0) and its transpose at (1, 1).
+        a, c: For each step, the values at the nodes. c is empty if the steps are not coupled.
+        d, h, free: With a row for each step. The factors take the place of d and h.
     """
 
-    def __init__(self, blocks: Mapping[tuple[int, int], Sparse], free: Mask, steps: int) -> None:
-        a, c = _bands(blocks[0, 0], steps)
-        d, h = (
-            by_step(_dominant_diagonal(blocks[key]), steps) if key in blocks else np.zeros_like(a)
-            for key in ((0, 1), (1, 0))
-        )
-        self._steps, self._c, masks = steps, c, by_step(free, steps)
-        later: Array | float = 0.0  # What the steps after this one add to h.
-        for k in reversed(range(steps)):
-            h[k] += later
+    def __init__(
+        self, a: Sequence[Array], c: Sequence[Array], d: Array, h: Array, free: Mask
+    ) -> None:
+        self._a, self._c, self._d, self._h = np.empty_like(d), c, d, h
+        for k in reversed(range(len(a))):
+            if c and k + 1 < len(a):
+                h[k] += c[k + 1] ** 2 * h[k + 1]
             determinant = a[k] ** 2 - d[k] * h[k]
-            inverse = masks[k] / np.where(determinant != 0, determinant, np.inf)
-            for entries in (a, d, h):
-                entries[k] *= inverse
-            later = c[k] ** 2 * h[k]
-        self._a, self._d, self._h = a, d, h
+            inverse = free[k] / np.where(determinant != 0, determinant, np.inf)
+            self._a[k] = a[k] * inverse
+            d[k] *= inverse
+            h[k] *= inverse
 
-    def add_solution(self, rhs: Sequence[Array], factor: float, x: Sequence[Array]) -> None:
-        """x += factor × the solution for the right side, which is overwritten."""
-        a, c, d, h = self._a, self._c, self._d, self._h
-        f, g, y, p = (by_step(part, self._steps) for part in (*rhs, *x))
-        for k in range(self._steps - 1, 0, -1):
-            g[k - 1] -= c[k] * (a[k] * g[k] - h[k] * f[k])
-        before: Array | float = 0.0
-        for k in range(self._steps):
-            load, misfit = factor * f[k] - c[k] * before, factor * g[k]
-            before = a[k] * load - d[k] * misfit
-            y[k] += before
-            p[k] += a[k] * misfit - h[k] * load
-
-
-def _bands(operator: Sparse, steps: int) -> tuple[Array, Array]:
-    """a and c, enlarged where the operator's eigenvalues over them might exceed two."""
-    blocks = in_steps(operator, steps)
-    a = blocks.band(0)
-    norms = blocks.band_norms(0)
-    factors = np.maximum(norms / np.where(a != 0, 2 * np.abs(a), np.inf), 1.0)
-    return factors * a, factors * blocks.band(1)
-
-
-def _dominant_diagonal(block: Sparse) -> Array:
-    return np.copysign(np.maximum(np.abs(block.diagonal), block.row_norms / 2), block.diagonal)
+    def solve(self, rhs: Sequence[Array], factor: float, x: Sequence[Array]) -> None:
+        """x = factor × the solution, for (f, g) and (y, p). Step by step, to stay in the cache."""
+        a, c, d, h, steps = self._a, self._c, self._d, self._h, len(self._a)
+        f, g, y, p = (by_step(part, steps) for part in (*rhs, *x))
+        if c:  # What the later steps add to g is kept in p.
+            p[-1] = g[-1]
+            for k in range(steps - 1, 0, -1):
+                p[k - 1] = g[k - 1] - c[k] * (a[k] * p[k] - h[k] * f[k])
+            g = p
+        load, misfit, term = np.empty((3, a.shape[1]))
+        for k in range(steps):
+            np.multiply(factor, f[k], out=load)
+            np.multiply(factor, g[k], out=misfit)
+            if c and k:
+                load -= np.multiply(c[k], y[k - 1], out=term)
+            np.subtract(np.multiply(a[k], load, out=term), np.multiply(d[k], misfit, y[k]), y[k])
+            np.subtract(np.multiply(a[k], misfit, out=term), np.multiply(h[k], load, p[k]), p[k])

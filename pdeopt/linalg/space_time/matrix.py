@@ -15,13 +15,14 @@ import scipy.sparse
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from pdeopt.linalg.space_time.products import Products, Run, runs_of
 from pdeopt.linalg.sparse import Diagonal, Factors, Sparse, petsc_matrix
 from pdeopt.parallel import Array, Indices, Mask
 
 type Pair = tuple[int, int]
 
-# Up to this size, one product with the assembled matrix is faster than one for each step.
-_SMALL = 50_000
+# Up to this size for each of its runs, one product with the assembled matrix is faster.
+_SMALL = 500
 
 
 class Identity(Diagonal):
@@ -31,23 +32,11 @@ class Identity(Diagonal):
         super().__init__(comm, np.ones(size))
 
 
-class Products:
-    """Products with matrices of one shape. On a coarse mesh, new vectors would cost more."""
-
-    _vectors: tuple[PETSc.Vec, PETSc.Vec] | None = None
-
-    def add(self, block: Sparse, values: Array, result: Array) -> None:
-        """result += block values. Collective."""
-        x, y = self._vectors = self._vectors or block.mat.createVecs()
-        x.placeArray(values)
-        y.placeArray(result)
-        block.mat.multAdd(x, y, y)
-        x.resetArray()
-        y.resetArray()
-
-
 class Unassembled(Sparse):
-    """Kept in parts, and assembled only for an operation that needs all entries at once."""
+    """Kept in parts, and assembled only for an operation that needs all entries at once.
+
+    Its diagonal and its row norms are not kept, since each is as large as a trajectory.
+    """
 
     @cached_property
     def mat(self) -> PETSc.Mat:
@@ -106,20 +95,16 @@ class SpaceTime(Unassembled):
         """For each step k, the diagonal of the block (k, k - lag)."""
         return self._by_step(lambda block: block.diagonal, lag)
 
-    def band_norms(self, lag: int) -> Array:
-        """For each step k, the row norms of the block (k, k - lag)."""
-        return self._by_step(lambda block: block.row_norms, lag)
-
     def rows(self) -> scipy.sparse.csr_array:
         """This rank's rows, with global column numbers. They must not change."""
         return self._assembled
 
-    @cached_property
+    @property
     def diagonal(self) -> Array:
         """This rank's diagonal entries."""
         return self.band(0).ravel()
 
-    @cached_property
+    @property
     def row_norms(self) -> Array:
         """The sum of magnitudes in each of this rank's rows."""
         return self._by_step(lambda block: block.row_norms, None).ravel()
@@ -137,18 +122,24 @@ class SpaceTime(Unassembled):
     def __matmul__(self, other: Any) -> Any:
         if isinstance(other, SpaceTime):
             return self._product(other)
-        if isinstance(other, Sparse) or max(self.shape) <= _SMALL:
+        if isinstance(other, Sparse) or self._is_faster_assembled:
             return super().__matmul__(other)
-        result = np.zeros(self.local_shape[0])
-        self.add_product(other, result)
+        result = np.empty(self.local_shape[0])
+        self._apply(other, result, np.zeros(self.steps[0], bool))
         return result
 
     def add_product(self, values: Array, result: Array) -> None:
         """result += A values."""
-        values = np.require(values, float, ["C_CONTIGUOUS", "WRITEABLE"])
-        sources, targets = by_step(values, self.steps[1]), by_step(result, self.steps[0])
-        for (i, j), block in self._by_rows:
-            self._products.add(block, sources[j], targets[i])
+        if self._is_faster_assembled:
+            super().add_product(values, result)
+        else:
+            self._apply(values, result, np.ones(self.steps[0], bool))
+
+    def add_row_norms(self, factor: float, result: Array) -> None:
+        """result += factor × row_norms."""
+        targets = by_step(result, self.steps[0])
+        for run in self._runs:
+            targets[run.row : run.row + run.length] += factor * run.block.row_norms
 
     def __add__(self, other: Sparse) -> Sparse:
         if isinstance(other, Sum):
@@ -176,9 +167,9 @@ class SpaceTime(Unassembled):
 
     def _by_step(self, values_of: Callable[[Sparse], Array], lag: int | None) -> Array:
         values = np.zeros((self.steps[0], self.sizes[0]))
-        for (i, j), block in self.blocks.items():
-            if lag in (None, i - j):
-                values[i] += values_of(block)
+        for run in self._runs:
+            if lag in (None, run.row - run.column):
+                values[run.row : run.row + run.length] += values_of(run.block)
         return values
 
     def _product(self, other: "SpaceTime") -> "SpaceTime":
@@ -202,10 +193,25 @@ class SpaceTime(Unassembled):
         steps, sizes = (self.steps[0], other.steps[1]), (self.sizes[0], other.sizes[1])
         return SpaceTime(self.comm, blocks, steps, sizes)
 
+    def _apply(self, values: Array, result: Array, is_set: Mask) -> None:
+        """Add the product to the steps that are set, and write it into the others."""
+        values = np.require(values, float, ["C_CONTIGUOUS", "WRITEABLE"])
+        sources, targets = by_step(values, self.steps[1]), by_step(result, self.steps[0])
+        for run in self._runs:
+            rows, columns = (slice(k, k + run.length) for k in (run.row, run.column))
+            if add := bool(is_set[rows].any()):
+                targets[rows][~is_set[rows]] = 0.0
+            self._products.apply(run.block, sources[columns], targets[rows], add=add)
+            is_set[rows] = True
+        targets[~is_set] = 0.0
+
     @cached_property
-    def _by_rows(self) -> list[tuple[Pair, Sparse]]:
-        """In this order, a step's values are still in the processor's cache when next needed."""
-        return [(key, self.blocks[key]) for key in sorted(self.blocks)]
+    def _is_faster_assembled(self) -> bool:
+        return max(self.shape) <= _SMALL * len(self._runs)
+
+    @cached_property
+    def _runs(self) -> list[Run]:
+        return runs_of(self.blocks)
 
     @cached_property
     def _transpose(self) -> "SpaceTime | None":
@@ -249,12 +255,12 @@ class Sum(Unassembled):
         rows.sum_duplicates()
         return rows
 
-    @cached_property
+    @property
     def diagonal(self) -> Array:
         """This rank's diagonal entries."""
         return self.shared.diagonal + self.rest.diagonal
 
-    @cached_property
+    @property
     def row_norms(self) -> Array:
         """The sum of both parts' magnitudes in each of this rank's rows."""
         return self.shared.row_norms + self.rest.row_norms
@@ -262,11 +268,14 @@ class Sum(Unassembled):
     def __matmul__(self, other: Any) -> Any:
         if isinstance(other, Sparse):
             return self.shared @ other + self.rest @ other
-        if max(self.shape) <= _SMALL:
-            return self.shared @ other + self.rest @ other
         result = self.rest @ other
         self.shared.add_product(other, result)
         return result
+
+    def add_product(self, values: Array, result: Array) -> None:
+        """result += A values."""
+        self.shared.add_product(values, result)
+        self.rest.add_product(values, result)
 
     def __add__(self, other: Sparse) -> Sparse:
         if isinstance(other, Sum):

@@ -11,18 +11,15 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
-from pdeopt.linalg.chebyshev import step_lengths
 from pdeopt.linalg.direct import Direct
 from pdeopt.linalg.multigrid.coarsening import Hierarchy, prolongations_for, regularized
 from pdeopt.linalg.multigrid.cycle import Blocks, Cycle, Multigrid
 from pdeopt.linalg.solver import Preconditioner, ReducedMatrix
-from pdeopt.linalg.space_time.lines import TimeLines
 from pdeopt.linalg.space_time.matrix import SpaceTime, Sum, by_step, in_steps
+from pdeopt.linalg.space_time.smoother import LineSmoother
 from pdeopt.linalg.sparse import Diagonal, Sparse
 from pdeopt.parallel import Array, Mask
 
-# A Laplacian over its diagonal has these eigenvalues on the functions that a coarser mesh lacks.
-_LENGTHS = step_lengths(0.45, 2.05, 2)
 _COARSEST_SHIFT = 1e-10
 
 
@@ -71,27 +68,20 @@ class SpaceTimeMultigrid(Multigrid):
     def _cycle(self, blocks: Blocks, free: Mask, prolongations: Sequence[SpaceTime]) -> Cycle:
         if not prolongations:
             return self._factored(blocks, free)
-        prolongation, lines = prolongations[0], TimeLines(blocks, free, self._steps)
+        prolongation, smoother = prolongations[0], LineSmoother(blocks, free, self._steps)
         coarse = {key: self._coarse(block, prolongation) for key, block in blocks.items()}
         below = self._cycle(coarse, coarse[0, 0].diagonal != 0, prolongations[1:])
 
-        def excess(rhs: Sequence[Array], x: Sequence[Array]) -> list[Array]:
-            """A x - rhs."""
-            parts = [-part for part in rhs]
-            for (a, b), block in blocks.items():
-                _add_product(block, x[b], parts[a])
-            return parts
-
         def cycle(rhs: Sequence[Array]) -> list[Array]:
-            x: list[Array] = [np.zeros(len(part)) for part in rhs]
-            lines.add_solution([part.copy() for part in rhs], _LENGTHS[0], x)
-            for length in _LENGTHS[1:]:
-                lines.add_solution(excess(rhs, x), -length, x)
-            corrections = below([-(prolongation.T @ part) for part in excess(rhs, x)])
+            x, excess = smoother.first(rhs)
+            corrections = below([-(prolongation.T @ part) for part in excess])
             for part, correction in zip(x, corrections, strict=True):
                 prolongation.add_product(correction, part)
-            for length in _LENGTHS:
-                lines.add_solution(excess(rhs, x), -length, x)
+            for part, given in zip(excess, rhs, strict=True):
+                np.negative(given, out=part)
+            for (a, b), block in blocks.items():
+                block.add_product(x[b], excess[a])
+            smoother.correct(excess, x)
             return x
 
         return cycle
@@ -128,10 +118,3 @@ class SpaceTimeMultigrid(Multigrid):
         return lambda rhs: list(
             direct.solve(BlockVector(zip(self.rows, rhs, strict=True)), 0.0).values()
         )
-
-
-def _add_product(block: Sparse, values: Array, result: Array) -> None:
-    if isinstance(block, SpaceTime):
-        block.add_product(values, result)
-    else:
-        result += block @ values

@@ -11,7 +11,8 @@ from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
 from pdeopt.linalg.equation import BlockSolver
 from pdeopt.linalg.solver import LinearSolveError
 from pdeopt.linalg.space_time.factors import StepSolver
-from pdeopt.linalg.space_time.matrix import Products, by_step, in_steps, slices
+from pdeopt.linalg.space_time.matrix import by_step, in_steps, slices
+from pdeopt.linalg.space_time.products import Products
 from pdeopt.linalg.sparse import Sparse
 from pdeopt.parallel import count, largest, total
 

@@ -129,7 +129,7 @@ class ControlScales:
         rounding = {name: np.zeros(len(free)) for name, free in self._free.items()}
         found = dict.fromkeys(self._free, 0.0)
         for (row, column), block in self._jacobian.items():
-            rounding[row] += np.finfo(float).eps * sizes[column] * block.row_norms
+            block.add_row_norms(np.finfo(float).eps * sizes[column], rounding[row])
             found[row] += np.finfo(float).eps * sizes[column] * self._sums["all", row, column]
 
         scales: dict[str, float] = {}
