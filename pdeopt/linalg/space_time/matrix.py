@@ -99,6 +99,22 @@ class SpaceTime(Unassembled):
         """This rank's rows, with global column numbers. They must not change."""
         return self._assembled
 
+    def some_rows(self, kept: Mask) -> scipy.sparse.csr_array:
+        """As `rows`, without the entries of the others, and without their memory."""
+        starts, masks = np.cumsum(self._widths) - self._widths, by_step(kept, self.steps[0])
+        entries = cache(lambda block: block.rows().tocoo())
+        parts: list[tuple[Any, ...]] = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
+        for (i, j), block in self.blocks.items():
+            own = entries(block)
+            chosen = np.flatnonzero(masks[i][own.row])
+            owners = np.searchsorted(starts, own.col[chosen], side="right") - 1
+            columns = own.col[chosen] + ((self.steps[1] - 1) * starts + j * self._widths)[owners]
+            parts.append((own.data[chosen], own.row[chosen] + i * self.sizes[0], columns))
+        values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+        return scipy.sparse.csr_array(
+            (values, (rows, columns)), shape=(self.local_shape[0], self.shape[1])
+        )
+
     @property
     def diagonal(self) -> Array:
         """This rank's diagonal entries."""
@@ -222,24 +238,7 @@ class SpaceTime(Unassembled):
 
     @cached_property
     def _assembled(self) -> scipy.sparse.csr_array:
-        starts = np.cumsum(self._widths) - self._widths
-
-        @cache
-        def entries(block: Sparse) -> tuple[Array, Indices, Indices, Indices]:
-            """Values, rows, columns in the first step, and how far these move in a step."""
-            own = block.rows().tocoo()
-            owners = np.searchsorted(starts, own.col, side="right") - 1
-            first = own.col + (self.steps[1] - 1) * starts[owners]
-            return own.data, own.row, first, self._widths[owners]
-
-        parts: list[tuple[Any, ...]] = [(np.zeros(0), np.zeros(0, int), np.zeros(0, int))]
-        for (i, j), block in self.blocks.items():
-            values, rows, first, strides = entries(block)
-            parts.append((values, rows + i * self.sizes[0], first + j * strides))
-        values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-        return scipy.sparse.csr_array(
-            (values, (rows, columns)), shape=(self.local_shape[0], self.shape[1])
-        )
+        return self.some_rows(np.ones(self.local_shape[0], bool))
 
 
 class Sum(Unassembled):

@@ -18,9 +18,15 @@ from pdeopt.linalg.solver import Preconditioner, ReducedMatrix
 from pdeopt.linalg.space_time.matrix import SpaceTime, Sum, by_step, in_steps
 from pdeopt.linalg.space_time.smoother import LineSmoother
 from pdeopt.linalg.sparse import Diagonal, Sparse
-from pdeopt.parallel import Array, Mask
+from pdeopt.parallel import Array, Mask, count
 
 _COARSEST_SHIFT = 1e-10
+# Lumped, a bound that holds at one node would hold at all its coarse neighbours. So a diagonal is
+# coarsened exactly once its entries are no more than this share of the finest level's unknowns.
+_EXACT_SHARE = 0.03
+# The coarsest levels, where state and adjoint are coupled most, limit the rate. Those with at most
+# this share of the unknowns get two cycles.
+_SMALL_SHARE = 0.02
 
 
 class SpaceTimeMultigrid(Multigrid):
@@ -53,6 +59,7 @@ class SpaceTimeMultigrid(Multigrid):
         }
         if self._levels is None:
             self._levels = self._prolongations_in_time(blocks[0, 0], mask)
+        self._finest = blocks[0, 0].shape[0]
         cycle = self._cycle(blocks, mask, self._levels)
         return lambda rhs: BlockVector(
             zip(self.columns, cycle([rhs[row] for row in self.rows]), strict=True)
@@ -72,33 +79,45 @@ class SpaceTimeMultigrid(Multigrid):
         coarse = {key: self._coarse(block, prolongation) for key, block in blocks.items()}
         below = self._cycle(coarse, coarse[0, 0].diagonal != 0, prolongations[1:])
 
+        def excess(rhs: Sequence[Array], x: Sequence[Array], room: Sequence[Array]) -> list[Array]:
+            """A x - rhs."""
+            parts = [np.negative(given, out=part) for given, part in zip(rhs, room, strict=True)]
+            for (a, b), block in blocks.items():
+                block.add_product(x[b], parts[a])
+            return parts
+
         def cycle(rhs: Sequence[Array]) -> list[Array]:
-            x, excess = smoother.first(rhs)
-            corrections = below([-(prolongation.T @ part) for part in excess])
+            x, parts = smoother.first(rhs)
+            corrections = below([-(prolongation.T @ part) for part in parts])
             for part, correction in zip(x, corrections, strict=True):
                 prolongation.add_product(correction, part)
-            for part, given in zip(excess, rhs, strict=True):
-                np.negative(given, out=part)
-            for (a, b), block in blocks.items():
-                block.add_product(x[b], excess[a])
-            smoother.correct(excess, x)
+            smoother.correct(excess(rhs, x, parts), x)
             return x
 
-        return cycle
+        def twice(rhs: Sequence[Array]) -> list[Array]:
+            x = cycle(rhs)
+            errors = cycle(excess(rhs, x, list(map(np.empty_like, x))))
+            return list(map(np.subtract, x, errors))
+
+        return twice if prolongation.shape[0] <= _SMALL_SHARE * self._finest else cycle
 
     def _coarse(self, block: Sparse, prolongation: SpaceTime) -> Sparse:
-        """PᵀAP. A diagonal stays one, by the row sums of |P|ᵀA|P|."""
+        """PᵀAP. A diagonal with many entries stays one, by the row sums of |P|ᵀA|P|."""
         if block not in self._projected:
-            in_space, coarse = prolongation.blocks[0, 0], block
-            if isinstance(block, Diagonal):
-                sizes = by_step(block.diagonal, self._steps) * in_space.row_norms
-                coarse = Diagonal(block.comm, prolongation.magnitude.T @ sizes.ravel())
-            elif isinstance(block, Sum):
+            in_space, comm = prolongation.blocks[0, 0], block.comm
+            few = _EXACT_SHARE * self._finest
+            if isinstance(block, Sum):
                 shared, rest = (self._coarse(b, prolongation) for b in (block.shared, block.rest))
                 coarse = shared + rest
-            else:
+            elif isinstance(block, SpaceTime):
                 shape = (in_space.local_shape[1], in_space.local_shape[1])
-                coarse = in_steps(block, self._steps).map(lambda b: b.galerkin(in_space), shape)
+                coarse = block.map(lambda own: own.galerkin(in_space), shape)
+            elif isinstance(block, Diagonal) and count(comm, block.diagonal) > few:
+                sizes = by_step(block.diagonal, self._steps) * in_space.row_norms
+                coarse = Diagonal(comm, prolongation.magnitude.T @ sizes.ravel())
+            else:
+                rows = prolongation.some_rows(block.row_norms + block.T.row_norms > 0)
+                coarse = block.galerkin(Sparse.from_rows(comm, rows, prolongation.local_shape[1]))
             self._projected[block] = coarse
         return self._projected[block]
 
