@@ -91,9 +91,9 @@ def noting_signals() -> Iterator[None]:
 def noted_signal() -> int:
     """The number of a signal that this process has noted, or zero."""
     if signal.getsignal(signal.SIGTERM) is _note:
-        for number in signal.sigpending().intersection(_FROM_SCHEDULER):
-            with _masked(signal.SIG_UNBLOCK, [number]):  # This runs its handler.
-                pass
+        # This runs the handlers of those that wait, and of those that another thread has taken.
+        with _masked(signal.SIG_UNBLOCK, signal.sigpending().intersection(_FROM_SCHEDULER)):
+            pass
     return max(_received, default=0)
 
 

@@ -89,7 +89,7 @@ def test_a_job_that_stops_after_every_step_loses_little(options, shared_path):
 def test_a_signal_to_one_rank_stops_all_with_a_checkpoint(number, shared_path):
     def send(step):
         if step.iteration == 2 and COMM.rank == COMM.size - 1:
-            os.kill(os.getpid(), number)
+            signal.raise_signal(number)
 
     before = signal.getsignal(number)
     with pytest.raises(pdeopt.Interrupted, match=number.name) as caught:

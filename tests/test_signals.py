@@ -1,16 +1,20 @@
 """Stop signals, launchers and pipes. `benchmarks.stops` and `make slurm` go further."""
 
+import ctypes
 import os
 import shutil
 import signal
 import subprocess
 import sys
+import threading
+from contextlib import suppress
 
 import pytest
 
 import pdeopt
 from benchmarks.kills import Job
 from benchmarks.stops import BY_METIS, stop
+from pdeopt.signals import noted_signal, noting_signals
 from problems import distributed_control, initial_state
 from tests.helpers import COMM, finish, launch, poisson
 from tests.oracle import conic_optimum
@@ -37,11 +41,36 @@ def test_a_signal_in_the_last_step_is_not_dropped(shared_path):
 
     def send(step):
         if step.iteration == whole.iterations and COMM.rank == 0:
-            os.kill(os.getpid(), signal.SIGUSR1)
+            signal.raise_signal(signal.SIGUSR1)
 
     with pytest.raises(pdeopt.Interrupted, match="SIGUSR1") as caught:
         pdeopt.solve(poisson(pdeopt.unit_square(4)), checkpoint=shared_path, callback=send)
     assert caught.value.result.converged
+
+
+def test_a_signal_that_another_thread_takes_during_the_poll_is_noted(monkeypatch):
+    """Python runs its handler only when the main thread looks, or lets go of the interpreter."""
+    libc, is_over = ctypes.PyDLL(None), threading.Event()  # These calls do not let go.
+    threading.Thread(target=is_over.wait, daemon=True).start()
+    reader, writer = os.pipe()
+    os.set_blocking(writer, False)
+
+    def taken_just_before():
+        libc.kill(os.getpid(), signal.SIGTERM)
+        libc.read(reader, ctypes.create_string_buffer(1), 1)
+        return set()
+
+    before = signal.set_wakeup_fd(writer)
+    with suppress(pdeopt.Interrupted), noting_signals():
+        with monkeypatch.context() as patch:
+            patch.setattr(signal, "sigpending", taken_just_before)
+            noted = noted_signal()
+        raise pdeopt.Interrupted("The signal goes no further.", None)
+    is_over.set()
+    signal.set_wakeup_fd(before)
+    os.close(reader)
+    os.close(writer)
+    assert noted == signal.SIGTERM
 
 
 def test_a_problem_in_time_stops_on_a_signal_and_resumes(shared_path):
@@ -50,7 +79,7 @@ def test_a_problem_in_time_stops_on_a_signal_and_resumes(shared_path):
 
     def send(_):
         if COMM.rank == COMM.size - 1:
-            os.kill(os.getpid(), signal.SIGTERM)
+            signal.raise_signal(signal.SIGTERM)
 
     with pytest.raises(pdeopt.Interrupted, match="SIGTERM") as caught:
         solve(checkpoint=shared_path, callback=send)
