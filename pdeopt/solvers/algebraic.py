@@ -29,10 +29,13 @@ class _RowNorm(Norm):
     rows: Array
     sizes: Array
 
-    def error(self, comm: MPI.Comm, residual: Array, distance: Array) -> float:
+    def terms(self, residual: Array, distance: Array) -> tuple[float, Array]:
         errors = np.abs([residual, distance])
         scales = errors + np.array([self.rows, self.sizes])
-        return largest(comm, np.where(errors == 0, 0 * scales, errors / scales))
+        return 0.0, np.where(errors == 0, 0 * scales, errors / scales)
+
+    def error(self, summed: float, most: float) -> float:
+        return most
 
 
 class AlgebraicModel:
@@ -103,9 +106,8 @@ class AlgebraicModel:
         """About the Jacobian's diagonal."""
         return np.where(self._matrix.row_norms > 0, self._matrix.row_norms / 2, 1.0)
 
-    def damping(self, block: str) -> Array:
+    def damping(self, block: str) -> None:
         """None is used."""
-        return np.zeros(len(self.fixed[BLOCK]))
 
     def coupling(self, block: str) -> float:
         """Unknown, so taken to be one."""

@@ -59,12 +59,16 @@ class Norm:
         """The norm of equations that also have terms of these sizes, and their rounding errors."""
         return replace(self, rounding=self.rounding + 4 * np.finfo(float).eps * terms)
 
-    def excess(self, residual: Array) -> Array:
-        """The terms of ‖residual‖, before their sum is scaled."""
+    def terms(self, residual: Array, distance: Array) -> tuple[float, Array]:
+        """This rank's share of a sum and of a maximum over all ranks, which `error` needs."""
         excess = np.abs(residual)
         excess -= self.rounding
         excess *= self.weights
-        return np.maximum(excess, 0.0, out=excess)
+        return np.maximum(excess, 0.0, out=excess).sum(), distance
+
+    def error(self, summed: float, most: float) -> float:
+        """The larger of ‖residual‖ and the relative distance."""
+        return max(ratio(summed, self.residual_scale), ratio(most, self.unknown_scale))
 
 
 def largest_error(
@@ -73,12 +77,14 @@ def largest_error(
     residuals: Mapping[str, Array],
     distances: Mapping[str, Array],
 ) -> float:
-    """The largest of the blocks' ‖residual‖ and of their relative distances. Collective."""
-    terms = {name: norms[name].excess(residual).sum() for name, residual in residuals.items()}
-    sizes, farthest = totals_and_largest(comm, terms, distances)
-    errors = [ratio(size, norms[name].residual_scale) for name, size in sizes.items()]
-    errors += [ratio(far, norms[name].unknown_scale) for name, far in farthest.items()]
-    return max(errors, default=0.0)
+    """The largest of the blocks' errors, in one reduction. Collective."""
+    terms = {name: norms[name].terms(residuals[name], distances[name]) for name in residuals}
+    sums, most = totals_and_largest(
+        comm,
+        {name: pair[0] for name, pair in terms.items()},
+        {name: pair[1] for name, pair in terms.items()},
+    )
+    return max((norms[name].error(sums[name], most[name]) for name in terms), default=0.0)
 
 
 def ratio(error: float, scale: float) -> float:
