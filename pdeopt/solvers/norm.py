@@ -78,7 +78,8 @@ def largest_error(
     distances: Mapping[str, Array],
 ) -> float:
     """The largest of the blocks' errors, in one reduction. Collective."""
-    terms = {name: norms[name].terms(residuals[name], distances[name]) for name in residuals}
+    far = {name: distances.get(name, np.zeros(0)) for name in residuals}
+    terms = {name: norms[name].terms(residuals[name], far[name]) for name in residuals}
     sums, most = totals_and_largest(
         comm,
         {name: pair[0] for name, pair in terms.items()},
