@@ -58,6 +58,21 @@ def test_an_uncaught_error_in_a_script_ends_the_job_with_one_message(failing):
     assert (run.returncode, run.stderr.count("AssertionError")) == (1, 1)
 
 
+@pytest.mark.serial
+def test_results_may_be_dropped_while_an_exception_is_raised(tmp_path):
+    script = f"""
+import contextlib, pdeopt
+from problems.distributed_control import build
+solved = lambda: pdeopt.solve(build(pdeopt.unit_square(1).refine()), checkpoint={str(tmp_path)!r})
+loaded = lambda: pdeopt.load_result({str(tmp_path / "checkpoint-level00-0001.npz")!r})
+for make in (solved, loaded, lambda: loaded().state, lambda: pdeopt.unit_square(1).refine()):
+    with contextlib.suppress(ZeroDivisionError):
+        make(), 1 / 0
+"""
+    run = finish(launch("-c", script), timeout=200)
+    assert (run.returncode, run.stderr) == (0, "")
+
+
 def test_a_half_written_compiler_cache_blocks_nothing(shared_path, monkeypatch):
     def build(domain):
         assert integrate(7 * domain.dx) == pytest.approx(7)

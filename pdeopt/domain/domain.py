@@ -12,6 +12,7 @@ from dolfinx.mesh import Mesh, MeshTags, entities_to_geometry, exterior_facet_in
 from pdeopt.domain.balancing import balanced
 from pdeopt.domain.dirac import Probes
 from pdeopt.domain.halving import halve
+from pdeopt.domain.lifetime import freed_in_a_finalizer
 from pdeopt.domain.measure import VERTEX_RULE, TaggedMeasure
 from pdeopt.domain.refinement import Refinement
 from pdeopt.domain.tags import Names, Tags
@@ -48,7 +49,7 @@ class Domain:
                 f"Domain takes a dolfinx.mesh.Mesh, not a {type(mesh).__name__}. "
                 "To read a file, use pdeopt.read_mesh."
             )
-        self.mesh = mesh
+        self.mesh = freed_in_a_finalizer(mesh)
         self.cell_tags = cell_tags
         self.facet_tags = facet_tags
         self._cells = Tags.named(mesh, "cell", cell_tags, names or {})
@@ -83,11 +84,6 @@ class Domain:
         It remembers this one, and multigrid uses the levels.
         """
         return refined(self, halve(self.mesh))
-
-    def __del__(self) -> None:
-        # Freeing the mesh's communicator runs code of mpi4py that fails while an exception is
-        # being raised. Within a finalizer, Python sets that exception aside.
-        vars(self).clear()
 
     def __repr__(self) -> str:
         return f"<Domain of {cell_count(self.mesh):,} {self.mesh.topology.cell_name()} cells>"

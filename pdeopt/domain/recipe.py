@@ -15,6 +15,7 @@ from pdeopt.domain import subdivision
 from pdeopt.domain.balancing import balanced
 from pdeopt.domain.domain import owned_cell_count
 from pdeopt.domain.halving import halve
+from pdeopt.domain.lifetime import freed_in_a_finalizer
 from pdeopt.domain.refinement import Refinement
 from pdeopt.parallel import Indices, count
 
@@ -50,9 +51,11 @@ class Recipe:
     @classmethod
     def followed(cls, base: Mesh, halvings: int) -> "Recipe":
         """From a copy of the base, built from its cells in the order of their global numbers."""
-        recipe = cls(base, 0, base, base.topology.original_cell_index[: owned_cell_count(base)])
+        places = base.topology.original_cell_index[: owned_cell_count(base)]
+        recipe = cls(base, 0, freed_in_a_finalizer(base), places)
         for _ in range(halvings):
             recipe = recipe._then(balanced(halve(recipe.mesh)))
+            freed_in_a_finalizer(recipe.mesh)
         return recipe
 
     def _then(self, refinement: Refinement) -> "Recipe":
