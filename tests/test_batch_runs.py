@@ -18,7 +18,14 @@ QUICK = "import pdeopt.failures\npdeopt.failures._PATIENCE = 0.2\n"
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize(("ranks", "is_writing"), [((1, 2), True), ((2, 3), False), ((3, 1), True)])
+@pytest.mark.parametrize(
+    ("ranks", "is_writing"),
+    [
+        ((1, 2), True),
+        pytest.param((2, 3), False, marks=pytest.mark.slow),
+        pytest.param((3, 1), True, marks=pytest.mark.slow),
+    ],
+)
 def test_a_killed_job_resumes_on_other_ranks(ranks, is_writing, tmp_path):
     job = Job(tmp_path, "distributed_control", "--cells", 8, "--refine", 1)
     job.kill(ranks[0], steps=3, is_writing=is_writing)
@@ -135,10 +142,15 @@ def test_a_mesh_with_fewer_cells_than_ranks_is_saved_adapted_and_resumed(shared_
 
 
 @pytest.mark.usefixtures("deep_multigrid")
-def test_repeated_solves_leak_no_objects_and_no_communicators():
+@pytest.mark.parametrize(
+    "kinds",
+    [("scalar", "vector", "failing"), pytest.param(leaks.KINDS, marks=pytest.mark.slow)],
+    ids=["some", "all"],
+)
+def test_repeated_solves_leak_no_objects_and_no_communicators(kinds):
     counts = []
     for _ in range(3):
-        for kind in leaks.KINDS:
+        for kind in kinds:
             leaks.solve(kind, cells=3)
         counts.append(leaks.census())
     assert counts[2] == counts[1]

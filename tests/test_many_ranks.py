@@ -6,6 +6,7 @@ from itertools import permutations, product
 import meshio
 import numpy as np
 import pytest
+import scipy.sparse
 import ufl
 from dolfinx import fem, graph
 from dolfinx import mesh as meshes
@@ -17,6 +18,10 @@ from pdeopt import parallel
 from pdeopt.domain import balancing
 from pdeopt.domain.building import build_mesh
 from pdeopt.domain.domain import cell_count, owned_cell_count, refinements_of
+from pdeopt.linalg.gathering import Gathered
+from pdeopt.linalg.mumps import Factorization
+from pdeopt.linalg.solver import LinearSolveError
+from pdeopt.linalg.sparse import Sparse
 from problems import distributed_control, initial_state
 from tests.helpers import COMM, finish, integrate, launch, on_one_rank, poisson, with_cell_tags
 from tests.mesh_helpers import held, midpoints, write
@@ -99,6 +104,7 @@ def test_a_problem_on_sets_of_points_resumes_on_other_ranks(marked_cube, shared_
         solve(COMM, fixed=-3, checkpoint=shared_path)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("deep_multigrid")
 def test_a_problem_in_time_is_rebalanced_and_resumed(shared_path):
     def solve(domain, **options):
@@ -138,6 +144,32 @@ def test_an_adaptive_solve_is_rebalanced():
     cold = pdeopt.solve(distributed_control.build(result.problem.domain))
     assert result.objective == pytest.approx(cold.objective, rel=1e-8)
     assert result.iterations < cold.iterations
+
+
+@pytest.mark.usefixtures("deep_multigrid")
+@pytest.mark.parametrize("solver", ["multigrid", "direct"])
+def test_small_matrices_are_factored_by_one_rank(solver, monkeypatch):
+    factor, ranks = Factorization.factor, set()
+
+    def noting(self, matrix):
+        ranks.add(matrix.comm.size)
+        factor(self, matrix)
+
+    def optimum(comm):
+        return conic_optimum(distributed_control.build(pdeopt.unit_square(8, comm=comm))).objective
+
+    monkeypatch.setattr(Factorization, "factor", noting)
+    domain = pdeopt.unit_square(4).refine()
+    result = pdeopt.solve(distributed_control.build(domain), linear_solver=solver)
+    assert result.objective == pytest.approx(on_one_rank(optimum), rel=1e-8)
+    assert COMM.size == 1 or ranks == (set() if COMM.rank else {1})
+
+
+def test_all_ranks_learn_that_a_gathered_matrix_is_singular():
+    plain = {"configurable": False, "is_elliptic": False, "is_reused": False}
+    matrix = Sparse.local(COMM, scipy.sparse.csr_array(np.ones((2, 2))))
+    with pytest.raises(LinearSolveError, match="singular"):
+        Gathered(Factorization("test_", 2, **plain)).factor(matrix)
 
 
 def test_sums_and_maxima_share_a_reduction():
