@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import ufl
+from dolfinx import fem
 from dolfinx import mesh as meshes
 from petsc4py import PETSc
 
@@ -72,3 +73,11 @@ def test_a_new_environment_sees_a_dolfinx_that_is_itself_in_one(tmp_path):
     script = "import importlib.util; print(importlib.util.find_spec('dolfinx').origin)"
     found = subprocess.check_output([tmp_path / "bin" / "python", "-I", "-c", script], text=True)
     assert found.strip() == sys.modules["dolfinx"].__file__
+
+
+def test_a_control_within_a_native_condition_is_found():
+    def bcs(y, u, *_):
+        return [fem.dirichletbc(u, np.zeros(0, np.int32))]
+
+    with pytest.raises(pdeopt.ProblemError, match="hides the control"):
+        poisson(pdeopt.unit_square(2), bcs=bcs)
