@@ -102,7 +102,7 @@ class CostPreconditioner:
             for name, cost in self._costs.items():
                 # Lumping triples the iterations, and in time each takes two runs over all steps.
                 if isinstance(cost, Unassembled) and (name, name) not in self._stiffness:
-                    result[name] = mass_solve(cost, inverses[name], residual[name], steps=5)
+                    result[name] = mass_solve(cost, inverses[name], residual[name], steps=8)
             for name, _ in self._stiffness:
                 result |= self._solvers[name].solve(residual, 1e-4)
             return result
