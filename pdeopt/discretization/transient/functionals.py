@@ -83,7 +83,9 @@ class StepSum(Derivatives):
             ):
                 if k in places:
                     block = link.blocks[k, places[k]]
-                    parts[places[k]] += vector if isinstance(block, Identity) else block.T @ vector
+                    term = vector if isinstance(block, Identity) else block.T @ vector
+                    if term.any():  # Zeros take no memory until they are written.
+                        parts[places[k]] += term
         return result
 
     def _matrix(self, x: BlockVector, key: Key) -> Sparse:

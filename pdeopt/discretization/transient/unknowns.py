@@ -126,7 +126,13 @@ class TransientUnknowns(Unknowns):
         }
 
     def _repeated(self, in_space: Mapping[str, Any]) -> dict[str, Any]:
-        return {name: np.tile(values, self.lengths[name]) for name, values in in_space.items()}
+        """Zeros take no memory until they are written."""
+        return {
+            name: np.tile(values, self.lengths[name])
+            if values.any()
+            else np.zeros(self.lengths[name] * len(values), values.dtype)
+            for name, values in in_space.items()
+        }
 
     def _boundary_values(self) -> dict[str, Array]:
         found = {}

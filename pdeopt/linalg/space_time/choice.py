@@ -28,7 +28,7 @@ _COARSEST = 60
 _WELL_CONDITIONED = 30.0
 # The iterations after which a solve has failed, or has shown that estimate to be wrong.
 _CYCLE_ITERATIONS, _REDUCED_ITERATIONS, _FEW_REDUCED_ITERATIONS = 100, 1_000, 25
-_KRYLOV_BYTES = 3e9
+_KRYLOV_BYTES = 1.5e9
 
 
 @dataclass(frozen=True, kw_only=True)

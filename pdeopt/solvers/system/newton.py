@@ -89,7 +89,9 @@ class Newton:
         while self.tolerance < trial.error < error / 2 and system.is_affine_between(point, trial):
             error = trial.error
             x, rhs = on_active_set(trial, jacobian)
-            x += self.linear.solve(rhs, self._reduction_to_finish(trial))
+            reduction = self._reduction_to_finish(trial)
+            del trial  # Its memory is needed.
+            x += self.linear.solve(rhs, reduction)
             trial = system.at(x)
         return trial
 
