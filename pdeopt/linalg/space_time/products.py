@@ -62,7 +62,7 @@ class Products:
 
         For several rows, the matrix is read and the ranks talk only once.
         """
-        if not isinstance(block, Diagonal) and len(values) < _COLUMNS:
+        if not isinstance(block, Diagonal) and (len(values) < _COLUMNS or _has_idle_rank(block)):
             if not add:
                 result[:] = 0.0
             for source, target in zip(values, result, strict=True):
@@ -78,6 +78,12 @@ class Products:
             x.destroy()
         if add:
             result += product
+
+
+def _has_idle_rank(block: Sparse) -> bool:
+    """PETSc's product with a dense matrix crashes on a rank that has no rows of it."""
+    ranges = (block.mat.getOwnershipRanges(), block.mat.getOwnershipRangesColumn())
+    return not np.diff(ranges).all()
 
 
 def _dense(block: Sparse, values: Array, axis: int) -> PETSc.Mat:
