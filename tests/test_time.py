@@ -1,19 +1,25 @@
 """Problems in time: their optima, their derivatives and their orders."""
 
+from functools import partial
+
 import basix.ufl
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from scipy.sparse import csr_array
 from ufl import grad, inner
 
 import pdeopt
+from benchmarks.time import heat
+from benchmarks.time.__main__ import CASES as HEAT
 from pdeopt import Bounds, Dirichlet, Problem, Time
 from pdeopt.discretization.forms.compiling import Compiler
-from pdeopt.linalg.space_time import choice, matrix, stepping
+from pdeopt.linalg.space_time import choice, matrix, products, stepping
+from pdeopt.linalg.sparse import Sparse
 from problems import initial_state, tempering
 from tests import time_cases
-from tests.helpers import distance, highest, integrate, owned, points_of, unknowns
+from tests.helpers import COMM, distance, highest, integrate, owned, points_of, unknowns
 from tests.time_cases import CASES, optimum, stated
 
 EULER, TRAPEZOIDAL = SCHEMES = ("implicit-euler", "crank-nicolson")
@@ -57,6 +63,38 @@ def test_the_solvers_for_large_problems_find_it_too(name, method, monkeypatch):
     result = pdeopt.solve(problem, linear_solver="multigrid")
     assert result.objective == pytest.approx(optimum(case, EULER), rel=case.tolerance)
     assert {step.linear_solver for step in result.history} == {method}
+
+
+@pytest.mark.parametrize("shape", [(30, 30), (30, 7), (1, 30)])
+def test_steps_that_share_a_block_are_multiplied_in_batches(shape, monkeypatch):
+    """Rank 0 alone has the single row. The last step has no block, and the first only one."""
+    monkeypatch.setattr(matrix, "_SMALL", 0)
+    monkeypatch.setattr(products, "_BATCH", 8 * shape[0])
+    random, steps = np.random.default_rng(COMM.rank), 23
+    height, width = shape[0] * (shape[0] > 1 or COMM.rank == 0), shape[1]
+    entries = random.random((2, height, width * COMM.size))
+    first, second = (Sparse.from_rows(COMM, csr_array(own), width) for own in entries)
+    blocks = {(k, k): first if k < 13 else second for k in range(steps - 1)}
+    blocks |= {(k, k - 1): second for k in range(1, steps - 1)}
+    whole = matrix.SpaceTime(COMM, blocks, (steps, steps), (height, width))
+    x, expected = random.random((steps, width)), np.zeros((steps, height))
+    everywhere = np.hstack(COMM.allgather(x))
+    for (i, j), block in blocks.items():
+        expected[i] += entries[int(block is second)] @ everywhere[j]
+    found = whole @ x.ravel()
+    assert found == pytest.approx(expected.ravel())
+    whole.add_product(x.ravel(), found)
+    assert found == pytest.approx(2 * expected.ravel())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("case", "most"), [("cheap", 6), ("state", 9)])
+def test_the_cycle_needs_few_iterations_however_many_steps(case, most):
+    for steps in (10, 100):
+        build = partial(heat.build, steps=steps, **HEAT[case])
+        result = pdeopt.solve_nested(build, pdeopt.unit_square(8), 1)
+        assert {step.linear_solver for step in result.history} == {"multigrid"}
+        assert result.linear_iterations <= most * result.iterations
 
 
 @pytest.mark.slow
@@ -196,16 +234,19 @@ def test_data_may_come_as_one_function_or_number_for_each_step(scheme):
 @pytest.mark.parametrize("scheme", [marked(False, EULER), TRAPEZOIDAL])
 def test_a_second_state_may_have_no_rate(scheme):
     def change(time, y, u, v, parts):
-        heat, dx = fem.Function(y.function_space), time.domain.lumped_dx
+        source, dx = fem.Function(y.function_space), time.domain.lumped_dx
         return {
-            "state": [y, heat],
-            "equation": [ufl.replace(parts["equation"], {u: heat / 2}), (heat - 2 * u) * v * dx],
+            "state": [y, source],
+            "equation": [
+                ufl.replace(parts["equation"], {u: source / 2}),
+                (source - 2 * u) * v * dx,
+            ],
             "initial": [parts["initial"], 0.0],
         }
 
     result = restated(change, scheme)
-    for (_, heat), u in zip(result.states, result.controls, strict=True):
-        assert highest(np.abs(owned(heat) - 2 * owned(u))) < 1e-8
+    for (_, source), u in zip(result.states, result.controls, strict=True):
+        assert highest(np.abs(owned(source) - 2 * owned(u))) < 1e-8
 
 
 @pytest.mark.slow
