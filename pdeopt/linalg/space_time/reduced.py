@@ -32,7 +32,7 @@ class ReducedCG(ReducedKrylov):
         size = self._size(rhs.times(self._reduced.free))
         goal = max(min(reduction * size, accuracy), _LEAST_REDUCTION * size)
         own, zero = rhs.times(free), BlockVector({n: np.zeros(len(rhs[n])) for n in rhs})
-        guess = self._precondition(own) if self.is_like_cost else zero.only(free)
+        guess = self._precondition(own) if self.is_like_cost else 0.0 * own
         x = self._hessian.completed(guess, rhs)
         residual = (own - rows @ x).times(free)
         states = total(comm, [len(rhs[name]) for name in self._adjoints])
@@ -53,8 +53,10 @@ class ReducedCG(ReducedKrylov):
             self.iterations += 1
             if not (square > 0 and 0 < abs(curvature) < np.inf):
                 break
-            x += (square / curvature) * change
+            for name, part in change.items():  # In place: nothing else holds these arrays.
+                x[name] += (square / curvature) * part
             residual = earlier.removed_from(residual - (square / curvature) * image)
+            del change, image  # Their memory is needed.
         raise LinearSolveError("the iteration in the controls did not converge")
 
     def _size(self, residual: BlockVector) -> float:

@@ -39,6 +39,11 @@ def _projected(box: Box, cost: Sparse, x: Array, gradient: Array) -> tuple[Array
     lengths, offset = ~box.fixed / box.stiffness, gradient - cost @ x
     ahead = x
     for _ in range(_SWEEPS):
-        previous, x = x, np.clip(ahead - lengths * (cost @ ahead + offset), box.lower, box.upper)
+        # In place, since new memory for a trajectory costs as much as the arithmetic.
+        step = cost @ ahead
+        step += offset
+        step *= lengths
+        np.subtract(ahead, step, out=step)
+        previous, x = x, np.clip(step, box.lower, box.upper, out=step)
         ahead = x + _MOMENTUM * (x - previous)
     return x, cost @ x + offset

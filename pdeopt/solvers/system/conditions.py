@@ -182,4 +182,4 @@ def at_bounds(values: Array, active: ActiveSet, lower: Array, upper: Array) -> A
 
 
 def _choose(below: Mask, above: Mask) -> ActiveSet:
-    return np.where(below, np.int8(-1), above.astype(np.int8))
+    return (above & ~below).astype(np.int8) - below.astype(np.int8)
