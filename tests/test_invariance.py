@@ -72,11 +72,12 @@ def test_work_per_level_is_flat(build):
     result = pdeopt.solve_nested(build, pdeopt.unit_square(16), 3, linear_solver="multigrid")
     levels = [result.levels[-1], result]
     assert np.ptp([level.iterations for level in levels]) <= 2
-    # A nonlinear problem's step also solves the state equation anew.
-    solves = 2 if getattr(build, "func", build) is semilinear_control.build else 1
+    is_nonlinear = getattr(build, "func", build) is semilinear_control.build
     for level in levels:
         assert level.iterations <= 5
-        assert level.linear_iterations <= 6 * solves * level.iterations + 4
+        # A nonlinear state equation is also solved at the start, and anew after each step.
+        solves = 2 * level.iterations + 1 if is_nonlinear else level.iterations
+        assert level.linear_iterations <= 6 * solves + 4
 
 
 @pytest.mark.parametrize("solver", ["auto", "multigrid"])
