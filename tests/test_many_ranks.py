@@ -76,7 +76,8 @@ def test_sets_of_points_and_negative_tags_move_with_their_cells(marked_cube):
     domain, ticks = pdeopt.read_mesh(marked_cube).refine().refine(), np.linspace(0, 1, 5)
     assert all(r.has_moved == (COMM.size > 1) for r in refinements_of(domain))
     first = midpoints(domain, "cell", -1)
-    assert len(first) == 64 and all(x > y > z for x, y, z in first)
+    assert len(first) == 64
+    assert all(x > y > z for x, y, z in first)
     assert held(domain, -3) == list(product([0], ticks, ticks))
     assert held(domain, -4) == list(product([1], ticks, [0]))
     assert held(domain, -5) == [(1, 1, 1)]

@@ -1,6 +1,6 @@
 """Stored checkpoints with several states, with numbers as controls, and with time steps.
 
-Two ranks wrote each, by `solved`. The optima are multiples of x + 2y, which the meshes hold exactly.
+Two ranks wrote each, by `solved`. The optima are multiples of x + 2y, and so exact on any mesh.
 """
 
 import shutil
