@@ -21,11 +21,16 @@ from tests.oracle import conic_optimum
 
 
 @pytest.mark.serial
-def test_sigterm_in_the_compiler_in_metis_and_in_a_write_loses_nothing(tmp_path):
+def test_sigterm_in_the_compiler_in_metis_and_in_a_write_loses_nothing(tmp_path, monkeypatch):
+    (tmp_path / "dolfinx").mkdir()
+    quick = '{"cffi_extra_compile_args": ["-O0", "-g0"]}'
+    (tmp_path / "dolfinx" / "dolfinx_jit_options.json").write_text(quick)
+    for name in ("XDG_CACHE_HOME", "XDG_CONFIG_HOME"):
+        monkeypatch.setenv(name, str(tmp_path))
     job = Job(tmp_path / "out", "distributed_control", "--cells", 32, petsc=BY_METIS)
     for moment, ranks in [("compiling", 1), ("ordering", 1), ("writing", 2)]:
         for _ in range(10):  # On a busy machine, the job may finish before its moment is seen.
-            run, _ = stop(job, ranks, moment, signal.SIGTERM, XDG_CACHE_HOME=str(tmp_path))
+            run, _ = stop(job, ranks, moment, signal.SIGTERM)
             if run.returncode:
                 break
             shutil.rmtree(job.folder)
@@ -90,6 +95,7 @@ def test_a_problem_in_time_stops_on_a_signal_and_resumes(shared_path):
     assert resumed.objective == pytest.approx(solve().objective, rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_metis_is_chosen_only_while_no_thread_can_get_sigterm():
     script = """
