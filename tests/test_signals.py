@@ -21,16 +21,23 @@ from tests.oracle import conic_optimum
 
 
 @pytest.mark.serial
-def test_sigterm_in_the_compiler_in_metis_and_in_a_write_loses_nothing(tmp_path, monkeypatch):
+@pytest.mark.parametrize(
+    "moments",
+    [
+        [("compiling", 1), ("ordering", 1)],
+        pytest.param([("compiling", 2), ("ordering", 2), ("writing", 2)], marks=pytest.mark.slow),
+    ],
+    ids=["one rank", "two ranks"],
+)
+def test_sigterm_at_a_bad_moment_loses_nothing(moments, tmp_path, monkeypatch):
     (tmp_path / "dolfinx").mkdir()
     quick = '{"cffi_extra_compile_args": ["-O0", "-g0"]}'
     (tmp_path / "dolfinx" / "dolfinx_jit_options.json").write_text(quick)
-    for name in ("XDG_CACHE_HOME", "XDG_CONFIG_HOME"):
-        monkeypatch.setenv(name, str(tmp_path))
+    monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path))
     job = Job(tmp_path / "out", "distributed_control", "--cells", 32, petsc=BY_METIS)
-    for moment, ranks in [("compiling", 1), ("ordering", 1), ("writing", 2)]:
+    for moment, ranks in moments:
         for _ in range(10):  # On a busy machine, the job may finish before its moment is seen.
-            run, _ = stop(job, ranks, moment, signal.SIGTERM)
+            run, _ = stop(job, ranks, moment, signal.SIGTERM, XDG_CACHE_HOME=str(tmp_path))
             if run.returncode:
                 break
             shutil.rmtree(job.folder)
