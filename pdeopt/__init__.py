@@ -10,6 +10,7 @@ from pdeopt.model.conditions import Bounds, Dirichlet, IntegralBounds, NormBound
 from pdeopt.model.measurements import Measurements
 from pdeopt.model.problem import Problem
 from pdeopt.model.time import Time
+from pdeopt.output.evaluation import evaluate
 from pdeopt.output.loading import load_result
 from pdeopt.output.result import Result
 from pdeopt.output.step import Step
@@ -41,6 +42,7 @@ __all__ = [
     "Time",
     "check_derivatives",
     "disc",
+    "evaluate",
     "l_shape",
     "load_result",
     "parameter_study",

@@ -115,6 +115,33 @@ def test_values_at_points_in_any_cell_and_element(make, element, expression):
     assert not is_outside.any()
     assert COMM.allreduce(len(own)) == len(points)
     assert found == pytest.approx(expected[own].ravel(), rel=1e-9, abs=1e-9)
+    everywhere = pdeopt.evaluate(expression(f, x), points)
+    assert everywhere.shape == (len(points), *expression(f, x).ufl_shape)
+    assert everywhere.ravel() == pytest.approx(expected.ravel(), rel=1e-9, abs=1e-9)
+
+
+def test_the_parts_of_a_mixed_function_at_points():
+    f = fem.Function(fem.functionspace(pdeopt.unit_square(3).mesh, taylor_hood("triangle")))
+    f.sub(0).interpolate(lambda x: x[:2] ** 2)
+    f.sub(1).interpolate(lambda x: x[0] - x[1])
+    assert pdeopt.evaluate(f.sub(0), POINTS) == pytest.approx(POINTS**2)
+    assert pdeopt.evaluate(f.sub(1), POINTS) == pytest.approx(POINTS @ (1, -1))
+    assert pdeopt.evaluate(f.sub(0).sub(1), POINTS[:1]) == pytest.approx([0.33**2])
+
+
+def test_what_cannot_be_evaluated():
+    y, other = (poisson(pdeopt.unit_square(n)).state for n in (2, 3))
+    mistakes = [
+        (y, (0.5, 0.5), "a list of one"),
+        (y, [(0.5, 1.01)], "outside the mesh.*curved boundary"),
+        (y, [(0.5, np.nan)], "NaN"),
+        (y - other, POINTS, "one mesh"),
+        (1.0, POINTS, "must contain Functions"),
+    ]
+    mistakes += [(y, POINTS / (1 + COMM.rank), "differ between the ranks")] * (COMM.size > 1)
+    for expression, points, message in mistakes:
+        with pytest.raises(pdeopt.ProblemError, match=message):
+            pdeopt.evaluate(expression, points)
 
 
 @pytest.mark.parametrize(

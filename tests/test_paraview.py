@@ -89,3 +89,30 @@ def test_a_saved_field(shared_path, kind, cell):
         assert np.unique(x.round(9), axis=1).shape[1] == cells
         expected = [f(x) for f in formulas] + [0 * x[0]] * (len(formulas) > 1)
         np.testing.assert_allclose(values, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize(("degree", "formula"), [(1, linear), (2, quadratic)])
+def test_a_saved_time_series(shared_path, degree, formula):
+    """y = t g and u = t s solve the equation at no cost. A P2 state goes into a .pvd file."""
+    domain = pdeopt.unit_square(2)
+    V, W = (fem.functionspace(domain.mesh, element) for element in [("P", degree), ("DG", 0)])
+    y, u, s, v = fem.Function(V), fem.Function(W), fem.Function(W), ufl.TestFunction(V)
+    s.interpolate(stairs)
+    g, time = formula(ufl.SpatialCoordinate(domain.mesh)), pdeopt.Time(domain, end=0.6, steps=3)
+    problem = pdeopt.Problem(
+        domain,
+        state=y,
+        control=u,
+        time=time,
+        objective=((y - time.t * g) ** 2 + (u - time.t * s) ** 2) * domain.dx,
+        equation=(time.derivative(y) - g - (u - time.t * s)) * v * domain.dx,
+    )
+    pdeopt.solve(problem).save(shared_path)
+
+    found = seen(shared_path)
+    for name, shape in [("state", formula), ("control", stairs)]:
+        assert sorted(t for field, t in found if field == name) == [0.2, 0.4, 0.6]
+        for t in (0.2, 0.4, 0.6):
+            x, values = found[name, t]
+            assert np.unique(x.round(9), axis=1).shape[1] == 8
+            np.testing.assert_allclose(values, [t * shape(x)], atol=1e-6)

@@ -40,15 +40,8 @@ def arrays_of(measurements: Measurements) -> tuple[Array, Array, Array]:
     Such a row holds the readings of one time after the other.
     """
     shape = as_expression(measurements.expression, "The expression of Measurements").ufl_shape
-    points, values, weights = (
-        _finite(name, getattr(measurements, name)) for name in ("points", "values", "weights")
-    )
-    points = points[:, None] if points.ndim == 1 else points
-    if points.ndim != 2 or not 1 <= points.shape[1] <= 3:
-        raise ProblemError(
-            "The points of Measurements must have one row of coordinates for each point, "
-            f"but have shape {points.shape}."
-        )
+    points = as_points(measurements.points, "Measurements")
+    values, weights = (_finite(name, getattr(measurements, name)) for name in ("values", "weights"))
     count, width = len(points), int(np.prod(shape))
     times = () if measurements.times is None else _finite("times", measurements.times).shape
     if len(times) > 1 or times == (0,):
@@ -72,11 +65,23 @@ def arrays_of(measurements: Measurements) -> tuple[Array, Array, Array]:
     return points, values, weights
 
 
-def _finite(name: str, given: npt.ArrayLike) -> Array:
+def as_points(given: npt.ArrayLike, owner: str) -> Array:
+    """The coordinates, with a row for each point. A flat list is one of points in 1D."""
+    points = _finite("points", given, owner)
+    points = points[:, None] if points.ndim == 1 else points
+    if points.ndim != 2 or not 1 <= points.shape[1] <= 3:
+        raise ProblemError(
+            f"The points of {owner} must have one row of coordinates for each point, "
+            f"but have shape {points.shape}."
+        )
+    return points
+
+
+def _finite(name: str, given: npt.ArrayLike, owner: str = "Measurements") -> Array:
     try:
         array = np.ma.filled(np.ma.asarray(given, dtype=float), np.nan)
     except (TypeError, ValueError):
-        raise ProblemError(f"The {name} of Measurements must be an array of numbers.") from None
+        raise ProblemError(f"The {name} of {owner} must be an array of numbers.") from None
     if len(wrong := np.argwhere(~np.isfinite(np.atleast_1d(array)))):
-        raise ProblemError(f"The {name} of Measurements are NaN or infinite in row {wrong[0, 0]}.")
+        raise ProblemError(f"The {name} of {owner} are NaN or infinite in row {wrong[0, 0]}.")
     return np.asarray(array)

@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 from pdeopt.discretization.points.sampling import CellPoints
 from pdeopt.domain.domain import owned_cell_count
+from pdeopt.errors import ProblemError
 from pdeopt.parallel import Array, Indices, Mask, largest
 
 # How far outside its cell a point may lie, as a share of the cell.
@@ -16,6 +17,20 @@ _TOLERANCE = 1e-6
 # A point between cells belongs to the one that lies in this direction, whichever rank owns it.
 _DIRECTION = np.sqrt([0.5, 0.3, 0.2])
 _NEWTON_STEPS = 12
+
+
+def locate_inside(mesh: Mesh, points: Array, name: str) -> tuple[CellPoints, Indices]:
+    """This rank's points and their rows. It raises if one is outside the mesh. Collective."""
+    dimension = mesh.geometry.dim
+    located, rows, is_outside = locate(mesh, points[:, :dimension])
+    if len(outside := np.flatnonzero(is_outside | points[:, dimension:].any(axis=1))):
+        others = f", and so do {len(outside) - 1} more" * (len(outside) > 1)
+        place = ", ".join(f"{coordinate:.9g}" for coordinate in points[outside[0]])
+        raise ProblemError(
+            f"Point {outside[0]} of {name}, ({place}), lies outside the mesh{others}. "
+            "If it is on a curved boundary, which the cells cut short, move it inwards."
+        )
+    return located, rows
 
 
 def locate(mesh: Mesh, points: Array) -> tuple[CellPoints, Indices, Mask]:

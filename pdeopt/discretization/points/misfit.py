@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from pdeopt.discretization.points.location import locate
+from pdeopt.discretization.points.location import locate_inside
 from pdeopt.discretization.points.mapping import PointMap
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.errors import ProblemError
@@ -23,20 +23,14 @@ class Misfit:
 
     def __init__(self, source: Measurements, name: str, unknowns: Unknowns) -> None:
         mesh, (points, values, weights) = unknowns.domain.mesh, arrays_of(source)
-        self._comm, dimension = mesh.comm, mesh.geometry.dim
+        self._comm = mesh.comm
         checksums = [zlib.crc32(np.ascontiguousarray(a)) for a in (points, values, weights)]
         if any(other != checksums for other in self._comm.allgather(checksums)):
             raise ProblemError(
                 f"The arrays of {name} differ between the ranks. Every rank must pass all points, "
                 "and random noise needs the same seed on each."
             )
-        self._points, own, is_outside = locate(mesh, points[:, :dimension])
-        if len(outside := np.flatnonzero(is_outside | points[:, dimension:].any(axis=1))):
-            others = f", and so do {len(outside) - 1} more" * (len(outside) > 1)
-            place = ", ".join(f"{coordinate:.9g}" for coordinate in points[outside[0]])
-            raise ProblemError(
-                f"Point {outside[0]} of {name}, ({place}), lies outside the mesh{others}."
-            )
+        self._points, own = locate_inside(mesh, points, name)
         self._values, self._weights = values[own].ravel(), weights[own].ravel()
         expression = as_expression(source.expression, name)
         self.expression = with_parts_resolved(expression, list(unknowns.primal.values()))

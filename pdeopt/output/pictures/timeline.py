@@ -112,4 +112,9 @@ def _draw_curves(slot: Slot, curves: _Curves, times: Sequence[float]) -> None:
     axes.set_xlim(0.0, times[-1])
     scales.label_axis(axes.xaxis, "t", charts.WIDTH)
     values = np.concatenate(list(curves.lines.values()))
-    charts.value_axis(axes, replace(curves.field, is_indicator=False), values)
+    # A share needs a scale even if it stays zero. For a few numbers the curve is yes or no.
+    is_share = curves.field.is_indicator and "" in curves.lines
+    shown = np.append(values, (0.0, 1.0)) if is_share else values
+    charts.value_axis(
+        axes, replace(curves.field, is_indicator=False) if is_share else curves.field, shown
+    )
