@@ -18,7 +18,14 @@ QUICK = "import pdeopt.failures\npdeopt.failures._PATIENCE = 0.2\n"
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize(("ranks", "is_writing"), [((1, 2), True), ((2, 3), False), ((3, 1), True)])
+@pytest.mark.parametrize(
+    ("ranks", "is_writing"),
+    [
+        ((1, 2), True),
+        pytest.param((2, 3), False, marks=pytest.mark.slow),
+        pytest.param((3, 1), True, marks=pytest.mark.slow),
+    ],
+)
 def test_a_killed_job_resumes_on_other_ranks(ranks, is_writing, tmp_path):
     job = Job(tmp_path, "distributed_control", "--cells", 8, "--refine", 1)
     job.kill(ranks[0], steps=3, is_writing=is_writing)
@@ -56,6 +63,21 @@ def test_an_uncaught_error_in_a_script_ends_the_job_with_one_message(failing):
     )
     run = finish(launch("-c", script, ranks=2))
     assert (run.returncode, run.stderr.count("AssertionError")) == (1, 1)
+
+
+@pytest.mark.serial
+def test_results_may_be_dropped_while_an_exception_is_raised(tmp_path):
+    script = f"""
+import contextlib, pdeopt
+from problems.distributed_control import build
+solved = lambda: pdeopt.solve(build(pdeopt.unit_square(1).refine()), checkpoint={str(tmp_path)!r})
+loaded = lambda: pdeopt.load_result({str(tmp_path / "checkpoint-level00-0001.npz")!r})
+for make in (solved, loaded, lambda: loaded().state, lambda: pdeopt.unit_square(1).refine()):
+    with contextlib.suppress(ZeroDivisionError):
+        make(), 1 / 0
+"""
+    run = finish(launch("-c", script), timeout=200)
+    assert (run.returncode, run.stderr) == (0, "")
 
 
 def test_a_half_written_compiler_cache_blocks_nothing(shared_path, monkeypatch):
@@ -120,10 +142,15 @@ def test_a_mesh_with_fewer_cells_than_ranks_is_saved_adapted_and_resumed(shared_
 
 
 @pytest.mark.usefixtures("deep_multigrid")
-def test_repeated_solves_leak_no_objects_and_no_communicators():
+@pytest.mark.parametrize(
+    "kinds",
+    [("scalar", "vector", "failing"), pytest.param(leaks.KINDS, marks=pytest.mark.slow)],
+    ids=["some", "all"],
+)
+def test_repeated_solves_leak_no_objects_and_no_communicators(kinds):
     counts = []
     for _ in range(3):
-        for kind in leaks.KINDS:
+        for kind in kinds:
             leaks.solve(kind, cells=3)
         counts.append(leaks.census())
     assert counts[2] == counts[1]
