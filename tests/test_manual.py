@@ -75,8 +75,10 @@ def test_a_problem_gives_what_its_page_says(path, tmp_path, monkeypatch, capfd):
     monkeypatch.chdir(tmp_path)
     text = " ".join(runpy.run_path(str(path), run_name="__main__")["__doc__"].split())
     assert capfd.readouterr().out
-    promises = r"`pdeopt (solve [^`]*)`(?: gives the objective (-?\d[\d.]*\d(?:e-?\d+)?))?"
-    for arguments, number in re.findall(promises, text):
+    promises = r"`pdeopt (solve [^`]*)`(?: gives the objective ([\w.+-]*\w))?"
+    promised = re.findall(promises, text)
+    assert promised or path.stem not in shipped_problems()
+    for arguments, number in promised:
         assert main(arguments.split()) == 0
         found = re.search(r"Converged.*objective (\S+),", capfd.readouterr().out)[1]
         if number:

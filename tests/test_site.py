@@ -48,10 +48,22 @@ def test_the_site_is_whole_and_needs_no_network(site):
         page = path.read_text()
         loaded = re.findall(r'<(?:img|script|link)\b[^>]*\b(?:src|href)="([^"?#]+)', page)
         assert all((path.parent / target).is_file() for target in loaded), path.name
+        # Sphinx takes what comes before a colon in a property's first line for its type.
+        assert ">Type<" not in page, path.name
         # A command that the converter does not know stays in the formula.
         assert not any("\\" in formula for formula in re.findall("<math.*?</math>", page)), (
             path.name
         )
+
+
+@pytest.mark.slow
+def test_each_link_within_the_site_has_its_target(site):
+    pages = {path.resolve(): path.read_text() for path in site.rglob("*.html")}
+    for path, page in pages.items():
+        for name, anchor in re.findall(r'<a\b[^>]*\bhref="(?!https?:)([^"#]*)#?([^"]*)"', page):
+            target = (path.parent / name).resolve() if name else path
+            assert target.is_file(), (path.name, name)
+            assert not anchor or f'id="{anchor}"' in pages[target], (path.name, name, anchor)
 
 
 @pytest.mark.slow

@@ -35,7 +35,8 @@ class Problem:
     For ½‖y - z‖² + (α/2)‖u‖² and -Δy - u = 0 that gives -Δp = z - y and αu = p.
 
     Without a control it is an obstacle problem: the state minimizes the `objective`, or solves
-    the variational inequality of the `equation`, within the constraints.
+    the variational inequality of the `equation`, within the constraints. With no
+    constraints either, that is a solve of the equation alone.
 
     Args:
         domain: The mesh and its tags.
@@ -106,7 +107,7 @@ class Problem:
 
     @property
     def adjoint_equation(self) -> Any:
-        """The residual form that determines `adjoint`: the Lagrangian's derivative by the state.
+        """The Lagrangian's derivative by the state, whose zero is `adjoint`.
 
         For several states it is a tuple. It lacks the misfits of the `measurements`.
         """
