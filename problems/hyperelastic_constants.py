@@ -51,11 +51,6 @@ def balance(domain, y, mu, lam):
     }
 
 
-def at_marks(domain, y):
-    forms = [[fem.form(part * domain.dirac(mark)) for part in y] for mark in MARKS]
-    return domain.mesh.comm.allreduce(np.vectorize(fem.assemble_scalar)(forms))
-
-
 def build(domain, true_mu=3.0, true_lambda=10.0):
     V = fem.functionspace(domain.mesh, ("Lagrange", 1, (2,)))
     truth = [fem.Constant(domain.mesh, float(value)) for value in (true_mu, true_lambda)]
@@ -64,7 +59,7 @@ def build(domain, true_mu=3.0, true_lambda=10.0):
     return pdeopt.Problem(
         domain,
         control=constants,
-        measurements=[pdeopt.Measurements(y, MARKS, at_marks(domain, simulated.state))],
+        measurements=[pdeopt.Measurements(y, MARKS, pdeopt.evaluate(simulated.state, MARKS))],
         constraints=[pdeopt.Bounds(constants, lower=0.1)],
         **balance(domain, y, *constants),
     )

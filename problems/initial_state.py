@@ -4,7 +4,8 @@
     subject to  ∂y/∂t - κ Δy = 0,  y = 0 on ∂Ω,  y(0) = u,  u ≥ 0.
 
 Diffusion erases detail, so many initial states fit the readings. The cost picks a small one, and
-the bound removes the ripples around it.
+the bound removes the ripples around it. The scheme must be implicit Euler. Crank-Nicolson hardly
+damps the finest waves, so the control would use them to fit the noise.
 
 The readings are simulated: the exact solution for two Gaussian spots, of heights 1 and 0.6 at
 (0.35, 0.65) and (0.7, 0.3), plus noise with σ = 0.002.
@@ -19,7 +20,7 @@ its misfit. What arrives at the start is the control, but for its bound:
 
 ## What to expect
 
-`pdeopt solve initial_state --cells 16 --refine 2` gives the objective NUMBER. The control shows both
+`pdeopt solve initial_state --cells 16 --refine 2` gives the objective 200.26. The control shows both
 spots in their places, and is zero on much of the rest.
 """
 
@@ -45,9 +46,9 @@ def concentration(points, t):
     return sum(top * profile(points[:, 0], a) * profile(points[:, 1], b) for top, a, b in SPOTS)
 
 
-def build(domain, gamma=200.0, steps=10):
+def build(domain, gamma=1e4, steps=20):
     V = fem.functionspace(domain.mesh, ("Lagrange", 1))
-    time = pdeopt.Time(domain, TIMES[-1], steps, "crank-nicolson")
+    time = pdeopt.Time(domain, TIMES[-1], steps)
     y, u, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
     readings = np.array([concentration(SENSORS, t) for t in TIMES])
     readings += np.random.default_rng(0).normal(0.0, NOISE, readings.shape)

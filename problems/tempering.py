@@ -18,7 +18,7 @@ where the limit is not reached:
 
 ## What to expect
 
-`pdeopt solve tempering --refine 1` gives the objective NUMBER. A plain quench would break the limit
+`pdeopt solve tempering --refine 1` gives the objective 73188. A plain quench would break the limit
 at once. So the coolant starts warm, stays warmest in the inner corner, which draws heat from both
 legs, and turns cold as the part does.
 """

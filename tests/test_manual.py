@@ -23,7 +23,9 @@ pytestmark = pytest.mark.serial
 ROOT = Path(__file__).parent.parent
 # `make docs` writes index.md.
 PAGES = [ROOT / "README.md", *sorted(set(ROOT.glob("docs/*.md")) - {ROOT / "docs" / "index.md"})]
-SLOW_PAGES = ("meshes", "migrating")  # Their forms are compiled for them alone.
+# Nearly all the time goes into compiling forms. The other pages and problems are marked slow.
+QUICK_PAGES = ("README", "tutorial", "constraints", "troubleshooting", "clusters", "development")
+QUICK_PROBLEMS = ("distributed_control", "plate_heating", "state_constraints", "sparse_control")
 
 
 def test_a_problem_file_runs_as_a_script(capsys):
@@ -34,7 +36,7 @@ def test_a_problem_file_runs_as_a_script(capsys):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in SLOW_PAGES))
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem not in QUICK_PAGES))
         for page in PAGES
         if "```python" in page.read_text()
     ],
@@ -98,11 +100,20 @@ def test_the_pages_link_to_what_exists():
             )
 
 
-@pytest.mark.parametrize("name", shipped_problems())
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(x, marks=[pytest.mark.slow] * (x not in QUICK_PROBLEMS))
+        for x in shipped_problems()
+    ],
+)
 def test_changing_a_number_of_a_shipped_problem_compiles_nothing(name, monkeypatch):
     def started(assignments):
         source = ProblemFile(name, assignments)
-        domain = source.domain(None, None, None if "plate" in name else 2)
+        try:
+            domain = source.domain(None, None, 2)
+        except pdeopt.ProblemError:  # It has a mesh of its own.
+            domain = source.domain(None, None, None)
         with contextlib.suppress(pdeopt.ConvergenceError):
             pdeopt.solve(source.build(domain), max_iterations=1)
         return source.parameters

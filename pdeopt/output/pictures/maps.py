@@ -64,7 +64,7 @@ def draw_strokes(slot: Slot, strokes: Strokes) -> None:
     """Thick coloured segments on the domain's outline."""
     axes, field, view = slot.add_axes(), strokes.field, strokes.view
     values = scalar_values(field, strokes.values)
-    segments, limits = view.project(strokes.segments)[..., :2], finite_range(values)
+    segments, limits = view.project(strokes.segments)[..., :2], strokes.limits
     # With the largest values on top, the round end of a single short segment shows as a dot.
     order = np.argsort(np.abs(values), kind="stable") if is_pointwise(field) else slice(None)
     artist = LineCollection(

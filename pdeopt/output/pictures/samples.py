@@ -51,13 +51,18 @@ class Image:
 
 @dataclass(frozen=True)
 class Strokes:
-    """Short segments in space, with values of shape (segments, components)."""
+    """Short segments in space, with values of shape (segments, components).
+
+    Attributes:
+        limits: The ends of the colour scale.
+    """
 
     field: Field
     view: View
     outline: Array
     segments: Array
     values: Array
+    limits: tuple[float, float]
 
 
 @dataclass(frozen=True)

@@ -122,7 +122,10 @@ class Sampler:
         values = nodal.at(pieces.cells, basis_at(nodal.element, pieces.reference.mean(axis=1)))
         segments, values = self._gathered(pieces.points[:, [0, -1]]), self._gathered(values)
         order = np.argsort(self._keys(segments), kind="stable")
-        return Strokes(nodal.field, self._whole_view, self._outline, segments[order], values[order])
+        limits = finite_range(scalar_values(nodal.field, values))
+        return Strokes(
+            nodal.field, self._whole_view, self._outline, segments[order], values[order], limits
+        )
 
     def _slice(self, nodal: Nodal) -> list[Image]:
         axis, level = self._slicer.axis, self._slicer.telling_level(nodal)

@@ -12,7 +12,7 @@ from pdeopt.output.field import Field
 from pdeopt.output.pictures import charts, scales
 from pdeopt.output.pictures.layout import LABEL_POINTS, Panel, Slot, arrange
 from pdeopt.output.pictures.plot import draw_panel, panel_of
-from pdeopt.output.pictures.samples import Image, Sample
+from pdeopt.output.pictures.samples import Image, Sample, Strokes
 from pdeopt.output.pictures.sampling import Sampler
 from pdeopt.parallel import Array
 
@@ -73,9 +73,11 @@ def _snapshots(sampler: Sampler, field: Field, times: Sequence[float]) -> list[S
     ]
     samples: list[Sample] = []
     for row in zip(*columns, strict=False):
-        limits = [end for sample in row if isinstance(sample, Image) for end in sample.limits]
+        limits = [
+            end for sample in row if isinstance(sample, Image | Strokes) for end in sample.limits
+        ]
         samples += [
-            replace(s, limits=(min(limits), max(limits))) if isinstance(s, Image) else s
+            replace(s, limits=(min(limits), max(limits))) if isinstance(s, Image | Strokes) else s
             for s in row
         ]
     return samples
