@@ -20,8 +20,8 @@ its misfit. What arrives at the start is the control, but for its bound:
 
 ## What to expect
 
-`pdeopt solve initial_state --cells 16 --refine 2` gives the objective 200.26. The control shows both
-spots in their places, and is zero on much of the rest.
+`pdeopt solve initial_state --cells 16 --refine 2` gives the objective 200.26. The control shows
+both spots in their places, and is zero on much of the rest.
 """
 
 import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)

@@ -23,8 +23,8 @@ pytestmark = pytest.mark.serial
 ROOT = Path(__file__).parent.parent
 # `make docs` writes index.md.
 PAGES = [ROOT / "README.md", *sorted(set(ROOT.glob("docs/*.md")) - {ROOT / "docs" / "index.md"})]
-# Nearly all the time goes into compiling forms. The other pages and problems are marked slow.
-QUICK_PAGES = ("README", "tutorial", "constraints", "troubleshooting", "clusters", "development")
+# Nearly all the time goes into compiling forms.
+SLOW_PAGES = ("meshes", "migrating", "solving", "studies")
 QUICK_PROBLEMS = ("distributed_control", "plate_heating", "state_constraints", "sparse_control")
 
 
@@ -36,7 +36,7 @@ def test_a_problem_file_runs_as_a_script(capsys):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem not in QUICK_PAGES))
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.stem in SLOW_PAGES))
         for page in PAGES
         if "```python" in page.read_text()
     ],
