@@ -12,7 +12,7 @@ from pdeopt.output.field import Field
 from pdeopt.output.pictures import charts, scales
 from pdeopt.output.pictures.layout import LABEL_POINTS, Panel, Slot, arrange
 from pdeopt.output.pictures.plot import draw_panel, panel_of
-from pdeopt.output.pictures.samples import Image, Sample
+from pdeopt.output.pictures.samples import Image, Sample, Strokes
 from pdeopt.output.pictures.sampling import Sampler
 from pdeopt.parallel import Array
 
@@ -73,9 +73,11 @@ def _snapshots(sampler: Sampler, field: Field, times: Sequence[float]) -> list[S
     ]
     samples: list[Sample] = []
     for row in zip(*columns, strict=False):
-        limits = [end for sample in row if isinstance(sample, Image) for end in sample.limits]
+        limits = [
+            end for sample in row if isinstance(sample, Image | Strokes) for end in sample.limits
+        ]
         samples += [
-            replace(s, limits=(min(limits), max(limits))) if isinstance(s, Image) else s
+            replace(s, limits=(min(limits), max(limits))) if isinstance(s, Image | Strokes) else s
             for s in row
         ]
     return samples
@@ -112,4 +114,9 @@ def _draw_curves(slot: Slot, curves: _Curves, times: Sequence[float]) -> None:
     axes.set_xlim(0.0, times[-1])
     scales.label_axis(axes.xaxis, "t", charts.WIDTH)
     values = np.concatenate(list(curves.lines.values()))
-    charts.value_axis(axes, replace(curves.field, is_indicator=False), values)
+    # A share needs a scale even if it stays zero. For a few numbers the curve is yes or no.
+    is_share = curves.field.is_indicator and "" in curves.lines
+    shown = np.append(values, (0.0, 1.0)) if is_share else values
+    charts.value_axis(
+        axes, replace(curves.field, is_indicator=False) if is_share else curves.field, shown
+    )
