@@ -12,11 +12,15 @@ RUN := $(VENV)/bin/python -m
 # Three ranks must start on two cores too. Only Open MPI needs telling.
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 export OMPI_MCA_rmaps_base_oversubscribe := 1
-# These repeat, on larger meshes or with another solver, what other tests do on two ranks.
+# These repeat, on larger meshes or with another solver, what other tests do.
 REPETITIONS := torsion or mixed_bounds or kunisch_tables or kunisch_optima or test_units \
     or l_shape or least_squares_agrees or least_squares_with_state or cold_start_by_multigrid \
     or (test_objective and direct) or random_problem or at_most_twenty or work_per_level \
-    or (cycle_suits and algebraic) or tiny_control_cost or unbounded_problem
+    or (cycle_suits and algebraic) or tiny_control_cost or unbounded_problem or joined_path \
+    or in_any_units or combines_with or in_any_element or theoretical_orders or compiles_nothing
+# Where ranks matter most. `make test-all` runs the other files on two ranks too.
+ON_TWO_RANKS := $(patsubst %,tests/test_%.py,against_oracle batch_runs checkpoints contact domain \
+    errors many_ranks measurements mesh_files mistakes null_spaces solving time_results)
 # Three ranks crawl on two cores, so few cases use them.
 ON_THREE_RANKS := tests/test_against_oracle.py tests/test_domain.py tests/test_mesh_files.py \
     tests/test_solving.py tests/test_batch_runs.py \
@@ -36,13 +40,15 @@ demo: $(READY)
 
 test test-all: export OPENBLAS_NUM_THREADS := 1
 test: $(READY)
-	$(RUN) pytest -q -n 2 --dist worksteal
-	mpirun -n 2 $(RUN) pytest -q -p no:cacheprovider -k "not ($(REPETITIONS))"
+	$(RUN) pytest -q -n 2 --dist worksteal -k "not ($(REPETITIONS))"
+	mpirun -n 2 $(RUN) pytest -q -p no:cacheprovider $(ON_TWO_RANKS) -k "not ($(REPETITIONS))"
 	mpirun -n 3 $(RUN) pytest -q -p no:cacheprovider $(ON_THREE_RANKS)
 
 test-all: test
 	$(RUN) pip install -q -c constraints.txt -e '.[paraview]'
-	mpirun -n 2 $(RUN) pytest -q -p no:cacheprovider -k "$(REPETITIONS)"
+	$(RUN) pytest -q -n 2 --dist worksteal -k "$(REPETITIONS)"
+	mpirun -n 2 $(RUN) pytest -q -p no:cacheprovider $(ON_TWO_RANKS) -k "$(REPETITIONS)"
+	mpirun -n 2 $(RUN) pytest -q -p no:cacheprovider $(addprefix --ignore=,$(ON_TWO_RANKS))
 	mpirun -n 3 $(RUN) pytest -q -p no:cacheprovider -m "" tests/test_mesh_quirks.py
 	$(RUN) pytest -q -n 2 -m slow
 
