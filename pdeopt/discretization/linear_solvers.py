@@ -14,7 +14,7 @@ from pdeopt.linalg.equation import BlockSolver, EquationSolver, coupled_groups
 from pdeopt.linalg.reduced_krylov import ReducedKrylov
 from pdeopt.linalg.reduced_space import CostPreconditioner
 from pdeopt.linalg.solver import LinearSolver
-from pdeopt.model.expressions import contains
+from pdeopt.model.expressions import those_in
 from pdeopt.solvers.constraint import Constraint, Enforcement
 
 
@@ -62,7 +62,7 @@ class LinearSolvers:
     def _groups(self) -> list[tuple[str, ...]]:
         states = self._unknowns.states
         contained = {
-            name: [other for other, state in states.items() if contains(form, [state])]
+            name: those_in(form, states)
             for name, form in zip(states, self._unknowns.equations, strict=True)
         }
         return coupled_groups(contained)

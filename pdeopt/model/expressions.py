@@ -1,6 +1,6 @@
 """Questions about UFL expressions."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -143,6 +143,12 @@ def at_zero(form: Any, functions: Collection[fem.Function]) -> Any:
 def contains(form: Any, functions: Collection[fem.Function]) -> bool:
     """Whether a form or expression contains one of the functions."""
     return not set(functions).isdisjoint(extract_coefficients(form))
+
+
+def those_in(form: Any, functions: Mapping[str, fem.Function]) -> dict[str, fem.Function]:
+    """The functions that a form or expression contains, by name."""
+    coefficients = set(extract_coefficients(form))
+    return {name: function for name, function in functions.items() if function in coefficients}
 
 
 def degree_in(form: Any, functions: Collection[fem.Function]) -> float:

@@ -19,7 +19,12 @@ from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.errors import ProblemError, warn
 from pdeopt.linalg.sparse import Diagonal, Sparse
 from pdeopt.model.conditions import PointwiseConstraint
-from pdeopt.model.expressions import as_expression, contains, degree_in, with_parts_resolved
+from pdeopt.model.expressions import (
+    as_expression,
+    degree_in,
+    those_in,
+    with_parts_resolved,
+)
 from pdeopt.parallel import Array, Mask, count, largest, mean
 from pdeopt.solvers.constraint import Constraint, Enforcement
 
@@ -56,7 +61,7 @@ class Sampler:
         self._source, self._name, primal = source, name, unknowns.variables
         expression = as_expression(source.expression, name)
         expression = with_parts_resolved(expression, list(primal.values()))
-        self._primal = {block: f for block, f in primal.items() if contains(expression, [f])}
+        self._primal = those_in(expression, primal)
         self._expression = with_nodal_normal(expression, name, source.on, unknowns)
         blocks = [block for block in self._primal if block in unknowns.primal]
         self._points, weights, self._on_facets = _place(

@@ -11,7 +11,7 @@ from pdeopt.discretization.forms.assembly import Assembler
 from pdeopt.discretization.spaces import numbering
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.sparse import Sparse
-from pdeopt.model.expressions import at_zero, contains, degree_in, derivative_of, expanded
+from pdeopt.model.expressions import at_zero, contains, degree_in, derivative_of, expanded, those_in
 from pdeopt.parallel import Array
 
 type Key = tuple[str, str]
@@ -40,7 +40,7 @@ class Derivatives:
     ) -> None:
         self._form = form = expanded(form)
         self._assembler, self._row_weights = assembler, row_weights or {}
-        self._functions = {name: f for name, f in functions.items() if contains(form, [f])}
+        self._functions = those_in(form, functions)
         unknowns = self._functions.values()
         self.degree = degree_in(form, unknowns)
         self.is_quadratic = self.degree <= 2
@@ -49,10 +49,12 @@ class Derivatives:
             for name, f in self._functions.items()
         }
         self._hessians: dict[Key, ufl.Form] = {}
+        contained = {name: those_in(g, self._functions) for name, g in self._gradients.items()}
         for (column, f), (row, _) in combinations_with_replacement(self._functions.items(), 2):
-            second = derivative_of(self._gradients[row], f, ufl.TrialFunction(f.function_space))
-            if not second.empty():
-                self._hessians[row, column] = second
+            if column in contained[row]:  # Of many states, most pairs never meet.
+                second = derivative_of(self._gradients[row], f, ufl.TrialFunction(f.function_space))
+                if not second.empty():
+                    self._hessians[row, column] = second
         order, held = list(functions), {b for name in self._functions for b in self._sources(name)}
         self.blocks = [name for name in order if name in held]
         # For each block of the lower triangle, the pairs of Functions that add to it.

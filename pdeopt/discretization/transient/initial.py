@@ -14,7 +14,7 @@ from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.space_time.matrix import Identity
 from pdeopt.linalg.sparse import Sparse
-from pdeopt.model.expressions import at_zero, contains, expanded, scalars_of
+from pdeopt.model.expressions import at_zero, expanded, scalars_of, those_in
 from pdeopt.parallel import Array, count
 
 
@@ -27,7 +27,7 @@ class InitialState:
 
     def __init__(self, state: fem.Function, expression: Any, unknowns: Unknowns) -> None:
         self._space, self._unknowns = state.function_space, unknowns
-        controls = {n: u for n, u in unknowns.controls.items() if contains(expression, [u])}
+        controls = those_in(expression, unknowns.controls)
         self.gradient = self._derivative(expression, controls) if controls else {}
         self.offset = self._interpolated(at_zero(expanded(expression), controls.values()))
         sizes = sum((block.row_norms for block in self.gradient.values()), self.offset)

@@ -14,7 +14,7 @@ from pdeopt.discretization.transient.unknowns import TransientUnknowns
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.sparse import Sparse
-from pdeopt.model.expressions import contains
+from pdeopt.model.expressions import those_in
 from pdeopt.model.measurements import Measurements
 from pdeopt.model.time import move_to, varies
 from pdeopt.parallel import Array
@@ -42,7 +42,7 @@ class TimedMisfit(Misfit):
     def sampled(self, expression: Any, unknowns: Mapping[str, fem.Function]) -> Any:
         """An expression of the measured one's shape, at the same points and times."""
         time, width = self._unknowns.time, int(np.prod(expression.ufl_shape))
-        variables = {n: f for n, f in self._unknowns.variables.items() if contains(expression, [f])}
+        variables = those_in(expression, self._unknowns.variables)
         rows = np.arange(len(self._points) * width).reshape(-1, width)
         maps: list[PointMap] = []
         for step in self._steps:

@@ -17,7 +17,7 @@ from petsc4py import PETSc
 
 from pdeopt.linalg.space_time.products import Products, Run, runs_of
 from pdeopt.linalg.sparse import Diagonal, Factors, Sparse, petsc_matrix
-from pdeopt.parallel import Array, Indices, Mask
+from pdeopt.parallel import Array, Mask
 
 type Pair = tuple[int, int]
 
