@@ -88,13 +88,15 @@ def test_steps_that_share_a_block_are_multiplied_in_batches(shape, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("case", "most"), [("cheap", 6), ("state", 9)])
-def test_the_cycle_needs_few_iterations_however_many_steps(case, most):
+@pytest.mark.parametrize("case", ["cheap", "state"])
+def test_the_cycles_of_a_newton_step_do_not_grow_with_the_steps(case):
+    cycles = []
     for steps in (10, 100):
         build = partial(heat.build, steps=steps, **HEAT[case])
         result = pdeopt.solve_nested(build, pdeopt.unit_square(8), 1)
         assert {step.linear_solver for step in result.history} == {"multigrid"}
-        assert result.linear_iterations <= most * result.iterations
+        cycles.append(result.linear_iterations / result.iterations)
+    assert cycles[1] <= 1.25 * cycles[0] <= 10
 
 
 @pytest.mark.slow
@@ -320,7 +322,7 @@ def test_an_enclosed_flow_needs_no_pinned_pressure(scheme):
 
 @pytest.mark.slow
 def test_a_front_is_followed_from_a_start_that_defeats_newton_on_all_steps():
-    """Without diffusion, the uncontrolled logistic equation is known step by step."""
+    """Without diffusion, the logistic equation for the rate u = 20 is known step by step."""
     domain = pdeopt.unit_interval(4)
     y, u, v, _ = unknowns(domain)
     time, expected = Time(domain, 1.0, 40), [1e-3]
@@ -332,9 +334,10 @@ def test_a_front_is_followed_from_a_start_that_defeats_newton_on_all_steps():
         control=u,
         time=time,
         initial=expected[0],
-        objective=((y - time.series(expected)) ** 2 + u**2) * domain.dx,
-        equation=(time.derivative(y) - 20 * y * (1 - y) - u * y) * v * domain.dx,
+        objective=((y - time.series(expected)) ** 2 + (u - 20) ** 2) * domain.dx,
+        equation=(time.derivative(y) - u * y * (1 - y)) * v * domain.dx,
     )
+    u.x.array[:] = 19.0
     result = pdeopt.solve(problem)
     found = [highest(owned(state)) for state in result.states]
     assert found == pytest.approx(expected[1:], rel=1e-8)

@@ -139,9 +139,9 @@ def test_a_study_without_an_exact_solution_compares_whole_trajectories():
         )
 
     rows = pdeopt.refinement_study(build, pdeopt.unit_interval(4), 4).rows
-    assert [rows[2][f"{n}_l2_order"] for n in ("state", "control")] == pytest.approx(
-        [2, 2], abs=0.25
-    )
+    assert rows[2]["state_l2_order"] == pytest.approx(2, abs=0.1)
+    # A control is extrapolated over half a step at both ends, which adds an error of order 2.5.
+    assert 2 < rows[2]["control_l2_order"] < 2.5
 
 
 def plain(domain=None, steps=3, refine_by=1, **changes):

@@ -179,6 +179,8 @@ def _optimum(case, scheme, steps, comm):
     U = [U[0] * ones] * steps if is_steady else [u * ones for u in U]
     Y = [case.initial(SimpleNamespace(u=U[0], x=m.x)) * casadi.DM(ones)]
     Y += [opti.variable(n) for _ in range(steps)]
+    for y in Y[1:]:  # At zero, a coefficient has no effect, and Ipopt strays to a poor minimum.
+        opti.set_initial(y, 1.0)
 
     def at(k, step):
         """The end of step k, as seen from within `step`."""
