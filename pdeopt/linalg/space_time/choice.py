@@ -74,7 +74,8 @@ def choose_space_time_solver(
     first: list[LinearSolver] = []
     if structure.hierarchy is not None:
         is_easy = not structure.stiff_width and structure.conditioning <= _WELL_CONDITIONED
-        if choice == "auto" and is_easy:
+        # Further ranks speed up the cycle, but hardly the substitutions of a run over the steps.
+        if choice == "auto" and is_easy and structure.comm.size == 1:
             first.append(structure.reduced(_FEW_REDUCED_ITERATIONS))
         # The cycle's smoother is blind to the streamlines of a bound on a gradient.
         if structure.stiff_width < 2 or not may_factor:
