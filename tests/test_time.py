@@ -128,7 +128,7 @@ def manufactured(x, t):
     return y, p, source, y - ufl.diff(p, s) - 0.1 * p.dx(0).dx(0)
 
 
-@pytest.mark.parametrize(("scheme", "order"), [(EULER, 1), (TRAPEZOIDAL, 2)])
+@pytest.mark.parametrize(("scheme", "order"), [marked(False, EULER, 1), (TRAPEZOIDAL, 2)])
 def test_a_manufactured_solution_shows_the_order_in_time(scheme, order):
     def build(domain):
         """Cubic elements leave the error to the steps."""
