@@ -42,10 +42,11 @@ def test_sigterm_at_a_bad_moment_loses_nothing(moments, tmp_path, monkeypatch):
                 break
             shutil.rmtree(job.folder)
         assert run.returncode == 3, (moment, run.stderr)
-    objective, first_step = job.resume(1)
-    assert first_step is None or first_step > (0, 1)
-    oracle = conic_optimum(distributed_control.build(pdeopt.unit_square(32)))
-    assert objective == pytest.approx(oracle.objective, rel=1e-8)
+    problem, seen = distributed_control.build(pdeopt.unit_square(32)), []
+    oracle = conic_optimum(problem)
+    resumed = pdeopt.solve(problem, checkpoint=job.folder, callback=seen.append)
+    assert all(step.iteration > 1 for step in seen)
+    assert resumed.objective == pytest.approx(oracle.objective, rel=1e-8)
 
 
 def test_a_signal_in_the_last_step_is_not_dropped(shared_path):
@@ -118,6 +119,7 @@ assert guarded() != _METIS
     assert run.returncode == 0, run.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_a_script_can_be_stopped_outside_a_solve(tmp_path):
     script = (
