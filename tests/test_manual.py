@@ -23,7 +23,9 @@ pytestmark = pytest.mark.serial
 ROOT = Path(__file__).parent.parent
 # `make docs` writes index.md.
 PAGES = [ROOT / "README.md", *sorted(set(ROOT.glob("docs/*.md")) - {ROOT / "docs" / "index.md"})]
-SLOW_PAGES = ("meshes", "migrating")  # Their forms are compiled for them alone.
+# Nearly all the time goes into compiling forms.
+SLOW_PAGES = ("meshes", "migrating", "solving", "studies")
+QUICK_PROBLEMS = ("distributed_control", "plate_heating", "state_constraints", "sparse_control")
 
 
 def test_a_problem_file_runs_as_a_script(capsys):
@@ -75,8 +77,10 @@ def test_a_problem_gives_what_its_page_says(path, tmp_path, monkeypatch, capfd):
     monkeypatch.chdir(tmp_path)
     text = " ".join(runpy.run_path(str(path), run_name="__main__")["__doc__"].split())
     assert capfd.readouterr().out
-    promises = r"`pdeopt (solve [^`]*)`(?: gives the objective (-?\d[\d.]*\d(?:e-?\d+)?))?"
-    for arguments, number in re.findall(promises, text):
+    promises = r"`pdeopt (solve [^`]*)`(?: gives the objective ([\w.+-]*\w))?"
+    promised = re.findall(promises, text)
+    assert promised or path.stem not in shipped_problems()
+    for arguments, number in promised:
         assert main(arguments.split()) == 0
         found = re.search(r"Converged.*objective (\S+),", capfd.readouterr().out)[1]
         if number:
@@ -96,11 +100,20 @@ def test_the_pages_link_to_what_exists():
             )
 
 
-@pytest.mark.parametrize("name", shipped_problems())
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(x, marks=[pytest.mark.slow] * (x not in QUICK_PROBLEMS))
+        for x in shipped_problems()
+    ],
+)
 def test_changing_a_number_of_a_shipped_problem_compiles_nothing(name, monkeypatch):
     def started(assignments):
         source = ProblemFile(name, assignments)
-        domain = source.domain(None, None, None if "plate" in name else 2)
+        try:
+            domain = source.domain(None, None, 2)
+        except pdeopt.ProblemError:  # It has a mesh of its own.
+            domain = source.domain(None, None, None)
         with contextlib.suppress(pdeopt.ConvergenceError):
             pdeopt.solve(source.build(domain), max_iterations=1)
         return source.parameters
