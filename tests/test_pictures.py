@@ -284,3 +284,27 @@ def test_the_labels_of_many_levels_keep_apart():
 
 def test_a_history_without_steps_says_so():
     assert draw_history([[]]).axes[0].texts[0].get_text() == "no step was taken"
+
+
+@pytest.mark.slow
+def test_snapshots_on_the_boundary_share_colours_and_a_number_is_active_or_not():
+    domain = pdeopt.unit_square(2)
+    V, time = fem.functionspace(domain.mesh, ("Lagrange", 1)), pdeopt.Time(domain, 3.0, 3)
+    y, u, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    c, dx, ds = fem.Constant(domain.mesh, 0.0), domain.dx, domain.ds
+    problem = pdeopt.Problem(
+        domain,
+        state=y,
+        control=[u, c],
+        time=time,
+        objective=y**2 * dx + u**2 * ds + c**2 * dx,
+        equation=(time.derivative(y) - c) * v * dx - u * v * ds,
+        constraints=[pdeopt.Bounds(c, upper=1e3), pdeopt.Bounds(u, time.t, time.t)],
+    )
+    figure = pdeopt.solve(problem).plot()
+    if COMM.rank == 0:
+        panels = {" ".join(axes.get_title().split()): axes for axes in figure.axes}
+        for t in (1, 2, 3):
+            assert panels[f"control 0, t = {t}"].collections[0].get_clim() == pytest.approx((1, 3))
+        (curve,) = (axes for title, axes in panels.items() if "constraint 0" in title)
+        assert [label.get_text() for label in curve.get_yticklabels()] == ["inactive", "active"]
