@@ -122,6 +122,24 @@ def test_a_bound_on_a_constant():
     assert pdeopt.solve(problem).control[0].value == 2.0
 
 
+@pytest.mark.parametrize("diffusion", [1.0, 1e-4])
+def test_constants_without_a_cost_in_a_linear_equation(diffusion):
+    domain = pdeopt.unit_square(16)
+    V, x = fem.functionspace(domain.mesh, ("Lagrange", 2)), ufl.SpatialCoordinate(domain.mesh)[0]
+    y, v, exact = fem.Function(V), ufl.TestFunction(V), 1 + 2 * x + 3 * x**2
+    k, b = fem.Constant(domain.mesh, diffusion), fem.Constant(domain.mesh, np.zeros(3))
+    source = b[0] + b[1] * x + b[2] * x**2
+    problem = pdeopt.Problem(
+        domain,
+        state=y,
+        control=b,
+        objective=(y - exact) ** 2 * domain.dx,
+        equation=(k * inner(grad(y), grad(v)) + (y - source) * v) * domain.dx,
+        bcs=[Dirichlet(y, exact)],
+    )
+    assert pdeopt.solve(problem).control.value == pytest.approx([1 - 6 * diffusion, 2, 3], rel=1e-4)
+
+
 def test_the_shipped_conductivity_is_near_the_true_one():
     result = pdeopt.solve_nested(conductivity.build, pdeopt.unit_square(12), 1)
     x, dx = ufl.SpatialCoordinate(result.problem.domain.mesh), result.problem.domain.dx(degree=2)

@@ -211,7 +211,9 @@ class ControlScales:
             own, B = free[name], self._row_norms(name, states.values())
             # A coefficient acts on the state's gradient, so that the entries of a row cancel.
             loads = (self._jacobian.get((p, name)) for p in states.values())
-            terms["net load", name] = [np.abs(b @ (1.0 * own)).sum() for b in loads if b]
+            net_loads = [np.abs(b @ (1.0 * own)) for b in loads if b]
+            terms["net load", name] = [load.sum() for load in net_loads]
+            terms["loaded", name] = [np.count_nonzero(load) for load in net_loads]
             terms["load", name], terms["B²", name] = B[own], B[own] ** 2 / mass[own]
             terms["dofs", name], terms["mass", name] = own, mass[own]
             terms["no cost", name] = own & (self._row_norms(name, [name]) == 0)
@@ -230,7 +232,8 @@ class ControlScales:
         if name in self._layout.dirichlet_controls:
             squared_load *= self._epsilon  # Smooth states feel it through their normal derivative.
         # B² H / A² per unit of mass, for a single basis function and for a constant control.
-        rough = sums["B²", name] / dofs * self._H / self._A**2
+        # The load of one unknown may be spread over many equations, as that of a Constant is.
+        rough = sums["B²", name] / max(dofs, sums["loaded", name]) * self._H / self._A**2
         smooth = squared_load / sums["mass", name] / self._nodes
         smooth *= self._H / (self._epsilon * self._A) ** 2
 
