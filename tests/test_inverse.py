@@ -140,6 +140,22 @@ def test_constants_without_a_cost_in_a_linear_equation(diffusion):
     assert pdeopt.solve(problem).control.value == pytest.approx([1 - 6 * diffusion, 2, 3], rel=1e-4)
 
 
+@pytest.mark.parametrize("start", [0.0, 0.3])
+def test_data_that_the_control_zero_meets_exactly(start):
+    """Control, adjoint and objective all vanish, which leaves no scale but the state's."""
+    domain, root = pdeopt.unit_interval(8), 2 ** (1 / 3)
+    y, u, v, _ = unknowns(domain)
+    u.x.array[:] = start
+    problem = pdeopt.Problem(
+        domain,
+        state=y,
+        control=u,
+        objective=((y - root) ** 2 + u**2) * domain.dx,
+        equation=(y.dx(0) * v.dx(0) + (y**3 - 2 + y - root - u * y) * v) * domain.dx,
+    )
+    assert integrate(pdeopt.solve(problem).control ** 2 * domain.dx) < 1e-20
+
+
 def test_the_shipped_conductivity_is_near_the_true_one():
     result = pdeopt.solve_nested(conductivity.build, pdeopt.unit_square(12), 1)
     x, dx = ufl.SpatialCoordinate(result.problem.domain.mesh), result.problem.domain.dx(degree=2)

@@ -137,9 +137,12 @@ class ControlScales:
         for state, adjoint in self._layout.adjoints.items():
             data_sizes[adjoint] += _FLOOR * data_sizes[state] / self._balance  # It may have none.
             scales[adjoint], scales[state] = self._equation_scales(state, leading, sizes)
+        state_size = min(sizes[state] for state in self._layout.adjoints)
         for name in self._smooth_curvature:
             # A control that vanishes at the solution is measured against the term Bᵀp.
-            adjoint_term = self._adjoint_term(name, sizes)
+            # If p vanishes too, R u stands in, for a u that costs as much as missing all of y.
+            cost_term = np.sqrt(self._sums["cost", name] * self._sums["H"]) * state_size
+            adjoint_term = max(self._adjoint_term(name, sizes), cost_term)
             scales[name] = leading[name] + _FLOOR * adjoint_term
             sizes[name] = max(sizes[name], _FLOOR * adjoint_term / self._sums["smooth", name])
         return {
@@ -245,10 +248,10 @@ class ControlScales:
         smooth_R = np.where(R > 0, smooth_R, self._curvature[name])
         self._smooth_curvature[name] = smooth_R + smooth * mass
         parts = (smooth_R, self._smooth_curvature[name], self._curvature[name])
-        cost, sums["smooth", name], sums["curvature", name] = totals(
+        sums["cost", name], sums["smooth", name], sums["curvature", name] = totals(
             self._comm, *(part * free for part in parts)
         )
-        return squared_load / cost
+        return squared_load / sums["cost", name]
 
     def _equation_scales(
         self, state: str, leading: Mapping[Any, float], sizes: Mapping[str, float]
