@@ -7,6 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
+from pdeopt.linalg.lifetime import release_unused
 from pdeopt.linalg.solver import Preconditioner, ReducedMatrix
 from pdeopt.linalg.sparse import Sparse, petsc_indices
 from pdeopt.parallel import Indices, count, offset
@@ -77,7 +78,8 @@ def _submatrix(block: Sparse, rows: Indices | None, columns: Indices | None) -> 
     for places, size in zip((rows, columns), block.local_shape, strict=True):
         numbers = offset(comm, size) + (np.arange(size) if places is None else places)
         sets.append(PETSc.IS().createGeneral(petsc_indices(numbers), comm=block.mat.comm))
-    piece = Sparse(block.mat.createSubMatrix(*sets))
-    if not count(comm, piece.row_norms):
+    entries = Sparse(block.mat.createSubMatrix(*sets)).rows()
+    release_unused(comm)  # On several ranks, PETSc's copy would stay until the next step.
+    if not count(comm, entries.data):
         return None
-    return Sparse.from_rows(comm, piece.rows(), piece.local_shape[1])
+    return Sparse.from_rows(comm, entries, sets[1].getLocalSize())
