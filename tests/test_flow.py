@@ -130,5 +130,6 @@ def test_the_krylov_iterations_do_not_grow(alpha):
     result = pdeopt.solve_nested(
         lambda d: stokes.build(d, alpha), domain, 3, linear_solver="multigrid"
     )
-    counts = [level.linear_iterations / level.iterations for level in (*result.levels[1:], result)]
+    # Not for each Newton step: one of many is solved more roughly than a single one.
+    counts = [level.linear_iterations for level in (*result.levels[1:], result)]
     assert counts[-1] < 1.5 * min(counts)

@@ -64,20 +64,25 @@ def test_units(kind, quantity, solver):
         partial(control_constraints.build, alpha=1e-8),
         mixed_constraints.build,
         boundary_control.build,
-        partial(semilinear_control.build, ceiling=None),
     ],
-    ids=["1e-2", "1e-6", "1e-8", "mixed", "neumann", "semilinear"],
+    ids=["1e-2", "1e-6", "1e-8", "mixed", "neumann"],
 )
 def test_work_per_level_is_flat(build):
     result = pdeopt.solve_nested(build, pdeopt.unit_square(16), 3, linear_solver="multigrid")
     levels = [result.levels[-1], result]
     assert np.ptp([level.iterations for level in levels]) <= 2
-    is_nonlinear = getattr(build, "func", build) is semilinear_control.build
     for level in levels:
         assert level.iterations <= 5
-        # A nonlinear state equation is also solved at the start, and anew after each step.
-        solves = 2 * level.iterations + 1 if is_nonlinear else level.iterations
-        assert level.linear_iterations <= 6 * solves + 4
+        assert level.linear_iterations <= 6 * level.iterations + 4
+
+
+def test_work_per_level_does_not_grow_for_a_nonlinear_equation():
+    """The descent also solves the state equation, at its start and after each step."""
+    build = partial(semilinear_control.build, ceiling=None)
+    result = pdeopt.solve_nested(build, pdeopt.unit_square(16), 3, linear_solver="multigrid")
+    coarser = result.levels[-1]
+    assert result.iterations <= coarser.iterations <= 5
+    assert result.linear_iterations <= coarser.linear_iterations
 
 
 @pytest.mark.parametrize("solver", ["auto", "multigrid"])

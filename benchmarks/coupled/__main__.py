@@ -34,8 +34,8 @@ def _stokes_sweep(levels, alpha):
     )
     for level, peak in zip((*result.levels, result), peaks.values(), strict=True):
         unknowns = level.state.function_space.dofmap.index_map.size_global
-        krylov = level.linear_iterations / level.iterations
-        say(f"{unknowns:>11,} unknowns: {krylov:.1f} iterations a step, peak {peak / 1e6:.0f} MB")
+        krylov = level.linear_iterations
+        say(f"{unknowns:>11,} unknowns: {krylov} Krylov iterations, peak {peak / 1e6:.0f} MB")
     return seconds
 
 
