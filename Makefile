@@ -20,7 +20,7 @@ REPETITIONS := torsion or mixed_bounds or kunisch_tables or kunisch_optima or te
     or in_any_units or combines_with or in_any_element or theoretical_orders or compiles_nothing
 # Where ranks matter most. `make test-all` runs the other files on two ranks too.
 ON_TWO_RANKS := $(patsubst %,tests/test_%.py,against_oracle batch_runs checkpoints contact domain \
-    errors many_ranks measurements mesh_files mistakes null_spaces solving time_results)
+    errors many_ranks measurements mesh_files mistakes null_spaces solving stored_results time_results)
 # Three ranks crawl on two cores, so few cases use them.
 ON_THREE_RANKS := tests/test_against_oracle.py tests/test_domain.py tests/test_mesh_files.py \
     tests/test_solving.py tests/test_batch_runs.py \
@@ -49,6 +49,7 @@ test-all: test
 	$(RUN) pytest -q -n 2 --dist worksteal -k "$(REPETITIONS)"
 	mpirun -n 2 $(RUN) pytest -q -p no:cacheprovider $(ON_TWO_RANKS) -k "$(REPETITIONS)"
 	mpirun -n 2 $(RUN) pytest -q -p no:cacheprovider $(addprefix --ignore=,$(ON_TWO_RANKS))
+	mpirun -n 2 $(RUN) pytest -q -p no:cacheprovider -m slow tests/test_batch_runs.py tests/test_many_ranks.py
 	mpirun -n 3 $(RUN) pytest -q -p no:cacheprovider -m "" tests/test_mesh_quirks.py
 	$(RUN) pytest -q -n 2 -m slow
 

@@ -70,6 +70,11 @@ def maxima(comm: MPI.Comm, *numbers: float) -> list[float]:
     return _reduce(comm, numbers, MPI.MAX).tolist()
 
 
+def differ_between_ranks(comm: MPI.Comm, *arrays: Array) -> bool:
+    """Whether some rank has other arrays than rank 0."""
+    return bool(count(comm, not all(map(np.array_equal, comm.bcast(arrays), arrays))))
+
+
 def gathered(comm: MPI.Comm, size: int) -> Indices:
     """Each rank's size."""
     sizes = np.empty(comm.size, np.int64)

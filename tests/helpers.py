@@ -4,6 +4,7 @@ import contextlib
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -14,8 +15,10 @@ from mpi4py import MPI
 
 import pdeopt
 from benchmarks.published import owned
+from problems import state_constraints
 
 COMM = MPI.COMM_WORLD
+STORED = Path(__file__).parent / "stored"
 
 
 def integrate(form):
@@ -37,6 +40,18 @@ def points_of(function):
 
 def distance(first, second):
     return highest(np.abs(owned(first) - owned(second)))
+
+
+def moments(function):
+    """Integrals that tell functions on two copies of a mesh apart."""
+    mesh = function.function_space.mesh
+    x, ones = ufl.SpatialCoordinate(mesh), fem.Constant(mesh, np.ones(function.ufl_shape))
+    weighted = ufl.inner(function, function + ones * (x[0] + 2 * x[len(x) - 1] ** 2))
+    return mesh.comm.allreduce(fem.assemble_scalar(fem.form(weighted * ufl.dx(degree=4))))
+
+
+def nested(build=state_constraints.build, cells=8, refinements=1, comm=COMM, **options):
+    return pdeopt.solve_nested(build, pdeopt.unit_square(cells, comm=comm), refinements, **options)
 
 
 def on_one_rank(task):
@@ -75,6 +90,11 @@ def with_cell_tags(domain, marker):
     values = np.where(marker(meshes.compute_midpoints(mesh, dim, cells).T), 1, 2).astype(np.int32)
     names = {"inner": (dim, 1), "outer": (dim, 2), "left": (dim - 1, 1), "top": (dim - 1, 4)}
     return pdeopt.Domain(mesh, meshes.meshtags(mesh, dim, cells, values), domain.facet_tags, names)
+
+
+def moved(domain):
+    domain.mesh.geometry.x[:, 0] **= 1.01
+    return domain
 
 
 def disc(cells, radius):

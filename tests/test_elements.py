@@ -10,8 +10,7 @@ from dolfinx import fem
 from dolfinx import mesh as meshes
 
 import pdeopt
-from tests.helpers import COMM
-from tests.test_checkpoints import moments
+from tests.helpers import COMM, moments
 
 
 def prisms():

@@ -11,8 +11,7 @@ import ufl
 from dolfinx import fem
 
 import pdeopt
-from tests.helpers import COMM, owned, points_of, unknowns
-from tests.test_checkpoints import STORED
+from tests.helpers import COMM, STORED, owned, points_of, unknowns
 
 TIMES = np.array([0.25, 0.5, 0.75, 1.0])
 

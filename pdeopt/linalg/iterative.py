@@ -61,7 +61,6 @@ class Iterative:
         vars(self).pop("_precondition", None)  # Its memory is needed.
         release_unused(reduced.comm)
         self._reduced, self._precondition = reduced, self._preconditioner(reduced)
-        release_unused(reduced.comm)
         self._scales, self._jacobi = _row_scaling(reduced)
         self._weights = {name: free / self._scales[name] for name, free in reduced.free.items()}
         if sum(map(len, reduced.free.values())) * reduced.comm.size > _LARGE:

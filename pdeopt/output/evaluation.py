@@ -11,7 +11,7 @@ from pdeopt.errors import ProblemError
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.model.expressions import Expression, as_expression
 from pdeopt.model.measurements import as_points
-from pdeopt.parallel import Array
+from pdeopt.parallel import Array, differ_between_ranks
 
 
 def evaluate(expression: Expression, points: npt.ArrayLike) -> Array:
@@ -37,7 +37,7 @@ def evaluate(expression: Expression, points: npt.ArrayLike) -> Array:
             f"The points of evaluate need {mesh.geometry.dim} coordinates each. "
             "Write a single point as a list of one, such as [(0.5, 0.5)]."
         )
-    if not all(np.array_equal(other, points) for other in mesh.comm.allgather(points)):
+    if differ_between_ranks(mesh.comm, points):
         raise ProblemError("The points of evaluate differ between the ranks. Pass all on each.")
     located, own = locate_inside(mesh, points, "evaluate")
     shape = (len(points), *expression.ufl_shape)

@@ -1,6 +1,5 @@
 """The misfit of measurements, as a part of the objective."""
 
-import zlib
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -15,7 +14,7 @@ from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.sparse import Sparse
 from pdeopt.model.expressions import as_expression, with_parts_resolved
 from pdeopt.model.measurements import Measurements, arrays_of
-from pdeopt.parallel import Array, total
+from pdeopt.parallel import Array, differ_between_ranks, total
 
 
 class Misfit:
@@ -24,8 +23,7 @@ class Misfit:
     def __init__(self, source: Measurements, name: str, unknowns: Unknowns) -> None:
         mesh, (points, values, weights) = unknowns.domain.mesh, arrays_of(source)
         self._comm = mesh.comm
-        checksums = [zlib.crc32(np.ascontiguousarray(a)) for a in (points, values, weights)]
-        if any(other != checksums for other in self._comm.allgather(checksums)):
+        if differ_between_ranks(self._comm, points, values, weights):
             raise ProblemError(
                 f"The arrays of {name} differ between the ranks. Every rank must pass all points, "
                 "and random noise needs the same seed on each."

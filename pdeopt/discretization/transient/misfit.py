@@ -17,7 +17,7 @@ from pdeopt.linalg.sparse import Sparse
 from pdeopt.model.expressions import those_in
 from pdeopt.model.measurements import Measurements
 from pdeopt.model.time import move_to, varies
-from pdeopt.parallel import Array
+from pdeopt.parallel import Array, differ_between_ranks
 
 # A time this near to the end of a step, as a fraction of the step, means that end.
 _ROUNDING = 1e-9
@@ -29,9 +29,7 @@ class TimedMisfit(Misfit):
     def __init__(self, source: Measurements, name: str, unknowns: TransientUnknowns) -> None:
         time, self._unknowns = unknowns.time, unknowns
         times = np.ravel(time.end if source.times is None else source.times)
-        if any(
-            other != times.tolist() for other in time.domain.mesh.comm.allgather(times.tolist())
-        ):
+        if differ_between_ranks(time.domain.mesh.comm, times):
             raise ProblemError(f"The times of {name} differ between the ranks.")
         places = times * (time.steps / time.end)
         places = np.where(np.abs(places - places.round()) < _ROUNDING, places.round(), places)

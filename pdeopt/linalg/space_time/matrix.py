@@ -88,12 +88,8 @@ class SpaceTime(Unassembled):
             return self.blocks[0, 0]
         is_diagonal = all(i == j and isinstance(b, Diagonal) for (i, j), b in self.blocks.items())
         if self.blocks and is_diagonal and self.steps[0] == self.steps[1]:
-            return Diagonal(self.comm, self.band(0).ravel())
+            return Diagonal(self.comm, self.diagonal)
         return self
-
-    def band(self, lag: int) -> Array:
-        """For each step k, the diagonal of the block (k, k - lag)."""
-        return self._by_step(lambda block: block.diagonal, lag)
 
     def rows(self) -> scipy.sparse.csr_array:
         """This rank's rows, with global column numbers. They must not change."""
@@ -118,7 +114,7 @@ class SpaceTime(Unassembled):
     @property
     def diagonal(self) -> Array:
         """This rank's diagonal entries."""
-        return self.band(0).ravel()
+        return self._by_step(lambda block: block.diagonal, 0).ravel()
 
     @property
     def row_norms(self) -> Array:
