@@ -1,5 +1,7 @@
 """Identification of coefficients and constants, from starts that a new user would give."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import ufl
@@ -15,7 +17,7 @@ from benchmarks.nonconvex.statement import Grid, Statement, square
 from benchmarks.nonconvex.sweep import outcome
 from pdeopt import Bounds, Dirichlet
 from problems import conductivity, heat_sink, hyperelastic_constants
-from tests.helpers import COMM, highest, integrate, on_one_rank, poisson, unknowns
+from tests.helpers import COMM, highest, integrate, on_one_rank, owned, poisson, unknowns
 
 COSTS = {
     "H1": (lambda x: np.sin(3 * x[0]) * x[1], lambda z: 1e-6 * (z.slope + z.u**2) / 2),
@@ -223,3 +225,30 @@ def test_a_checkpoint_of_a_descent_resumes(shared_path):
     COMM.barrier()
     expected = pdeopt.solve(conductivity.build(pdeopt.unit_square(8))).objective
     assert solve().objective == pytest.approx(expected, rel=1e-8)
+
+
+def tensile_test(domain, start, is_limited):
+    """In pascals. The strain is uniform, so that every mesh meets the readings to rounding."""
+    w, _, v, _ = unknowns(domain, state=("Lagrange", 1, (2,)))
+    modulus, ratio = (fem.Constant(domain.mesh, value) for value in start)
+    strain, points = ufl.sym(ufl.grad(w)), np.random.default_rng(1).random((20, 2))
+    stress = modulus / (1 + ratio) * (strain + ratio / (1 - ratio) * ufl.div(w) * ufl.Identity(2))
+    return pdeopt.Problem(
+        domain,
+        state=w,
+        control=[modulus, ratio],
+        measurements=[pdeopt.Measurements(w, points, points * (1, -0.3) * 1e8 / 2.1e11)],
+        equation=ufl.inner(stress, ufl.grad(v)) * domain.dx - 1e8 * v[0] * domain.ds("right"),
+        bcs=[pdeopt.Dirichlet(w[0], 0.0, on="left"), pdeopt.Dirichlet(w[1], 0.0, on="bottom")],
+        constraints=[pdeopt.Bounds(ratio, 0.0, 0.49), *[pdeopt.Bounds(w[0], upper=1)] * is_limited],
+    )
+
+
+@pytest.mark.parametrize("is_limited", [False, True])
+@pytest.mark.parametrize("start", [(1e11, 0.2), (2.1e11, 0.3)], ids=["far", "exact"])
+def test_a_level_may_start_where_the_data_are_met_exactly(start, is_limited):
+    build = partial(tensile_test, start=start, is_limited=is_limited)
+    result = pdeopt.solve_nested(build, pdeopt.unit_square(4), 2)
+    assert list(map(float, result.control)) == pytest.approx([2.1e11, 0.3], rel=1e-8)
+    assert [level.iterations <= 2 for level in (result.levels[1], result)] == [True, True]
+    assert not highest(owned(result.active_set(0)))

@@ -84,6 +84,10 @@ class ControlModel(Model, Protocol):
         """Whether the controls determine it. If not, only the whole system can be solved."""
 
     @property
+    def needs_balance(self) -> bool:
+        """Whether there is a state only for controls that balance the loads."""
+
+    @property
     def has_coefficient_control(self) -> bool:
         """Whether a control is more than a source, which multigrid could treat with the state."""
 

@@ -60,9 +60,7 @@ def descends_at_once(model: Model, options: MethodOptions) -> bool:
     It does for nonlinear constraints, and for a nonlinear control problem unless the options ask
     for one of the papers' algorithms.
     """
-    is_nonlinear = (
-        isinstance(model, ControlModel) and not model.is_affine and model.has_unique_state
-    )
+    is_nonlinear = isinstance(model, ControlModel) and not (model.is_affine or model.needs_balance)
     return _is_default(options) and (is_nonlinear or any(c.nonlinear for c in model.constraints))
 
 

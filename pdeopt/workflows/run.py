@@ -166,7 +166,7 @@ def _prepared(
         path_point = start.path_point and _prepared(model, linear, options, start.path_point)
         return replace(start, x=model.with_boundary_multipliers(start.x), path_point=path_point)
     x = start.x
-    if isinstance(model, ControlSystem) and not model.has_unique_state:
+    if isinstance(model, ControlSystem) and model.needs_balance:
         return start
     if isinstance(model, ControlSystem) and not model.is_affine:
         x = feasible_start(model, model.with_state_guessed(x))

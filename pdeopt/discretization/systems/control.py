@@ -128,7 +128,7 @@ class ControlSystem:
             (self.adjoints[row], column): (row, column) for row, column in product(states, states)
         }
         blocks = sum((part.lower_triangle(x, keys) for part in self._equations), BlockMatrix())
-        blocks += {key: spring for key, spring in self.null_space.springs.items() if key in keys}
+        blocks += {key: spring for key, spring in self.null_space.supports.items() if key in keys}
         return BlockMatrix({keys[key]: block for key, block in blocks.items()})
 
     def objective(self, x: BlockVector) -> float:
@@ -157,6 +157,11 @@ class ControlSystem:
     def has_unique_state(self) -> bool:
         """Whether the controls determine it, up to what nothing depends on."""
         return not self.null_space.is_singular
+
+    @property
+    def needs_balance(self) -> bool:
+        """Whether there is a state only for controls that balance the loads."""
+        return self.null_space.needs_balance
 
     def _null_space(self, x: BlockVector) -> NullSpace:
         null_space, keys = (

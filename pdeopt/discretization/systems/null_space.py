@@ -2,7 +2,8 @@
 
 A free motion is part of the problem if the objective or a constraint sees it. If nothing does, a
 spring at one dof makes Newton's matrix regular. The residual has no such spring, so the solution
-is that of the problem as written, and the spring carries no force.
+is that of the problem as written, and the spring carries no force. The equation alone needs such
+springs for all its free motions, which then stay where they are.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -112,7 +113,9 @@ class NullSpace:
 
     Attributes:
         springs: To be added to the Jacobian.
-        is_singular: Whether the equation has no unique solution even with the springs.
+        supports: The springs that make the equation's own derivative regular.
+        is_singular: Whether the equation has no unique solution even with the `springs`.
+        needs_balance: Whether it has a solution only for controls that balance its loads.
     """
 
     def __init__(self, unknowns: Unknowns, rows: Mapping[str, str]) -> None:
@@ -121,10 +124,11 @@ class NullSpace:
         self._right = {y: Motions.rigid(unknowns.states[y], unknowns.fixed[y]) for y in rows}
         self._left = {rows[state]: motions for state, motions in self._right.items()}
         self._gauges: dict[str, Motions] = {}
-        self.springs, self.is_singular = BlockMatrix(), False
+        self.springs, self.supports = BlockMatrix(), BlockMatrix()
+        self.is_singular = self.needs_balance = False
 
     def __bool__(self) -> bool:
-        return any(map(len, self._right.values()))
+        return any(len(self._all_motions(state)) for state in self._rows)
 
     def narrow(self, jacobian: BlockMatrix) -> None:
         """Keep what the equation's derivative in this matrix does not feel."""
@@ -146,7 +150,7 @@ class NullSpace:
         """
         self._jacobian, controls = jacobian, self._unknowns.controls
         for state, row in self._rows.items():
-            if not len(self._right[state]):
+            if not len(self._all_motions(state)):
                 continue
             constraints = [(blocks[state], 1.0) for blocks in others if state in blocks]
             unseen = self._right[state].unfelt_by([*self._column(state, self._free), *constraints])
@@ -168,22 +172,29 @@ class NullSpace:
                 x = x.replacing({name: motions.removed_from(x[name], masses)})
         return x
 
+    def _all_motions(self, state: str) -> Motions:
+        """As many as the equation leaves free.
+
+        With a drift, or a conductivity that depends on the state, only the adjoint's are rigid.
+        """
+        return max(self._right[state], self._left[self._rows[state]], key=len)
+
     def _add_springs(self, state: str, row: str, unseen: Motions, unloaded: Motions) -> None:
         x = centred(self._unknowns.states[state].function_space)
         preference = 1 + 1e-3 * (x @ np.sqrt([0.5, 0.3, 0.2]))  # The same dofs on any ranks.
-        is_gauge = len(unseen) == len(unloaded) == len(self._right[state])
+        motions = self._all_motions(state)
+        is_gauge = len(unseen) == len(unloaded) == len(motions)
         self.is_singular |= not is_gauge and row != state
+        self.needs_balance |= len(unloaded) < len(motions)
+        self.supports[row, state] = self._spring(row, state, motions.anchors(preference))
         if is_gauge or row == state:
-            spring = self._spring(row, state, unseen.anchors(preference))
-            self.springs += (
-                dict.fromkeys([(row, state), (state, row)], spring) if len(unseen) else {}
-            )
+            if len(free := max(unseen, unloaded, key=len)):
+                spring = self._spring(row, state, free.anchors(preference))
+                self.springs += dict.fromkeys([(row, state), (state, row)], spring)
             return
-        for name, motions, sign in ((state, unseen, 1.0), (row, unloaded, -1.0)):
-            if len(motions):
-                self.springs[name, name] = self._spring(
-                    row, state, sign * motions.anchors(preference)
-                )
+        for name, free, sign in ((state, unseen, 1.0), (row, unloaded, -1.0)):
+            if len(free):
+                self.springs[name, name] = self._spring(row, state, sign * free.anchors(preference))
 
     def _spring(self, row: str, state: str, anchors: Array) -> Diagonal:
         """As stiff as the operator's diagonal, or for a pressure as its Schur complement's."""

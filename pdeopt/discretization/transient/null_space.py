@@ -39,9 +39,10 @@ class StepNullSpace(NullSpace):
         load = BlockVector({n: by_step(residual[n], k).mean(0) for n, k in self._lengths.items()})
         others = [{n: _times(b, self._constant[n]) for n, b in own.items()} for own in others]
         super().anchor(self._projected(jacobian), load, others)
-        for key, spring in self.springs.items():
-            each = [spring.times(1 / self._steps)] * self._steps
-            self.springs[key] = SpaceTime.block_diagonal(each)
+        for springs in (self.springs, self.supports):
+            for key, spring in springs.items():
+                each = [spring.times(1 / self._steps)] * self._steps
+                springs[key] = SpaceTime.block_diagonal(each)
 
     def normalized(self, x: BlockVector) -> BlockVector:
         """x with a mean of zero in what nothing determines, in each step."""

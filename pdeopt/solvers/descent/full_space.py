@@ -56,6 +56,7 @@ class FullSpace:
             multipliers=report.iterate.multipliers,
             size=step.times(metric).dot(step, quadratic.comm) ** 0.5,
             is_feasible=is_feasible,
+            is_minimum=is_feasible and report.error <= self._tolerance,
             report=replace(report, path_point=path_point),
         )
 

@@ -90,6 +90,11 @@ class LineSearch:
             is_whole = length == 1 and attempt.trust.is_full and attempt.proposal.report is not None
             trial = self._trial(attempt, length, self._tolerance * is_whole)
             after = np.inf if trial is None else merit(model, trial)
+            # Where the data are met exactly, the merit is a rounding error and cannot judge.
+            is_negligible = trial and self._distance(attempt, length, trial) <= self._tolerance
+            if trial and is_negligible:
+                step = self._step(attempt, length, trial, has_adjoint=is_whole)
+                return step and self._accepted(step, after, 1.0)
             goal = merit.reference() + (
                 self._tolerance * abs(before) if is_blurred else -_ARMIJO * length * predicted
             )
@@ -189,6 +194,14 @@ class LineSearch:
                 miss += total(model.comm, attempt.proposal.multipliers[true.name] * defect)
         return miss
 
+    def _distance(self, attempt: Attempt, length: float, x: BlockVector) -> float:
+        """The relative size of a whole step to the quadratic's minimum, and ∞ for any other."""
+        if length < 1 or not attempt.proposal.is_minimum:
+            return np.inf
+        change, comm = x - attempt.quadratic.x, self._model.comm
+        blocks = primal_blocks(self._model)
+        return max(ratio(largest(comm, change[n]), largest(comm, x[n])) for n in blocks)
+
     def _step(
         self, attempt: Attempt, length: float, x: BlockVector, *, has_adjoint: bool
     ) -> Step | None:
@@ -206,12 +219,8 @@ class LineSearch:
         if not np.isfinite(report.error):
             return None
         error = report.error if proposal.is_feasible else 1.0
-        if length == 1 and attempt.trust.is_full and proposal.is_minimum:
+        if attempt.trust.is_full:
             # Where the data are met exactly, the residual has no terms left to be measured against.
-            change, comm = x - attempt.quadratic.x, model.comm
-            changes = (
-                ratio(largest(comm, change[n]), largest(comm, x[n])) for n in primal_blocks(model)
-            )
-            error = min(error, max(changes))
+            error = min(error, self._distance(attempt, length, x))
         report = replace(report, error=error, step_length=length, phase="descent")
         return Step(replace(report, step_active_sets=report.active_sets), reached)

@@ -43,7 +43,8 @@ def suits_reduced_space(model: ControlModel) -> bool:
     borders = (c for c in constraints if c.enforcement is Enforcement.BORDER)
     rows = sum(total(model.comm, len(c.weights)) == 1 for c in borders)
     boxes = sum(c.is_box and c.l1_weights is None for c in constraints)
-    return model.has_coefficient_control and rows + boxes == len(constraints) and rows <= _MAX_ROWS
+    is_plain = rows + boxes == len(constraints) and rows <= _MAX_ROWS
+    return model.has_coefficient_control and model.has_unique_state and is_plain
 
 
 class ReducedSpace:

@@ -34,6 +34,8 @@ _FLOOR = 1e-4
 _EQUATION_UNIT = 1e-2
 # A control without a cost gets this fraction of the least curvature that the state gives it.
 _DAMPING = 1e-2
+# Any other gets at least this fraction. A coefficient's own curvature vanishes with the adjoint.
+_LEAST_COST = 1e-8
 
 
 @dataclass(frozen=True)
@@ -241,7 +243,9 @@ class ControlScales:
         smooth *= self._H / (self._epsilon * self._A) ** 2
 
         R = self._row_norms(name, [name])
-        self._curvature[name] = np.where(R > 0, R, (_DAMPING * min(rough, smooth) or 1.0) * mass)
+        least = min(rough, smooth) * mass
+        damping = _DAMPING * least if min(rough, smooth) else mass
+        self._curvature[name] = np.where(R > 0, np.maximum(R, _LEAST_COST * least), damping)
         # An H¹ cost is far lower for a smooth control than its row sum says.
         on_constants = np.abs(self._cost_times(name, np.ones(len(free))))
         smooth_R = np.minimum(self._in_space * self._curvature[name] + on_constants, R)
