@@ -99,6 +99,27 @@ def test_the_cycles_of_a_newton_step_do_not_grow_with_the_steps(case):
     assert cycles[1] <= 1.25 * cycles[0] <= 10
 
 
+def test_the_cycle_serves_where_a_wind_outweighs_diffusion():
+    """State and source are linear in space and time, so that the mesh holds them exactly."""
+    domain = pdeopt.unit_square(4).refine().refine()
+    y, u, v, x = unknowns(domain)
+    time, wind = Time(domain, 1.0, 8), 6 * ufl.as_vector([0.5 - x[1], x[0] - 0.5])
+    state, source = time.t * x[0], x[0] + time.t * wind[0]
+    transport = time.derivative(y) + inner(wind, grad(y))
+    problem = Problem(
+        domain,
+        state=y,
+        control=u,
+        time=time,
+        objective=((y - state) ** 2 + 1e-3 * (u - source) ** 2) * domain.dx,
+        equation=((transport - u) * v + 0.01 * inner(grad(y), grad(v))) * domain.dx,
+        bcs=[Dirichlet(y, state)],
+    )
+    result = pdeopt.solve(problem, linear_solver="multigrid")
+    assert {step.linear_solver for step in result.history} == {"multigrid"}
+    assert owned(result.state) == pytest.approx(points_of(result.state)[0], abs=1e-7)
+
+
 @pytest.mark.slow
 def test_steps_may_share_their_neighbours_factors(monkeypatch):
     monkeypatch.setattr(stepping, "_KEPT", 2)

@@ -56,6 +56,7 @@ class TransientSolvers(LinearSolvers):
             fields=[pair for y, p in unknowns.adjoints.items() for pair in ((p, y), (y, p))],
             steps=steps,
             size=steps * in_space.size,
+            controls=sum(count(in_space.comm, ~unknowns.fixed[u]) for u in unknowns.controls),
             dimension=in_space.dimension,
             hierarchy=in_space.hierarchy if suits_cycle else None,
             border=[c.name for c in border],

@@ -28,6 +28,8 @@ _COARSEST = 60
 _WELL_CONDITIONED = 30.0
 # The iterations after which a solve has failed, or has shown that estimate to be wrong.
 _CYCLE_ITERATIONS, _REDUCED_ITERATIONS, _FEW_REDUCED_ITERATIONS = 100, 1_000, 25
+# Conjugate gradients end within as many iterations as there are controls, however stiff a bound is.
+_FEW_CONTROLS = 300
 _KRYLOV_BYTES = 1.5e9
 
 
@@ -38,6 +40,7 @@ class SpaceTimeStructure:
     Attributes:
         fields: The blocks (equation, unknown) that hold a parabolic operator.
         size: The dofs of the states in all steps.
+        controls: Those of the controls.
         hierarchy: Makes the meshes' prolongations. None if the problem is not for the cycle.
         border: The blocks of the multipliers of dense rows.
         reduced: Makes a solver in the reduced space with this limit on its iterations.
@@ -49,6 +52,7 @@ class SpaceTimeStructure:
     fields: Sequence[tuple[str, str]]
     steps: int
     size: int
+    controls: int
     dimension: int
     hierarchy: Callable[[], Hierarchy] | None
     border: Sequence[str]
@@ -81,7 +85,11 @@ def choose_space_time_solver(
         if structure.stiff_width < 2 or not may_factor:
             first.append(_cycle(structure, structure.hierarchy(), prefix))
     last = [structure.reduced(_REDUCED_ITERATIONS), *([direct] if may_factor else [])]
-    if structure.stiff_width and size <= _MODERATE[dimension]:
+    if (
+        structure.stiff_width
+        and size <= _MODERATE[dimension]
+        and structure.controls > _FEW_CONTROLS
+    ):
         last.reverse()
     return Escalation([*first, *last], lambda: inf)
 

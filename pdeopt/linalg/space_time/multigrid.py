@@ -16,7 +16,7 @@ from pdeopt.linalg.multigrid.coarsening import Hierarchy, prolongations_for, reg
 from pdeopt.linalg.multigrid.cycle import Blocks, Cycle, Multigrid
 from pdeopt.linalg.solver import Preconditioner, ReducedMatrix
 from pdeopt.linalg.space_time.matrix import SpaceTime, Sum, by_step, in_steps
-from pdeopt.linalg.space_time.smoother import LineSmoother
+from pdeopt.linalg.space_time.smoother import LineSmoother, upwinded
 from pdeopt.linalg.sparse import Diagonal, Sparse
 from pdeopt.parallel import Array, Mask, count
 
@@ -43,6 +43,7 @@ class SpaceTimeMultigrid(Multigrid):
         self._steps = steps
         self._levels: list[SpaceTime] | None = None
         self._projected: WeakKeyDictionary[Sparse, Sparse] = WeakKeyDictionary()
+        self._stabilized: WeakKeyDictionary[Sparse, Sparse | None] = WeakKeyDictionary()
 
     def coupling(self, matrix: BlockMatrix, free: Masks) -> tuple[Array, Array]:
         """None is reported, since a lumped control keeps the steps' blocks shared."""
@@ -75,6 +76,9 @@ class SpaceTimeMultigrid(Multigrid):
     def _cycle(self, blocks: Blocks, free: Mask, prolongations: Sequence[SpaceTime]) -> Cycle:
         if not prolongations:
             return self._factored(blocks, free)
+        operator = self._upwinded(blocks[0, 0])
+        if operator is not blocks[0, 0]:
+            blocks = {**blocks, (0, 0): operator, (1, 1): operator.T}
         prolongation, smoother = prolongations[0], LineSmoother(blocks, free, self._steps)
         coarse = {key: self._coarse(block, prolongation) for key, block in blocks.items()}
         below = self._cycle(coarse, coarse[0, 0].diagonal != 0, prolongations[1:])
@@ -100,6 +104,14 @@ class SpaceTimeMultigrid(Multigrid):
             return list(map(np.subtract, x, errors))
 
         return twice if prolongation.shape[0] <= _SMALL_SHARE * self._finest else cycle
+
+    def _upwinded(self, operator: Sparse) -> Sparse:
+        """The smoother diverges where a wind outweighs diffusion, as it does on coarse meshes."""
+        if operator not in self._stabilized:
+            whole = in_steps(operator, self._steps)
+            changed = whole.map(upwinded)
+            self._stabilized[operator] = None if changed.blocks == whole.blocks else changed
+        return self._stabilized[operator] or operator
 
     def _coarse(self, block: Sparse, prolongation: SpaceTime) -> Sparse:
         """PᵀAP. A diagonal with many entries stays one, by the row sums of |P|ᵀA|P|."""

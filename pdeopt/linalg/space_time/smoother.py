@@ -78,6 +78,21 @@ class LineSmoother:
             block.add_product(x[j], result[i])
 
 
+def upwinded(block: Sparse) -> Sparse:
+    """With just enough diffusion that no entry's skew part exceeds its symmetric one. Collective.
+
+    This is the discrete upwinding of Kuzmin and Turek, J. Comput. Phys. 175 (2002).
+    """
+    if block.T is block:
+        return block
+    rows, mirrored = block.rows(), block.T.rows()
+    excess = ((abs(rows - mirrored) - abs(rows + mirrored)) / 2).maximum(0)
+    if not count(block.comm, excess.data):
+        return block
+    couplings = Sparse.from_rows(block.comm, -excess, block.local_shape[1])
+    return block + couplings + Diagonal(block.comm, couplings.row_norms)
+
+
 def _split(operator: SpaceTime) -> tuple[list[Array], list[Array], SpaceTime]:
     """The lines' a and c, and the rest. Those are enlarged where L⁻¹A might exceed two."""
     comm, blocks, steps = operator.comm, dict(operator.blocks), range(operator.steps[0])
