@@ -1,5 +1,7 @@
 """A vector field with a pressure: Stokes, Navier-Stokes, Darcy and incompressible solids."""
 
+from functools import partial
+
 import basix.ufl
 import numpy as np
 import pytest
@@ -87,6 +89,37 @@ def test_the_optimum_is_clarabels(name):
         result = pdeopt.solve_nested(build, pdeopt.unit_square(3), 1, linear_solver=solver)
         assert result.objective == pytest.approx(expected, rel=1e-8)
         assert bool(result.linear_iterations) == (solver == "multigrid")
+
+
+def in_pair(domain, pair):
+    linear, bubble = (
+        basix.ufl.element(name, "triangle", k) for name, k in (("P", 1), ("bubble", 3))
+    )
+    scalar = basix.ufl.enriched_element([linear, bubble]) if pair == "mini" else linear
+    element = basix.ufl.mixed_element([basix.ufl.blocked_element(scalar, (2,)), linear])
+    flow, u, test, _ = unknowns(domain, ("Lagrange", 1, (2,)), element)
+    (w, p), (v, q) = ufl.split(flow), ufl.split(test)
+    equation = inner(grad(w), grad(v)) - p * div(v) - q * div(w) - inner(u, v)
+    if pair == "stabilized":
+        equation -= 0.1 * ufl.CellDiameter(domain.mesh) ** 2 * inner(grad(p), grad(q))
+    miss = w - stokes.swirl(domain.mesh)
+    return pdeopt.Problem(
+        domain,
+        state=flow,
+        control=u,
+        objective=(inner(miss, miss) + 1e-4 * inner(u, u)) * domain.dx,
+        equation=equation * domain.dx,
+        bcs=[held(flow.function_space.sub(0), exterior_facet_indices(domain.mesh.topology))],
+    )
+
+
+@pytest.mark.parametrize("pair", ["mini", "stabilized"])
+def test_a_velocity_and_a_pressure_of_degree_one(pair):
+    build = partial(in_pair, pair=pair)
+    expected = on_one_rank(lambda c: conic_optimum(build(pdeopt.unit_square(16, comm=c))).objective)
+    result = pdeopt.solve_nested(build, pdeopt.unit_square(8), 1, linear_solver="multigrid")
+    assert result.objective == pytest.approx(expected, rel=1e-8)
+    assert result.linear_iterations <= 50
 
 
 def test_manufactured_stokes_control_converges_at_its_orders():

@@ -105,6 +105,8 @@ def nodal_rule(part: Component, kind: str) -> dict[str, Any]:
     if cell == basix.CellType.point:
         return {}
     variant = element.lagrange_variant
+    if variant == basix.LagrangeVariant.unset:  # As in an element with bubbles.
+        variant = basix.LagrangeVariant.equispaced
     points = basix.create_element(basix.ElementFamily.P, cell, element.degree, variant).points
     weights = np.full(len(points), basix.cell.volume(cell) / len(points))
     return {"quadrature_rule": "custom", "quadrature_points": points, "quadrature_weights": weights}

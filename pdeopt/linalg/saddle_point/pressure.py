@@ -55,7 +55,8 @@ class PressureField:
         # A Dirichlet control holds the velocity too, by rows that have no pressure in them.
         moves = free[0] & (blocks.gradient.row_norms > 0) & (blocks.divergence.T.row_norms > 0)
         self._weights = moves / masses[0]
-        self._find_anchor(moves)
+        springs = _springs(blocks.own) if blocks.own else np.zeros(len(self._free))
+        self._find_anchor(moves, springs)
 
         stiffness = np.where(moves, blocks.operator.diagonal, np.inf)
         products = blocks.gradient.rows().multiply(blocks.divergence.T.rows()).tocsr()
@@ -64,9 +65,13 @@ class PressureField:
         self._sign = np.sign(total(comm, diagonal))
         roots = np.sqrt(np.abs(diagonal) / masses[1].diagonal)
         complement = masses[1].scaled(self._sign * roots, roots)
-        if blocks.own is not None and self._anchor is None:
+        if blocks.own is not None:
             complement += blocks.own
+        if self._anchor is not None:
+            complement += Diagonal(comm, -springs)
         self._viscous = Smoother(regularized(complement), 0, f"{prefix}pressure_")
+        self._stabilization = blocks.own and blocks.own + Diagonal(comm, -springs)
+        self._viscous_diagonal = np.abs(diagonal)
         self._poisson: Callable[[BlockVector], BlockVector] | None = None
 
     def balanced(self, rhs: Array) -> Array:
@@ -96,6 +101,10 @@ class PressureField:
     def _solve_poisson(self, rhs: Array) -> Array:
         if self._poisson is None:
             laplacian = self.blocks.divergence @ self.blocks.gradient.scaled(self._weights)
+            if self._stabilization:  # Without it, the Laplacian has the pair's spurious modes.
+                sizes = np.where(self._viscous_diagonal > 0, self._viscous_diagonal, np.inf)
+                roots = np.sqrt(np.abs(laplacian.diagonal) / sizes)
+                laplacian += self._stabilization.scaled(-roots, roots)
             # An enclosed flow leaves the constant free, which no right side here excites.
             laplacian += Diagonal(self._comm, laplacian.diagonal / laplacian.shape[0] / 100)
             self._laplacian = BlockMatrix({(LAPLACIAN, LAPLACIAN): regularized(laplacian)})
@@ -103,13 +112,18 @@ class PressureField:
             self._poisson = self._multigrid.cycle(self._laplacian, everywhere, None)
         return self._poisson(BlockVector({LAPLACIAN: rhs}))[LAPLACIAN]
 
-    def _find_anchor(self, moves: Mask) -> None:
+    def _find_anchor(self, moves: Mask, springs: Array) -> None:
         """The one dof that sets an enclosed flow's pressure level: it is fixed, or on a spring."""
-        comm, gradient, own = self._comm, self.blocks.gradient, self.blocks.own
+        comm, gradient = self._comm, self.blocks.gradient
         pull = np.abs(gradient @ np.ones(len(self._free)))
         is_enclosed = not count(comm, moves & (pull > 1e-10 * largest(comm, gradient.row_norms)))
-        springs = np.zeros(len(self._free)) if own is None else own.diagonal
         anchors = ~self._free | (springs != 0)
         self._anchor = 1.0 * anchors if is_enclosed and count(comm, anchors) == 1 else None
         stiffness = total(comm, springs * self._free)
         self._compliance = 1 / stiffness if stiffness else 0.0
+
+
+def _springs(own: Sparse) -> Array:
+    """What resists a constant pressure, as the stabilization of equal degrees does not."""
+    sums = own @ np.ones(own.local_shape[1])
+    return np.where(np.abs(sums) > 1e-10 * own.row_norms, sums, 0.0)
