@@ -7,6 +7,7 @@ from typing import Any
 import basix
 import numpy as np
 import scipy.sparse
+import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
@@ -102,13 +103,11 @@ class Transfers:
 
 
 def _first_degree(space: fem.FunctionSpace) -> fem.FunctionSpace | None:
-    """The continuous space of degree one within a Lagrange space of higher degree."""
+    """The continuous space of degree one within one of higher degree, or with bubbles."""
     element = numbering.nodal_components(space, "Multigrid")[0].element
-    if (
-        element.is_quadrature
-        or element.element_family != basix.ElementFamily.P
-        or element.degree < 2
-    ):
+    if element.is_quadrature or element.degree < 2:
+        return None
+    if element.element_family != basix.ElementFamily.P and element not in ufl.H1:
         return None
     return fem.functionspace(space.mesh, ("Lagrange", 1, space.value_shape or None))
 
