@@ -91,6 +91,38 @@ def test_the_optimum_is_clarabels(name):
         assert bool(result.linear_iterations) == (solver == "multigrid")
 
 
+def couette(domain, is_split):
+    if is_split:
+        (w, _, v, x), (p, _, q, _) = unknowns(domain, state=("P", 2, (2,))), unknowns(domain)
+    else:
+        flow, _, test, x = unknowns(domain, state=taylor_hood(domain.mesh).ufl_element())
+        (w, p), (v, q) = ufl.split(flow), ufl.split(test)
+    speed, dx = fem.Constant(domain.mesh, 0.0), domain.dx(degree=4)
+    momentum = (0.02 * inner(grad(w), grad(v)) + inner(grad(w) * w, v) - p * div(v)) * dx
+    continuity, miss = -q * div(w) * dx, w - ufl.as_vector([0.7 * x[1], 0.0])
+    shear = ufl.as_vector([speed * x[1], 0.0])
+    return pdeopt.Problem(
+        domain,
+        state=[w, p] if is_split else flow,
+        control=speed,
+        objective=(inner(miss, miss) + speed**2 / 3) * dx,
+        equation=[momentum, continuity] if is_split else momentum + continuity,
+        bcs=[Dirichlet(w, shear)],
+    )
+
+
+@pytest.mark.parametrize("is_split", [False, True], ids=["mixed", "two states"])
+def test_a_boundary_control_that_keeps_an_enclosed_flow_balanced(is_split):
+    """The flow is Couette's, which makes the objective ((speed - 0.7)² + speed²) / 3."""
+    build = partial(couette, is_split=is_split)
+    result = pdeopt.solve_nested(build, pdeopt.unit_square(4), 2)
+    assert [level.objective for level in (*result.levels, result)] == pytest.approx(
+        [2 * 0.35**2 / 3] * 3, rel=1e-8
+    )
+    pressure = result.state[1] if is_split else ufl.split(result.state)[1]
+    assert integrate(pressure**2 * result.problem.domain.dx) < 1e-14
+
+
 def in_pair(domain, pair):
     linear, bubble = (
         basix.ufl.element(name, "triangle", k) for name, k in (("P", 1), ("bubble", 3))

@@ -17,7 +17,7 @@ from pdeopt.discretization.forms.masses import basis_masses
 from pdeopt.discretization.spaces.motions import centred, constants_and_rotations
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.errors import ProblemError
-from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
+from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.sparse import Diagonal, Sparse
 from pdeopt.parallel import Array, Mask, largest, mean, total
 
@@ -120,8 +120,11 @@ class NullSpace:
 
     def __init__(self, unknowns: Unknowns, rows: Mapping[str, str]) -> None:
         self._unknowns, self._rows, self._comm = unknowns, rows, unknowns.domain.mesh.comm
-        self._free: Masks = {name: ~mask for name, mask in unknowns.fixed.items()}
-        self._right = {y: Motions.rigid(unknowns.states[y], unknowns.fixed[y]) for y in rows}
+        self._free = {name: ~mask for name, mask in unknowns.fixed.items()}
+        for state, row in rows.items():
+            free = self._free[state] & ~unknowns.controlled_dofs[state]
+            self._free |= {state: free, row: free}
+        self._right = {y: Motions.rigid(unknowns.states[y], ~self._free[y]) for y in rows}
         self._left = {rows[state]: motions for state, motions in self._right.items()}
         self._gauges: dict[str, Motions] = {}
         self.springs, self.supports = BlockMatrix(), BlockMatrix()
@@ -148,7 +151,8 @@ class NullSpace:
             jacobian, residual: Of the whole system, at a point that is in no way special.
             others: The constraints' derivatives.
         """
-        self._jacobian, controls = jacobian, self._unknowns.controls
+        self._jacobian, residual = self._with_boundary_values(jacobian, residual)
+        controls = self._unknowns.controls
         for state, row in self._rows.items():
             if not len(self._all_motions(state)):
                 continue
@@ -171,6 +175,23 @@ class NullSpace:
                 )
                 x = x.replacing({name: motions.removed_from(x[name], masses)})
         return x
+
+    def _with_boundary_values(
+        self, jacobian: BlockMatrix, residual: BlockVector
+    ) -> tuple[BlockMatrix, BlockVector]:
+        """With the values of Dirichlet control substituted, since their net flux is a load."""
+        loads, changes = BlockMatrix(), BlockVector()
+        for state, own in self._rows.items():
+            if not self._unknowns.controlled[state]:
+                continue
+            is_set = self._unknowns.controlled_dofs[state]
+            inverse = is_set / np.where(is_set, -jacobian[own, state].diagonal, 1.0)
+            for row in (row for row in self._rows.values() if (row, state) in jacobian):
+                lifting = jacobian[row, state].scaled(right=inverse)
+                changes += {row: lifting @ residual[own]}
+                controls = (u for u in self._unknowns.controls if (own, u) in jacobian)
+                loads += {(row, u): lifting @ jacobian[own, u] for u in controls}
+        return jacobian + loads, residual + changes
 
     def _all_motions(self, state: str) -> Motions:
         """As many as the equation leaves free.
@@ -221,15 +242,19 @@ class NullSpace:
             )
 
     def _column(self, column: str, rows: Iterable[str]) -> list[tuple[Sparse, Array | float]]:
-        keys = ((row, column) for row in rows)
-        return [
-            (self._jacobian[key], 1.0 * self._free[key[0]]) for key in keys if key in self._jacobian
-        ]
+        keys = ((row, column) for row in rows if (row, column) in self._jacobian)
+        return [self._with_rows(self._jacobian[key], key, self._free[key[0]]) for key in keys]
 
     def _row(self, row: str, columns: Iterable[str]) -> list[tuple[Sparse, Array | float]]:
-        keys = ((row, column) for column in columns)
-        return [
-            (self._jacobian[key].T, 1.0 * self._free[key[1]])
-            for key in keys
-            if key in self._jacobian
-        ]
+        keys = ((row, column) for column in columns if (row, column) in self._jacobian)
+        return [self._with_rows(self._jacobian[key].T, key, self._free[key[1]]) for key in keys]
+
+    def _with_rows(self, block: Sparse, key: tuple[str, str], free: Mask) -> tuple[Sparse, Array]:
+        """The block with the rows that count.
+
+        A coupling may have rows of mere rounding errors, as a pressure has at the vertices of a
+        quadratic velocity. A state's own operator has none, but may have rows in different units.
+        """
+        is_own = key[::-1] in self._rows.items()
+        noise = 0.0 if is_own else _ROUNDING * largest(self._comm, block.row_norms)
+        return block, 1.0 * (free & (block.row_norms > noise))

@@ -9,6 +9,7 @@ import numpy as np
 
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
 from pdeopt.linalg.equation import BlockSolver
+from pdeopt.linalg.lifetime import release_unused
 from pdeopt.linalg.solver import LinearSolveError
 from pdeopt.linalg.space_time.factors import StepSolver
 from pdeopt.linalg.space_time.matrix import by_step, in_steps, slices
@@ -84,6 +85,7 @@ class SteppingSolver(BlockSolver):
             solver.prepare(middle.matrix, middle.free)
             self._factors |= {distinct[k]: (middle, solver) for k in numbers}
         self._matrix = matrix
+        release_unused(comm)  # The old factors would use up the communicators.
 
     def solve(self, rhs: BlockVector, reduction: float, *, transposed: bool = False) -> BlockVector:
         """Reduce each step's residual by this factor."""
