@@ -49,7 +49,8 @@ test-all: test
 	$(RUN) pytest -q -n 2 --dist worksteal -k "$(REPETITIONS)"
 	mpirun -n 2 $(RUN) pytest -q -p no:cacheprovider $(ON_TWO_RANKS) -k "$(REPETITIONS)"
 	mpirun -n 2 $(RUN) pytest -q -p no:cacheprovider $(addprefix --ignore=,$(ON_TWO_RANKS))
-	mpirun -n 2 $(RUN) pytest -q -p no:cacheprovider -m slow tests/test_batch_runs.py tests/test_many_ranks.py
+	mpirun -n 2 $(RUN) pytest -q -p no:cacheprovider -m slow tests/test_batch_runs.py tests/test_many_ranks.py \
+	    tests/test_time.py -k "not test_time or communicators"
 	mpirun -n 3 $(RUN) pytest -q -p no:cacheprovider -m "" tests/test_mesh_quirks.py
 	$(RUN) pytest -q -n 2 -m slow
 

@@ -122,9 +122,29 @@ def test_the_cycle_serves_where_a_wind_outweighs_diffusion():
 
 @pytest.mark.slow
 def test_steps_may_share_their_neighbours_factors(monkeypatch):
-    monkeypatch.setattr(stepping, "_KEPT", 2)
+    monkeypatch.setitem(stepping._KEPT_UNKNOWNS, 2, 2 * (time_cases.CELLS + 1) ** 2)
     case = CASES["coefficient"]
     assert pdeopt.solve(stated(case, EULER)).objective == pytest.approx(optimum(case, EULER), 1e-8)
+
+
+@pytest.mark.slow
+def test_the_factors_of_many_steps_do_not_use_up_the_communicators():
+    """Each state is t, which the source 1 + t³ gives in implicit Euler."""
+    domain = pdeopt.unit_interval(4)
+    fields, time = [unknowns(domain) for _ in range(4)], Time(domain, 1.0, 130)
+    states, u, dx = [own[0] for own in fields], fields[0][1], domain.dx(degree=4)
+    problem = Problem(
+        domain,
+        state=states,
+        control=u,
+        time=time,
+        objective=(sum((y - time.t) ** 2 for y in states) + (u - 1 - time.t**3) ** 2) * dx,
+        equation=[
+            ((time.derivative(y) + y**3 - u) * v + y.dx(0) * v.dx(0)) * dx for y, _, v, _ in fields
+        ],
+    )
+    for state in pdeopt.solve(problem).state:
+        assert owned(state) == pytest.approx(1.0, abs=1e-7)
 
 
 @pytest.mark.slow

@@ -75,7 +75,8 @@ class TransientSolvers(LinearSolvers):
             general = self.of_step.for_blocks(names, is_reused=True)
             return StepSolver(general, in_space.dimension, may_factor=may_factor)
 
-        return SteppingSolver(names, self._unknowns.lengths[names[0]], create, in_space.dimension)
+        steps, share = self._unknowns.lengths[names[0]], len(names) / len(self._unknowns.states)
+        return SteppingSolver(names, steps, create, in_space.dimension, share)
 
     def _reduced(self, limit: int) -> LinearSolver:
         blocks = (self._unknowns.adjoints, list(self._unknowns.controls))

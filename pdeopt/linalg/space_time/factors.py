@@ -43,9 +43,7 @@ class StepSolver:
 
     def solve(self, values: BlockVector, reduction: float, *, transposed: bool) -> None:
         """Overwrite the right side with the solution, which is zero where nothing is free."""
-        if self._pc is None and self._may_factor:
-            self._pc = self._factored()
-            self._may_factor = self._pc is not None
+        self._set_up()
         if self._pc is None:
             for name, part in self.general.solve(values, reduction, transposed=transposed).items():
                 values[name][:] = part
@@ -56,6 +54,16 @@ class StepSolver:
         is_other = transposed and not self._is_symmetric
         (self._pc.applyTranspose if is_other else self._pc.apply)(self._rhs, self._solution)
         self._solution.resetArray()
+
+    def has_petsc_factors(self) -> bool:
+        """Whether PETSc's own serve for this matrix, and not those of MUMPS or a cycle."""
+        self._set_up()
+        return self._pc is not None and self._pc.getFactorSolverType() != "mumps"
+
+    def _set_up(self) -> None:
+        if self._pc is None and self._may_factor:
+            self._pc = self._factored()
+            self._may_factor = self._pc is not None
 
     @deferring_sigterm()
     def _factored(self) -> PETSc.PC | None:

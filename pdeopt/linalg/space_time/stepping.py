@@ -19,8 +19,9 @@ from pdeopt.parallel import count, largest, total
 
 # By dimension, the unknowns of all factorizations that are kept, which then take about 2 GB.
 _KEPT_UNKNOWNS = {1: 10_000_000, 2: 2_000_000, 3: 200_000}
-# Each also takes one of the 2,048 communicators that MPICH has.
-_KEPT = 128
+# Their number, if they are MUMPS's. Each takes 5 of the 2,048 communicators that MPICH has, a
+# cycle with its transpose takes 10, and a solve has up to three solvers for the equation.
+_KEPT = 60
 # With another step's factors, a correction must reduce the residual by this much to be worth it.
 _CONTRACTION = 0.5
 
@@ -42,12 +43,18 @@ class SteppingSolver(BlockSolver):
     Args:
         create: Makes a solver for these blocks in one step.
         dimension: Of the mesh.
+        share: Of the memory and the communicators for factors, which other states need too.
     """
 
     def __init__(
-        self, names: Sequence[str], steps: int, create: Callable[[], StepSolver], dimension: int
+        self,
+        names: Sequence[str],
+        steps: int,
+        create: Callable[[], StepSolver],
+        dimension: int,
+        share: float,
     ) -> None:
-        self._room = _KEPT_UNKNOWNS[dimension]
+        self._room, self._most = share * _KEPT_UNKNOWNS[dimension], share * _KEPT
         self.names, self._count, self._create_for_step = names, steps, create
         self._matrix, self._free = BlockMatrix(), {}
         self._products: dict[tuple[str, str], Products] = defaultdict(Products)
@@ -75,7 +82,10 @@ class SteppingSolver(BlockSolver):
         self._split(matrix, free)
         distinct = list(dict.fromkeys(self._steps))
         size = total(comm, [len(mask) for mask in distinct[0].free.values()])
-        kept = int(np.clip(self._room // size, 1, min(_KEPT, len(distinct))))
+        kept = int(np.clip(self._room // size, 1, len(distinct)))
+        if kept > self._most:
+            self._spare.prepare(distinct[-1].matrix, distinct[-1].free)
+            kept = kept if self._spare.has_petsc_factors() else max(int(self._most), 1)
         self._kept += [self._create_for_step() for _ in range(kept - len(self._kept))]
         self._factors: dict[_Step, tuple[_Step, StepSolver]] = {}
         for numbers, solver in zip(

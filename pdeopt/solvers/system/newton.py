@@ -81,8 +81,16 @@ class Newton:
         system = self.system
         jacobian = system.jacobian(point.x)
         x, rhs = self.prepare(point, jacobian)
-        x += self.linear.solve(rhs, max(_FORCING_TERM, self._reduction_to_finish(point)))
+        reduction = max(_FORCING_TERM, self._reduction_to_finish(point))
+        x += self.linear.solve(rhs, reduction)
         trial = system.at(x)
+
+        # Krylov methods lower the squares of the residual. A slight reduction of those may leave
+        # its sum as it is, if that lies in one row, such as the anchor of a free constant.
+        is_stuck = reduction > _FORCING_TERM and trial.error > max(point.error / 2, self.tolerance)
+        if is_stuck and not self.linear.is_direct and not system.changes(point, trial):
+            x, rhs = on_active_set(trial, jacobian)
+            trial = system.at(x + self.linear.solve(rhs, _FORCING_TERM))
 
         # While the active set stays, so does the matrix, and the solve only needs finishing.
         error = np.inf
