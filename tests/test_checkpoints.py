@@ -82,6 +82,23 @@ def test_other_ranks_go_on_and_further(shared_path):
     assert adopted.multiplier(adopted.problem.constraints[1]) == pytest.approx(solved.multiplier(1))
 
 
+@pytest.mark.parametrize("level", [0.0, 300.0])
+def test_an_obstacle_problem_resumes(level, shared_path):
+    """The load presses the whole membrane but for its rim onto the obstacle."""
+
+    def build(domain):
+        y = fem.Function(fem.functionspace(domain.mesh, ("Lagrange", 1)))
+        energy = (ufl.inner(ufl.grad(y), ufl.grad(y)) / 2 + 1e3 * y) * domain.dx
+        bcs, floor = [pdeopt.Dirichlet(y, level)], Bounds(y, lower=level - 0.3)
+        return pdeopt.Problem(domain, state=y, objective=energy, bcs=bcs, constraints=[floor])
+
+    nested(build, 4, checkpoint=shared_path)
+    seen = []
+    result = nested(build, 4, 2, checkpoint=shared_path, callback=seen.append)
+    assert {step.level for step in seen} == {2}
+    assert pdeopt.evaluate(result.state, [(0.3, 0.6)]) == pytest.approx(level - 0.3, abs=1e-12)
+
+
 def test_a_tighter_tolerance_solves_finished_levels_again(shared_path):
     rough = nested(checkpoint=shared_path, tolerance=1e-2)
     tight = nested(checkpoint=shared_path, tolerance=1e-9)

@@ -85,6 +85,16 @@ def test_a_floating_body_neither_moves_nor_turns(solver):
     assert moments == pytest.approx([0, 0, 0], abs=1e-9)
 
 
+def test_a_floating_body_starts_from_its_solution():
+    problem = floating_bar(pdeopt.unit_square(4), 0.0)
+    assert pdeopt.solve(problem, start=pdeopt.solve(problem)).iterations == 0
+
+
+def test_the_taylor_test_says_that_it_needs_a_unique_state():
+    with pytest.raises(pdeopt.ProblemError, match="one state for each control"):
+        pdeopt.check_derivatives(insulated(pdeopt.unit_square(4)))
+
+
 def test_unbalanced_loads_are_refused():
     with pytest.raises(pdeopt.ProblemError, match="must balance"):
         pdeopt.solve(floating_bar(pdeopt.unit_square(4), 1e-4))

@@ -85,6 +85,12 @@ def check_derivatives(problem: Problem, **options: Unpack[DiscreteKeywords]) -> 
             x = clipped(discrete.constraints.enforced, x)
             model = discrete.model_at(x)
             assert isinstance(model, ControlSystem)
+            if not model.has_unique_state:
+                raise ProblemError(
+                    "check_derivatives needs an equation that has one state for each control. This "
+                    "one leaves a constant or a rigid motion free. Hold that by a Dirichlet "
+                    "condition for the check."
+                )
             newton = Newton(System(model, (), model.controls), discrete.linear_solver(), _ACCURACY)
             try:
                 x = feasible_start(model, model.with_state_guessed(x))

@@ -20,7 +20,7 @@ from pdeopt.parallel import Array, largest, total
 type Fingerprint = Mapping[str, Sequence[Sequence[float]]]
 """For each part of the problem some sums, each with the sum of its terms' magnitudes."""
 
-_SAME = 1e-9
+_SAME, _ROUNDING = 1e-9, 1e-13
 
 
 def fingerprint(discrete: DiscreteProblem, model: DiscreteModel) -> Fingerprint:
@@ -32,6 +32,8 @@ def fingerprint(discrete: DiscreteProblem, model: DiscreteModel) -> Fingerprint:
     ]
     parts = defaultdict(list, {"the Dirichlet conditions": conditions})
     zero, whole = 0.0 * unknowns.origin, BlockVector(waves)
+    if model.is_affine and not model.adjoints:
+        model = discrete.model_at(zero)  # An expansion about the start has the start's rounding.
     # Each block alone, so that no term drowns another; then all, as a form may need one sign.
     probes = [zero, *(zero.replacing({name: waves[name]}) for name in waves)]
     for x in (*probes, zero.replacing(whole), zero.replacing(-1.0 * whole)):
@@ -63,14 +65,18 @@ def fingerprint(discrete: DiscreteProblem, model: DiscreteModel) -> Fingerprint:
     return {name: [summed(terms) for terms in sums] for name, sums in parts.items()}
 
 
-def differences(first: Fingerprint, second: Fingerprint) -> list[str]:
+def differences(stored: Fingerprint, own: Fingerprint) -> list[str]:
     """The parts in which two problems differ."""
 
     def is_same(name: str) -> bool:
-        one, other = np.array(first.get(name, ())), np.array(second.get(name, ()))
-        return one.shape == other.shape and bool(np.all(np.abs(one - other) <= _SAME * one[:, 1:]))
+        old, new = np.array(stored.get(name, ())), np.array(own.get(name, ()))
+        if old.shape != new.shape:
+            return False
+        # Stored obstacle problems may have rounding errors where the sum is zero.
+        noise = _ROUNDING * old[:, 1].max() * (new[:, 1:] == 0)
+        return bool(np.all(np.abs(old - new) <= _SAME * old[:, 1:] + noise))
 
-    return [name for name in {**first, **second} if not is_same(name)]
+    return [name for name in {**stored, **own} if not is_same(name)]
 
 
 def _waves(space: fem.FunctionSpace, like: Array) -> Array:

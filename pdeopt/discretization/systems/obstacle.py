@@ -99,7 +99,8 @@ class ObstacleSystem:
             self._assemble_jacobian(x)
         if self.null_space:
             gradients = [constraint.linearized(x).bounded_rows() for constraint in self.constraints]
-            self.null_space.anchor(self._jacobian, self._first[1], gradients)
+            # At a solution, the residual would be too small to measure an imbalance against.
+            self.null_space.anchor(self._jacobian, self.residual(unknowns.perturbed(x)), gradients)
             self._regular_jacobian = self._jacobian + self.null_space.springs
 
     def _assemble_residual(self, x: BlockVector) -> BlockVector:
