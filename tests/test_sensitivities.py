@@ -148,3 +148,21 @@ def test_bad_requests():
     with pytest.raises(pdeopt.ProblemError, match="Solve it again"):
         pdeopt.sensitivity(result, constants["alpha"])
     assert np.array_equal(owned(problem.control), before)
+
+
+def test_a_constant_without_a_cost_follows_the_target():
+    """The source c gives the state c x (1 - x) / 2, so that it is twice the target's height."""
+    domain = pdeopt.unit_interval(4)
+    y, _, v, x = unknowns(domain, state=("Lagrange", 2))
+    source, height = fem.Constant(domain.mesh, 0.0), fem.Constant(domain.mesh, 1.5)
+    problem = pdeopt.Problem(
+        domain,
+        state=y,
+        control=source,
+        objective=(y - height * x[0] * (1 - x[0])) ** 2 * domain.dx,
+        equation=(y.dx(0) * v.dx(0) - source * v) * domain.dx,
+        bcs=[pdeopt.Dirichlet(y, 0.0)],
+    )
+    found = pdeopt.sensitivity(pdeopt.solve(problem), height)
+    assert found.is_differentiable
+    assert float(found.control) == pytest.approx(2.0, rel=1e-6)

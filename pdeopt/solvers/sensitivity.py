@@ -122,6 +122,8 @@ def solution_change(
     is_exact = not any(
         isinstance(t, _ActivePenalty | BorderTerm | ProximalTerm) for t in system.terms
     )
+    undamped = System(model, [t for t in system.terms if not isinstance(t, ProximalTerm)])
+    jacobian = undamped.jacobian(point.x)
     for _ in range(_MAX_PASSES):
         further = linear.solve((rhs - jacobian @ step).times(free), _ACCURACY / 10)
         step += further
