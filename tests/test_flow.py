@@ -123,6 +123,38 @@ def test_a_boundary_control_that_keeps_an_enclosed_flow_balanced(is_split):
     assert integrate(pressure**2 * result.problem.domain.dx) < 1e-14
 
 
+def blown(domain, is_split):
+    """Suction and blowing at the top of an enclosed flow, which have to balance."""
+    if is_split:
+        w, u, v, _ = unknowns(domain, ("P", 2), ("P", 2, (2,)))
+        p, _, q, _ = unknowns(domain)
+    else:
+        flow, u, test, _ = unknowns(domain, ("P", 2), taylor_hood(domain.mesh).ufl_element())
+        (w, p), (v, q) = ufl.split(flow), ufl.split(test)
+    momentum = (0.02 * inner(grad(w), grad(v)) + inner(grad(w) * w, v) - p * div(v)) * domain.dx
+    continuity, miss = -q * div(w) * domain.dx, w - stokes.swirl(domain.mesh)
+    return pdeopt.Problem(
+        domain,
+        state=[w, p] if is_split else flow,
+        control=u,
+        objective=inner(miss, miss) * domain.dx + 1e-2 * u**2 * domain.ds("top"),
+        equation=[momentum, continuity] if is_split else momentum + continuity,
+        bcs=[Dirichlet(w, ufl.as_vector([0, u]), on="top"), Dirichlet(w, 0.0, on=[1, 2, 3])],
+    )
+
+
+@pytest.mark.slow
+def test_two_states_by_multigrid_agree_with_a_factored_mixed_space():
+    split, mixed = (
+        pdeopt.solve_nested(
+            partial(blown, is_split=is_split), pdeopt.unit_square(8), 2, linear_solver=solver
+        )
+        for is_split, solver in ((True, "multigrid"), (False, "direct"))
+    )
+    assert split.objective == pytest.approx(mixed.objective, rel=1e-8)
+    assert {step.phase for step in split.history} == {"active-set"}
+
+
 def in_pair(domain, pair):
     linear, bubble = (
         basix.ufl.element(name, "triangle", k) for name, k in (("P", 1), ("bubble", 3))
