@@ -50,7 +50,7 @@ test-all: test
 	mpirun -n 2 $(RUN) pytest -q -p no:cacheprovider $(ON_TWO_RANKS) -k "$(REPETITIONS)"
 	mpirun -n 2 $(RUN) pytest -q -p no:cacheprovider $(addprefix --ignore=,$(ON_TWO_RANKS))
 	mpirun -n 2 $(RUN) pytest -q -p no:cacheprovider -m slow tests/test_batch_runs.py tests/test_many_ranks.py \
-	    tests/test_time.py -k "not test_time or communicators"
+	    tests/test_time_solvers.py
 	mpirun -n 3 $(RUN) pytest -q -p no:cacheprovider -m "" tests/test_mesh_quirks.py
 	$(RUN) pytest -q -n 2 -m slow
 

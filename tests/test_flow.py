@@ -91,23 +91,29 @@ def test_the_optimum_is_clarabels(name):
         assert bool(result.linear_iterations) == (solver == "multigrid")
 
 
-def couette(domain, is_split):
+def navier_stokes(domain, is_split):
+    """The velocity, and a problem's state and equation: as two of each, or in one mixed space."""
     if is_split:
-        (w, _, v, x), (p, _, q, _) = unknowns(domain, state=("P", 2, (2,))), unknowns(domain)
+        (w, _, v, _), (p, _, q, _) = unknowns(domain, state=("P", 2, (2,))), unknowns(domain)
     else:
-        flow, _, test, x = unknowns(domain, state=taylor_hood(domain.mesh).ufl_element())
+        flow, _, test, _ = unknowns(domain, state=taylor_hood(domain.mesh).ufl_element())
         (w, p), (v, q) = ufl.split(flow), ufl.split(test)
-    speed, dx = fem.Constant(domain.mesh, 0.0), domain.dx(degree=4)
-    momentum = (0.02 * inner(grad(w), grad(v)) + inner(grad(w) * w, v) - p * div(v)) * dx
-    continuity, miss = -q * div(w) * dx, w - ufl.as_vector([0.7 * x[1], 0.0])
-    shear = ufl.as_vector([speed * x[1], 0.0])
+    momentum = (0.02 * inner(grad(w), grad(v)) + inner(grad(w) * w, v) - p * div(v)) * domain.dx
+    continuity = -q * div(w) * domain.dx
+    if is_split:
+        return w, {"state": [w, p], "equation": [momentum, continuity]}
+    return w, {"state": flow, "equation": momentum + continuity}
+
+
+def couette(domain, is_split):
+    (w, flow), x = navier_stokes(domain, is_split), ufl.SpatialCoordinate(domain.mesh)
+    speed, miss = fem.Constant(domain.mesh, 0.0), w - ufl.as_vector([0.7 * x[1], 0.0])
     return pdeopt.Problem(
         domain,
-        state=[w, p] if is_split else flow,
         control=speed,
-        objective=(inner(miss, miss) + speed**2 / 3) * dx,
-        equation=[momentum, continuity] if is_split else momentum + continuity,
-        bcs=[Dirichlet(w, shear)],
+        objective=(inner(miss, miss) + speed**2 / 3) * domain.dx(degree=4),
+        bcs=[Dirichlet(w, ufl.as_vector([speed * x[1], 0.0]))],
+        **flow,
     )
 
 
@@ -125,21 +131,14 @@ def test_a_boundary_control_that_keeps_an_enclosed_flow_balanced(is_split):
 
 def blown(domain, is_split):
     """Suction and blowing at the top of an enclosed flow, which have to balance."""
-    if is_split:
-        w, u, v, _ = unknowns(domain, ("P", 2), ("P", 2, (2,)))
-        p, _, q, _ = unknowns(domain)
-    else:
-        flow, u, test, _ = unknowns(domain, ("P", 2), taylor_hood(domain.mesh).ufl_element())
-        (w, p), (v, q) = ufl.split(flow), ufl.split(test)
-    momentum = (0.02 * inner(grad(w), grad(v)) + inner(grad(w) * w, v) - p * div(v)) * domain.dx
-    continuity, miss = -q * div(w) * domain.dx, w - stokes.swirl(domain.mesh)
+    (w, flow), u = navier_stokes(domain, is_split), unknowns(domain, ("P", 2))[1]
+    miss = w - stokes.swirl(domain.mesh)
     return pdeopt.Problem(
         domain,
-        state=[w, p] if is_split else flow,
         control=u,
         objective=inner(miss, miss) * domain.dx + 1e-2 * u**2 * domain.ds("top"),
-        equation=[momentum, continuity] if is_split else momentum + continuity,
         bcs=[Dirichlet(w, ufl.as_vector([0, u]), on="top"), Dirichlet(w, 0.0, on=[1, 2, 3])],
+        **flow,
     )
 
 

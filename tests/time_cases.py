@@ -10,6 +10,7 @@ from types import SimpleNamespace
 
 import casadi
 import numpy as np
+import pytest
 import ufl
 from dolfinx import fem
 
@@ -17,8 +18,13 @@ import pdeopt
 from tests import oracle
 from tests.helpers import on_one_rank
 
+EULER, TRAPEZOIDAL = SCHEMES = ("implicit-euler", "crank-nicolson")
 CELLS, STEPS, END, DIFFUSION = 4, 5, 0.8, 0.1
 SENSORS = np.array([[0.5, 0.5], [0.25, 0.75], [0.625, 0.25]])  # The last is between two nodes.
+
+
+def marked(is_quick, *arguments):
+    return pytest.param(*arguments, marks=() if is_quick else pytest.mark.slow)
 
 
 def tracking(at):

@@ -65,12 +65,10 @@ class PressureField:
         self._sign = np.sign(total(comm, diagonal))
         roots = np.sqrt(np.abs(diagonal) / masses[1].diagonal)
         complement = masses[1].scaled(self._sign * roots, roots)
-        if blocks.own is not None:
-            complement += blocks.own
-        if self._anchor is not None:
-            complement += Diagonal(comm, -springs)
-        self._viscous = Smoother(regularized(complement), 0, f"{prefix}pressure_")
         self._stabilization = blocks.own and blocks.own + Diagonal(comm, -springs)
+        if own := blocks.own if self._anchor is None else self._stabilization:
+            complement += own
+        self._viscous = Smoother(regularized(complement), 0, f"{prefix}pressure_")
         self._viscous_diagonal = np.abs(diagonal)
         self._poisson: Callable[[BlockVector], BlockVector] | None = None
 

@@ -243,9 +243,9 @@ class ControlScales:
         smooth *= self._H / (self._epsilon * self._A) ** 2
 
         R = self._row_norms(name, [name])
-        least = min(rough, smooth) * mass
-        damping = _DAMPING * least if min(rough, smooth) else mass
-        self._curvature[name] = np.where(R > 0, np.maximum(R, _LEAST_COST * least), damping)
+        least = min(rough, smooth)
+        cost, damping = np.maximum(R, _LEAST_COST * least * mass), (_DAMPING * least or 1.0) * mass
+        self._curvature[name] = np.where(R > 0, cost, damping)
         # An H¹ cost is far lower for a smooth control than its row sum says.
         on_constants = np.abs(self._cost_times(name, np.ones(len(free))))
         smooth_R = np.minimum(self._in_space * self._curvature[name] + on_constants, R)
