@@ -2,12 +2,14 @@
 
 from functools import partial
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
 
 import pdeopt
-from tests.helpers import integrate, with_cell_tags
+from pdeopt.domain.building import build_mesh
+from tests.helpers import COMM, integrate, with_cell_tags
 
 
 @pytest.mark.parametrize(
@@ -29,6 +31,34 @@ def test_refining_gives_the_finer_built_in_mesh(make):
         return integrate(sum(wave * measure(degree=1) for measure in measures))
 
     assert fingerprint(make(3).refine().refine()) == pytest.approx(fingerprint(make(12)), rel=1e-12)
+
+
+@pytest.mark.parametrize("cells", [1, 2, 3])
+@pytest.mark.parametrize(
+    "make",
+    [pdeopt.unit_interval, partial(pdeopt.unit_square, cell="quadrilateral"), pdeopt.unit_cube],
+    ids=["interval", "quadrilateral", "tetrahedron"],
+)
+def test_tiny_meshes_are_shared_evenly_and_with_ghosts(make, cells):
+    mesh = make(cells).mesh
+    dim = mesh.topology.dim
+    shares = COMM.allgather(mesh.topology.index_map(dim).size_local)
+    assert max(shares) - min(shares) <= 1
+    normal = ufl.FacetNormal(mesh)("+")
+    assert integrate(1 * ufl.ds(mesh)) == pytest.approx(2 * dim)
+    if dim < 3:
+        assert integrate(ufl.dot(normal, normal) * ufl.dS) == pytest.approx(dim * (cells - 1))
+
+
+@pytest.mark.parametrize("cells", [1, 2, 100])
+def test_cells_without_neighbours_are_shared_and_refined(cells):
+    ends = np.arange(2 * cells if COMM.rank == 0 else 0)
+    element = basix.ufl.element("P", "interval", 1, shape=(1,))
+    domain = pdeopt.Domain(build_mesh(COMM, ends.reshape(-1, 2), element, 1.0 * ends[:, None]))
+    for _ in range(6):
+        domain = domain.refine()
+    assert integrate(1 * domain.dx) == pytest.approx(cells)
+    assert integrate(1 * domain.ds) == pytest.approx(2 * cells)
 
 
 def test_sides_have_their_names():

@@ -102,9 +102,20 @@ def test_the_quadrature_is_that_of_the_form_as_written():
     assert distance(guessed.control, given.control) < 1e-10
 
 
+def from_a_lonely_corner(cells):
+    """The distances in x and y from the square's corner that is farthest from some rank."""
+    nodes = pdeopt.unit_square(cells).mesh.geometry.x[:, :2]
+    corners = [(0, 0), (1, 0), (0, 1), (1, 1)]
+    gaps = [highest(np.abs(nodes - corner).sum(axis=1).min()) for corner in corners]
+    corner = corners[np.argmax(gaps)]
+    return lambda x: np.abs(x[:2].T - corner)
+
+
 def test_ranks_without_an_active_dof():
+    gaps = from_a_lonely_corner(16)
+
     def in_one_corner(y, u, x):
-        return [Bounds(u, upper=0.0, on=lambda x: (x[0] < 0.2) & (x[1] < 0.2))]
+        return [Bounds(u, lower=50.0, on=lambda x: gaps(x).max(axis=1) < 0.2)]
 
     def build(comm):
         return poisson(pdeopt.unit_square(16, comm=comm), in_one_corner)
@@ -121,8 +132,11 @@ def test_ranks_without_an_active_dof():
 @pytest.mark.usefixtures("deep_multigrid")
 @pytest.mark.parametrize("solver", ["direct", "multigrid"])
 def test_ranks_without_a_control_dof(solver):
+    gaps = from_a_lonely_corner(12)
+
     def build(comm):
-        domain = with_cell_tags(pdeopt.unit_square(12, comm=comm), lambda x: x[0] + x[1] < 0.3)
+        square = pdeopt.unit_square(12, comm=comm)
+        domain = with_cell_tags(square, lambda x: gaps(x).sum(axis=1) < 0.3)
         corner = domain.lumped_dx("inner")
         return poisson(
             domain,

@@ -1,6 +1,5 @@
 """A DOLFINx mesh from arrays."""
 
-import inspect
 from contextlib import suppress
 from typing import Any
 
@@ -10,6 +9,7 @@ from dolfinx import cpp, fem, graph
 from dolfinx import mesh as meshes
 from mpi4py import MPI
 
+from pdeopt.domain.partitioning import TAKES_GRAPH_PARTITIONER, partitioner
 from pdeopt.parallel import Array, Indices
 from pdeopt.signals import deferring_sigterm
 
@@ -30,20 +30,16 @@ def build_mesh(
     """
     cells, points = np.ascontiguousarray(cells, np.int64), np.ascontiguousarray(points)
     ghosts, domain = meshes.GhostMode.shared_facet, ufl.Mesh(element)
-    if "ghost_mode" in inspect.signature(meshes.create_mesh).parameters:  # After DOLFINx 0.11.
-        chosen = {} if ranks is None else {"partitioner": lambda *_: ranks}
+    if TAKES_GRAPH_PARTITIONER:
+        chosen = partitioner(comm) if ranks is None else {"partitioner": lambda *_: ranks}
         return meshes.create_mesh(comm, cells, domain, points, ghost_mode=ghosts, **chosen)
 
-    partitioner = None
-    if ranks is not None:
-        partitioner = lambda *_: ranks._cpp_object  # noqa: E731
-    elif comm.size > 1:
-        partitioner = meshes.create_cell_partitioner(ghosts, 2)
+    share = partitioner(comm).get("partitioner") if ranks is None else lambda *_: ranks._cpp_object
     # Given a table, the binding first tries each row as an array, which quadruples the time.
     with suppress(AttributeError, TypeError):  # This shortcut is private, and may change.
         maps = [fem.coordinate_element(element.basix_element)._cpp_object]
-        mesh = cpp.mesh.create_mesh(comm, [cells.ravel()], maps, points, partitioner, 2)
+        mesh = cpp.mesh.create_mesh(comm, [cells.ravel()], maps, points, share, 2)
         return meshes.Mesh(mesh, domain)
     return meshes.create_mesh(
-        comm, cells.reshape(-1, element.basix_element.dim), domain, points, partitioner
+        comm, cells.reshape(-1, element.basix_element.dim), domain, points, share
     )

@@ -11,8 +11,10 @@ from mpi4py import MPI
 from pdeopt.capacity import shortage
 from pdeopt.domain.building import build_mesh
 from pdeopt.domain.domain import Domain, curved
+from pdeopt.domain.partitioning import partitioner
 from pdeopt.errors import MeshError
 from pdeopt.parallel import Array, Indices, Mask
+from pdeopt.signals import deferring_sigterm
 
 # The least that DOLFINx takes at its peak while it builds a mesh.
 _BYTES_A_NODE = {1: 100, 2: 300, 3: 400}
@@ -20,7 +22,8 @@ _BYTES_A_NODE = {1: 100, 2: 300, 3: 400}
 
 def unit_interval(n: int, *, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Domain:
     """(0, 1) in `n` cells, with the ends 1 "left" and 2 "right". Collective."""
-    return _with_sides(meshes.create_unit_interval(comm, _cells_a_side(comm, n, 1)), "left right")
+    mesh = _generated(meshes.create_unit_interval, comm, _cells_a_side(comm, n, 1))
+    return _with_sides(mesh, "left right")
 
 
 def unit_square(n: int, *, cell: str = "triangle", comm: MPI.Intracomm = MPI.COMM_WORLD) -> Domain:
@@ -30,7 +33,8 @@ def unit_square(n: int, *, cell: str = "triangle", comm: MPI.Intracomm = MPI.COM
     1 "left", 2 "right", 3 "bottom" and 4 "top".
     """
     n = _cells_a_side(comm, n, 2)
-    mesh = meshes.create_unit_square(comm, n, n, _cell_type(cell, "triangle", "quadrilateral"))
+    kind = _cell_type(cell, "triangle", "quadrilateral")
+    mesh = _generated(meshes.create_unit_square, comm, n, n, kind)
     return _with_sides(mesh, "left right bottom top")
 
 
@@ -41,7 +45,8 @@ def unit_cube(n: int, *, cell: str = "tetrahedron", comm: MPI.Intracomm = MPI.CO
     and 4 "back" in y, 5 "bottom" and 6 "top" in z.
     """
     n = _cells_a_side(comm, n, 3)
-    mesh = meshes.create_unit_cube(comm, n, n, n, _cell_type(cell, "tetrahedron", "hexahedron"))
+    kind = _cell_type(cell, "tetrahedron", "hexahedron")
+    mesh = _generated(meshes.create_unit_cube, comm, n, n, n, kind)
     return _with_sides(mesh, "left right front back bottom top")
 
 
@@ -75,6 +80,11 @@ def l_shape(n: int, *, comm: MPI.Intracomm = MPI.COMM_WORLD) -> Domain:
     n = _cells_a_side(comm, n, 2)
     mesh = _part_of_lattice(comm, n, lambda x: (x[:, 0] < 0) | (x[:, 1] > 0), lambda x: x / n)
     return _tagged(mesh, "notch outer", lambda x: 1 * np.isclose(np.abs(x).max(axis=1), 1, 1e-12))
+
+
+@deferring_sigterm()
+def _generated(create: Callable[..., meshes.Mesh], comm: MPI.Comm, *shape: object) -> meshes.Mesh:
+    return create(comm, *shape, **partitioner(comm))
 
 
 def _part_of_lattice(

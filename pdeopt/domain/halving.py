@@ -12,6 +12,7 @@ from dolfinx.mesh import Mesh
 
 from pdeopt.domain import subdivision
 from pdeopt.domain.building import build_mesh
+from pdeopt.domain.partitioning import destinations
 from pdeopt.domain.refinement import Refinement, cell_facets
 from pdeopt.parallel import Indices, count, offset
 
@@ -52,8 +53,7 @@ def halve(mesh: Mesh) -> Refinement:
 def _destinations(mesh: Mesh, parent: Indices, shape: Indices) -> graph.AdjacencyList:
     """Each child's ranks: this one, then those that need it as a ghost, if the mesh has ghosts."""
     cell_map = mesh.topology.index_map(mesh.topology.dim)
-    children = np.arange(len(parent))
-    cells, ranks = children, np.full(len(parent), mesh.comm.rank)
+    ghosts = np.empty((0, 2), int)
     if count(mesh.comm, cell_map.num_ghosts):
         facets = cell_facets(mesh)
         across = np.full(facets.max(initial=-1) + 1, -1)
@@ -63,7 +63,4 @@ def _destinations(mesh: Mesh, parent: Indices, shape: Indices) -> graph.Adjacenc
         neighbour = np.where(local >= 0, across[facets[parent[:, None], local]], -1)
         child, side = np.nonzero(neighbour >= 0)
         ghosts = np.unique(np.column_stack([child, neighbour[child, side]]), axis=0)
-        cells, ranks = np.append(cells, ghosts[:, 0]), np.append(ranks, ghosts[:, 1])
-    order = np.argsort(cells, kind="stable")
-    offsets = np.searchsorted(cells[order], np.arange(len(parent) + 1))
-    return graph.adjacencylist(ranks[order].astype(np.int32), offsets.astype(np.int32))
+    return destinations(np.full(len(parent), mesh.comm.rank), ghosts)
