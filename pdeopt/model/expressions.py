@@ -112,8 +112,33 @@ def derivative_of(form: ufl.Form, function: fem.Function, direction: ufl.Argumen
             change = ufl.derivative(integrand, function, direction)
             integrand = ufl.replace(apply_derivatives(change), data)
             if not isinstance(integrand, classes.Zero):
-                integrals.append(integral.reconstruct(integrand))
+                integrals.append(integral.reconstruct(with_branches_apart(integrand)))
     return ufl.Form(integrals)
+
+
+def with_branches_apart(expression: Any) -> Any:
+    """The expression with each conditional of test or trial functions as a sum of its branches.
+
+    FFCx fails if both branches hold such functions, and not the same components of them.
+    """
+    if not ufl.algorithms.extract_type(expression, classes.Conditional):
+        return expression
+    rebuilt: dict[Any, Any] = {}
+    has_argument: dict[Any, bool] = {}
+    for node in unique_post_traversal(expression):
+        old = node.ufl_operands
+        parts = tuple(rebuilt[part] for part in old)
+        has_argument[node] = isinstance(node, ufl.Argument) or any(map(has_argument.get, old))
+        if isinstance(node, classes.Conditional) and all(map(has_argument.get, old[1:])):
+            condition, first, second = parts
+            zero = classes.Zero(node.ufl_shape, node.ufl_free_indices, node.ufl_index_dimensions)
+            rebuilt[node] = classes.Conditional(condition, first, zero) + classes.Conditional(
+                condition, zero, second
+            )
+        else:
+            is_same = all(part is before for part, before in zip(parts, old, strict=True))
+            rebuilt[node] = node if is_same else node._ufl_expr_reconstruct_(*parts)
+    return rebuilt[expression]
 
 
 def _with_data_hidden(integral: ufl.Integral, function: fem.Function) -> tuple[Any, dict[Any, Any]]:

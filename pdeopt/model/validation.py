@@ -21,6 +21,7 @@ from pdeopt.model.expressions import (
     check_number,
     contains,
     degree_in,
+    derivative_of,
     expanded,
     unwrapped,
     with_parts_resolved,
@@ -90,29 +91,48 @@ def check_problem(
     """Raise a `ProblemError` that names the first mistake."""
     domain, unknowns = problem.domain, [*states, *controls]
     _check_sparsity(as_tuple(problem.sparsity), len(controls))
-    observed = [_checked_measurements(domain, m, unknowns) for m in problem.measurements]
+    measured = [_checked_measurements(domain, m, unknowns) for m in problem.measurements]
     for value in problem._initial:
         _check_mesh(domain, "initial", value)
     if not controls:
         _check_obstacle_problem(problem, states)
         return
+    costs = []
     if problem.terminal is not None:
-        observed.append(_checked_form(domain, "terminal cost", problem.terminal, unknowns, None))
-    if problem.objective is not None or not observed:
-        observed.append(_checked_form(domain, "objective", problem.objective, unknowns, None))
+        costs.append(_checked_form(domain, "terminal cost", problem.terminal, unknowns, None))
+    if problem.objective is not None or not (costs or measured):
+        costs.append(_checked_form(domain, "objective", problem.objective, unknowns, None))
     equations = [
         _checked_form(domain, "equation", form, unknowns, state.function_space)
         for form, state in zip(as_tuple(problem.equation) or [None], states, strict=False)
     ]
-    observed += [_checked_constraint(domain, c, unknowns) for c in problem.constraints]
+    conditions = measured + [_checked_constraint(domain, c, unknowns) for c in problem.constraints]
     values = [_checked_condition(domain, bc, states, controls) for bc in problem.bcs]
     if not all(any(contains(form, [state]) for form in equations) for state in states):
         raise ProblemError("The equation does not contain the state. Write it with that Function.")
-    if not any(contains(form, states) for form in observed):
+    if not any(contains(form, states) for form in (*costs, *conditions)):
         raise ProblemError("The objective does not contain the state, and no constraint does.")
     for control in controls:
-        if not any(contains(form, [control]) for form in (*equations, *values, *problem._initial)):
-            raise ProblemError("The equation does not contain the control, so it has no effect.")
+        acts = any(contains(form, [control]) for form in (*equations, *values, *problem._initial))
+        others = [unknown for unknown in unknowns if unknown is not control]
+        if not (acts or _meets(control, others, costs, conditions)):
+            raise ProblemError(
+                "The equation does not contain the control, and neither the objective nor a "
+                "constraint ties it to another unknown. So it has no effect."
+            )
+
+
+def _meets(
+    control: fem.Function,
+    others: Sequence[fem.Function],
+    costs: Sequence[ufl.Form],
+    conditions: Sequence[Any],
+) -> bool:
+    """Whether the control's best value depends on another unknown, as that of a peak does."""
+    test = ufl.TestFunction(control.function_space)
+    slopes = [derivative_of(expanded(cost), control, test) for cost in costs]
+    holding = [condition for condition in conditions if contains(condition, [control])]
+    return any(contains(part, others) for part in (*slopes, *holding))
 
 
 def _check_sparsity(weights: tuple[Any, ...], controls: int) -> None:
