@@ -1,14 +1,12 @@
 """Finding the cells that hold given points."""
 
-from collections.abc import Iterator
-
 import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
+from pdeopt.discretization.points.candidates import candidates, nodes_of
 from pdeopt.discretization.points.sampling import CellPoints
-from pdeopt.domain.domain import owned_cell_count
 from pdeopt.errors import ProblemError
 from pdeopt.parallel import Array, Indices, Mask, largest
 
@@ -16,7 +14,17 @@ from pdeopt.parallel import Array, Indices, Mask, largest
 _TOLERANCE = 1e-6
 # A point between cells belongs to the one that lies in this direction, whichever rank owns it.
 _DIRECTION = np.sqrt([0.5, 0.3, 0.2])
-_NEWTON_STEPS = 12
+_NEWTON_STEPS, _SETTLED = 12, 1e-10
+# In a reference cell, no coordinate is negative, and none of these sums of them exceeds one.
+_SUMS = {
+    basix.CellType.interval: np.eye(1),
+    basix.CellType.triangle: np.ones((1, 2)),
+    basix.CellType.quadrilateral: np.eye(2),
+    basix.CellType.tetrahedron: np.ones((1, 3)),
+    basix.CellType.hexahedron: np.eye(3),
+    basix.CellType.prism: np.array([[1.0, 1.0, 0.0], [0.0, 0.0, 1.0]]),
+    basix.CellType.pyramid: np.array([[1.0, 0.0, 1.0], [0.0, 1.0, 1.0]]),
+}
 
 
 def locate_inside(mesh: Mesh, points: Array, name: str) -> tuple[CellPoints, Indices]:
@@ -36,66 +44,69 @@ def locate_inside(mesh: Mesh, points: Array, name: str) -> tuple[CellPoints, Ind
 def locate(mesh: Mesh, points: Array) -> tuple[CellPoints, Indices, Mask]:
     """This rank's points, their rows in the array, and which rows no rank has. Collective.
 
-    DOLFINx's search and pull-back go point by point, and take longer than a solve for many.
+    DOLFINx's pull-back goes point by point, and takes longer than a solve for many.
     """
-    comm, dimension = mesh.comm, mesh.geometry.dim
-    nodes = mesh.geometry.x[:, :dimension][mesh.geometry.dofmaps[0][: owned_cell_count(mesh)]]
-    pairs = [np.zeros((2, 0), int), *_candidates(nodes, points, mesh)]
-    cells, rows = np.concatenate(pairs, axis=1)
-    reference, inverse, distance = _pull_back(mesh, nodes[cells], points[rows])
-    nudge = 1e-12 * largest(comm, mesh.geometry.x) * _DIRECTION[:dimension]
-    is_near = np.maximum(_outside(mesh, reference), distance) <= _TOLERANCE
-    cells, rows, reference = cells[is_near], rows[is_near], reference[is_near]
-    misses = _outside(mesh, reference + inverse[is_near] @ nudge)
-
-    least = np.full(len(points), np.inf)
-    np.minimum.at(least, rows, misses)
+    comm = mesh.comm
+    nudge = 1e-12 * largest(comm, mesh.geometry.x) * _DIRECTION[: mesh.geometry.dim]
+    cells, reference, misses = _best_cells(mesh, points, nudge)
+    least = misses.copy()
     comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
-    best = np.flatnonzero(misses == least[rows])
-    owners, chosen = np.full(len(points), comm.size), np.zeros(len(points), int)
-    owners[rows[best]], chosen[rows[best]] = comm.rank, best
+    owners = np.where(np.isfinite(misses) & (misses == least), comm.rank, comm.size)
     comm.Allreduce(MPI.IN_PLACE, owners, MPI.MIN)
-    own = chosen[owners == comm.rank]
+    own = np.flatnonzero(owners == comm.rank)
     own = own[np.argsort(cells[own], kind="stable")]  # Neighbours in memory are faster to gather.
-    return CellPoints(mesh, cells[own], reference[own]), rows[own], owners == comm.size
+    return CellPoints(mesh, cells[own], reference[own]), own, owners == comm.size
 
 
-def _candidates(nodes: Array, points: Array, mesh: Mesh) -> Iterator[Indices]:
-    """Pairs of a cell and a point within its bounding ball, for cells of one size at a time."""
-    from scipy.spatial import KDTree  # It takes long to import.
-
-    centres = np.einsum("cki->ci", nodes) / nodes.shape[1]
-    spokes = nodes - centres[:, None]
-    radii = np.sqrt(np.maximum.reduce(list(np.einsum("cki,cki->kc", spokes, spokes))))
-    # A curved cell may bulge beyond its nodes.
-    radii *= 1.01 if mesh.geometry.cmaps[0].degree == 1 else 1.3
-    sizes, quick = np.frexp(radii)[1], {"balanced_tree": False, "compact_nodes": False}
-    sought = KDTree(points, **quick)
-    for size in np.unique(sizes):
-        (cells,) = np.nonzero(sizes == size)
-        tree = KDTree(centres[cells], **quick)
-        near = tree.sparse_distance_matrix(sought, radii[cells].max(), output_type="ndarray")
-        yield np.stack([cells[near["i"]], near["j"]])
+def _best_cells(mesh: Mesh, points: Array, nudge: Array) -> tuple[Indices, Array, Array]:
+    """Each point's cell on this rank, its place there, and by how much it misses it if nudged."""
+    best, places = np.zeros(len(points), np.int32), np.zeros((len(points), mesh.topology.dim))
+    least = np.full(len(points), np.inf)
+    for cells, rows in candidates(mesh, points, _TOLERANCE):
+        with np.errstate(all="ignore"):  # Outside its cell, a map may be singular.
+            reference, inverse, distance = _pull_back(mesh, nodes_of(mesh, cells), points[rows])
+        is_near = np.maximum(_outside(mesh, reference), distance) <= _TOLERANCE
+        cells, rows, reference = cells[is_near], rows[is_near], reference[is_near]
+        misses = _outside(mesh, reference + inverse[is_near] @ nudge)
+        np.minimum.at(least, rows, misses)
+        wins = np.flatnonzero(misses == least[rows])
+        wins = wins[np.unique(rows[wins], return_index=True)[1]]
+        best[rows[wins]], places[rows[wins]] = cells[wins], reference[wins]
+    return best, places, least
 
 
 def _pull_back(mesh: Mesh, nodes: Array, points: Array) -> tuple[Array, Array, Array]:
     """Newton's method for the reference points, the inverse Jacobians, and what it leaves."""
+    centre = basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)
+    step, inverse, height = _newton_step(mesh, nodes, points, centre)
+    reference = np.clip(centre + step, -1.0, 2.0)
+    if mesh.ufl_domain().is_piecewise_linear_simplex_domain():
+        return reference, inverse, height
+    moving = np.arange(len(points))
+    for _ in range(_NEWTON_STEPS):
+        before = reference[moving]
+        found = _newton_step(mesh, nodes[moving], points[moving], before)
+        step[moving], inverse[moving], height[moving] = found
+        reference[moving] = after = np.clip(before + found[0], -1.0, 2.0)
+        if not len(moving := moving[np.einsum("pi->p", np.abs(after - before)) > _SETTLED]):
+            break
+    return reference, inverse, height + np.abs(step).sum(axis=1)
+
+
+def _newton_step(
+    mesh: Mesh, nodes: Array, points: Array, reference: Array
+) -> tuple[Array, Array, Array]:
+    """The step, the inverse Jacobians, and how far the points lie off a surface, in cells."""
     element = mesh.ufl_domain().ufl_coordinate_element().basix_element
-    is_affine = mesh.ufl_domain().is_piecewise_linear_simplex_domain()
-    reference = basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)
-    for _ in range(1 if is_affine or not len(points) else _NEWTON_STEPS):
-        # The first step has one reference point for all.
-        table = element.tabulate(1, reference)[..., 0]
-        place, *tangents = np.einsum("dpk,pki->dpi", table, nodes, optimize=True)
-        jacobian, residual = np.stack(tangents, axis=-1), points - place
-        inverse = _inverse(jacobian)
-        step = np.einsum("pij,pj->pi", inverse, residual)
-        reference = np.clip(reference + step, -1.0, 2.0)
-    left = np.zeros(len(points)) if is_affine else np.abs(step).sum(axis=1)
-    if mesh.geometry.dim > mesh.topology.dim:  # The point may lie off the surface.
-        normal = residual - np.einsum("pij,pj->pi", jacobian, step)
-        left += np.abs(normal).sum(axis=1) / np.abs(jacobian).sum(axis=(1, 2))
-    return reference, inverse, left
+    table = element.tabulate(1, reference)[..., 0]
+    place, *tangents = np.einsum("dpk,pki->dpi", table, nodes, optimize=True)
+    jacobian, residual = np.stack(tangents, axis=-1), points - place
+    inverse = _inverse(jacobian)
+    step = np.einsum("pij,pj->pi", inverse, residual)
+    if mesh.geometry.dim == mesh.topology.dim:
+        return step, inverse, np.zeros(len(points))
+    normal = residual - np.einsum("pij,pj->pi", jacobian, step)
+    return step, inverse, np.abs(normal).sum(axis=1) / np.abs(jacobian).sum(axis=(1, 2))
 
 
 def _inverse(matrices: Array) -> Array:
@@ -116,6 +127,6 @@ def _inverse(matrices: Array) -> Array:
 
 def _outside(mesh: Mesh, reference: Array) -> Array:
     """The summed distances by which the points pass the reference cell's facets."""
-    beyond = reference.sum(axis=1, keepdims=True) if mesh.ufl_cell().is_simplex else reference
+    beyond = reference @ _SUMS[mesh.basix_cell()].T
     below, above = np.maximum(-reference, 0.0), np.maximum(beyond - 1, 0.0)
     return np.asarray(np.einsum("pi->p", below) + np.einsum("pi->p", above))
