@@ -58,10 +58,7 @@ class CellPoints:
                 dofs, table = self._tabulated(space.ufl_element(), index)
                 basis[:, :, dofs] += evaluated(factors, geometry, len(self)).T[..., None] * table
         if space.element.needs_dof_transformations:
-            self.mesh.topology.create_entity_permutations()
-            orientations = self.mesh.topology.get_cell_permutation_info()[self.cells]
-            for component in basis if len(self) else ():
-                space.element.T_apply(component.reshape(-1), orientations, 1)
+            _orient(basis, space, _orientations(self.mesh)[self.cells])
         return basis
 
     def _geometry(self, formula: Formula) -> dict[Any, Array]:
@@ -95,6 +92,37 @@ class CellPoints:
         points = self._reference if len(self) else np.zeros((1, dimension))
         table = scalar.tabulate(sum(orders), points)[basix.index(*orders), : len(self)]
         return slice(first, first + stride * table.shape[1], stride), table
+
+
+def _orientations(mesh: Mesh) -> Indices:
+    """For each cell, how its edges and faces are turned. Collective."""
+    topology: Any = mesh.topology
+    if hasattr(topology, "create_cell_permutations"):  # DOLFINx 0.12 has split this off.
+        topology.create_cell_permutations()
+    else:
+        topology.create_entity_permutations()
+    return np.asarray(topology.get_cell_permutation_info())
+
+
+def _orient(basis: Array, space: fem.FunctionSpace, orientations: Indices) -> None:
+    """Turn the reference cell's basis into that of each point's cell, in place.
+
+    It goes part by part, since DOLFINx crashes on a mixed element.
+    """
+    if not (space.element.needs_dof_transformations and basis.size):
+        return
+    if not space.num_sub_spaces:
+        turned = np.ascontiguousarray(basis)
+        for component in turned:
+            space.element.T_apply(component.reshape(-1), orientations, 1)
+        basis[...] = turned
+        return
+    first, count, is_mixed = 0, space.num_sub_spaces, space.ufl_element().is_mixed
+    for index, part in enumerate(map(space.sub, range(count))):
+        last = first + part.element.space_dimension
+        dofs = slice(first, last) if is_mixed else slice(index, None, count)
+        _orient(basis[..., dofs], part, orientations)
+        first = last
 
 
 def _pulled_back(field: Any) -> Any:
