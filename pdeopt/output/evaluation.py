@@ -5,9 +5,11 @@ import numpy.typing as npt
 from mpi4py import MPI
 from ufl.algorithms import extract_coefficients
 
+from pdeopt.capacity import shortage
 from pdeopt.discretization.points.location import locate_inside
-from pdeopt.discretization.points.mapping import PointMap
+from pdeopt.discretization.points.mapping import PointMap, bytes_to_sample
 from pdeopt.errors import ProblemError
+from pdeopt.failures import on_each
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.model.expressions import Expression, as_expression
 from pdeopt.model.measurements import as_points
@@ -27,21 +29,26 @@ def evaluate(expression: Expression, points: npt.ArrayLike) -> Array:
         One value for each point, of the expression's shape.
     """
     expression = as_expression(expression, "The expression of evaluate")
-    points = as_points(points, "evaluate")
     meshes = {function.function_space.mesh for function in extract_coefficients(expression)}
     if len(meshes) != 1:
         raise ProblemError("The expression of evaluate must contain Functions, all on one mesh.")
     (mesh,) = meshes
-    if points.shape[1] < mesh.geometry.dim:
+    coordinates = on_each(mesh.comm, lambda: as_points(points, "evaluate"))
+    if differ_between_ranks(mesh.comm, coordinates):
+        raise ProblemError("The points of evaluate differ between the ranks. Pass all on each.")
+    if coordinates.shape[1] < mesh.geometry.dim:
         raise ProblemError(
             f"The points of evaluate need {mesh.geometry.dim} coordinates each. "
             "Write a single point as a list of one, such as [(0.5, 0.5)]."
         )
-    if differ_between_ranks(mesh.comm, points):
-        raise ProblemError("The points of evaluate differ between the ranks. Pass all on each.")
-    located, own = locate_inside(mesh, points, "evaluate")
-    shape = (len(points), *expression.ufl_shape)
-    places = np.arange(np.prod(shape)).reshape(len(points), int(np.prod(shape[1:])))
+    memory = bytes_to_sample(expression, len(coordinates), mesh.comm.size)
+    if lack := shortage(mesh.comm, entries=0, rows=0, memory=memory):
+        raise ProblemError(
+            f"The list of {len(coordinates):,} points is too large. {lack} Or evaluate it in parts."
+        )
+    located, own = locate_inside(mesh, coordinates, "evaluate")
+    shape = (len(coordinates), *expression.ufl_shape)
+    places = np.arange(np.prod(shape)).reshape(len(coordinates), int(np.prod(shape[1:])))
     values = PointMap(expression, {}, located, places[own], places.size).value(BlockVector())
     mesh.comm.Allreduce(MPI.IN_PLACE, values)
     return values.reshape(shape)

@@ -20,6 +20,9 @@ from pdeopt.linalg.sparse import Sparse
 from pdeopt.model.expressions import degree_in, expanded
 from pdeopt.parallel import Array, Indices
 
+# Every rank looks for all points, and one of them holds the basis of each point's cell.
+_BYTES_A_POINT_AND_RANK, _BYTES_A_POINT_AND_DOF = 40, 24
+
 
 @dataclass(frozen=True)
 class _Argument:
@@ -139,6 +142,12 @@ class PointMap:
         kept, shape = entries != 0, (size, numbering.global_size(space))
         matrix = scipy.sparse.csr_array((entries[kept], (i[kept], j[kept])), shape=shape)
         return Sparse.from_rows(self._comm, matrix, numbering.owned_size(space))
+
+
+def bytes_to_sample(expression: Any, points: int, ranks: int) -> float:
+    """A low estimate, over all ranks, of what locating the points and one evaluation take."""
+    dofs = max((f.ufl_element().dim for f in extract_coefficients(expression)), default=0)
+    return float(points * (_BYTES_A_POINT_AND_RANK * ranks + _BYTES_A_POINT_AND_DOF * dofs))
 
 
 def _cleaned(basis: Array) -> Array:
