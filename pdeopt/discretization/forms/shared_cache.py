@@ -1,7 +1,7 @@
 """Compiling with a cache that other jobs use too, and that killed jobs have left half written.
 
-An entry that another job is compiling is waited for. If it does not come, is damaged, or the
-compiler is killed, the form is compiled in a folder that no other job knows.
+A damaged entry is replaced, and one that another job is compiling is waited for. If it does not
+come, or the compiler is killed, the form is compiled in a folder that no other job knows.
 """
 
 import logging
@@ -19,6 +19,8 @@ from typing import Any
 from dolfinx import jit
 from mpi4py import MPI
 
+from pdeopt.discretization.forms.cache_entries import checking_entries
+
 # Seconds for which an unfinished entry is waited for, from when it was begun.
 _PATIENCE = 10.0
 # An entry this old is surely dead, and removing it lets later runs fill it.
@@ -33,12 +35,12 @@ def with_shared_cache[T](
 ) -> T:
     """Run a task that compiles, and that fails on all ranks or on none. Collective.
 
-    The task gets these JIT options, or ones with another folder, which DOLFINx's defaults follow.
+    The task gets these JIT options, or ones with another folder, which all its compiling uses.
     """
     awaited: set[Path] = set()
     while True:
         try:
-            with _keeping_log_handlers():
+            with _keeping_log_handlers(), checking_entries(may_repair=comm.rank == 0):
                 return task(options)
         except Exception as error:
             if not comm.allreduce(_is_from_compiler(error), MPI.LOR):
@@ -50,7 +52,7 @@ def with_shared_cache[T](
                 raise
             break
     try:
-        with _keeping_log_handlers(), _default_cache(folder):
+        with _keeping_log_handlers(), _only_cache(folder):
             return task({**options, "cache_dir": folder})
     finally:
         if comm.rank == 0:
@@ -87,14 +89,18 @@ def _new_folder(cache: Path) -> Path | None:
 
 
 @contextmanager
-def _default_cache(folder: Path) -> Iterator[None]:
-    defaults = jit.DOLFINX_DEFAULT_JIT_OPTIONS
-    before = defaults["cache_dir"]
-    defaults["cache_dir"] = (folder, before[1])
+def _only_cache(folder: Path) -> Iterator[None]:
+    """Changing DOLFINx's default would not do, since its option files take priority."""
+    get_options = jit.get_options
+
+    def redirected(*given: Any, **named: Any) -> dict[str, Any]:
+        return {**get_options(*given, **named), "cache_dir": folder}
+
+    jit.get_options = redirected
     try:
         yield
     finally:
-        defaults["cache_dir"] = before
+        jit.get_options = get_options
 
 
 @contextmanager
