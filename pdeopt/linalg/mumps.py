@@ -1,5 +1,8 @@
 """LU factorization by MUMPS: its ordering, its pivots, and the refinement of its solutions."""
 
+from contextlib import suppress
+from pathlib import Path
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -14,6 +17,8 @@ _WORKSPACE_TRIALS = (100, 400, 1600, 6400)
 _WORKSPACE_TOO_SMALL = (-8, -9, -14, -15, -17, -20)
 _SINGULAR = (-6, -10)
 _MINIMUM_FILL, _SCOTCH, _METIS, _MINIMUM_DEGREE = 2, 3, 5, 6
+_SYMBOLIC_ANALYSIS, _QUOTIENT_GRAPH = 58, 1
+_THREADS = Path("/proc/self/task")
 _LARGE = 10_000
 # The operations for each unknown from which a factorization takes longer than METIS does.
 _COSTLY = 80_000
@@ -187,13 +192,17 @@ def use_mumps(pc: PETSc.PC, dimension: int, workspace: int = _WORKSPACE_TRIALS[0
     # METIS saves more time than it takes only on large meshes in 3D.
     is_large = dimension > 2 and pc.getOperators()[0].getSize()[0] > _LARGE
     factor.setMumpsIcntl(7, _nested_dissection() if is_large else _MINIMUM_FILL)
-    # Analyse by the quotient graph. The default of MUMPS 5.8 aborts the process on some matrices.
-    factor.setMumpsIcntl(58, 1)
+    # The default of MUMPS 5.8 aborts the process on some matrices. PETSc 3.19 rejects the setting.
+    with suppress(PETSc.Error):
+        factor.setMumpsIcntl(_SYMBOLIC_ANALYSIS, _QUOTIENT_GRAPH)
 
 
 def _nested_dissection() -> int:
-    """METIS, unless a SIGTERM could reach its handler, which would hang the process."""
-    if is_sigterm_deferred():
+    """METIS, unless a SIGTERM could reach its handler, which would hang the process.
+
+    Where the threads cannot be listed, as on macOS, one of them might take the signal.
+    """
+    if _THREADS.is_dir() and is_sigterm_deferred():
         return _METIS
     return _SCOTCH if PETSc.Sys.hasExternalPackage("ptscotch") else _MINIMUM_DEGREE
 
