@@ -11,10 +11,11 @@ from dolfinx.mesh import locate_entities_boundary, meshtags
 from pdeopt.discretization.forms.assembly import Assembler
 from pdeopt.discretization.forms.masses import nodal_rule
 from pdeopt.discretization.spaces import numbering
-from pdeopt.discretization.spaces.regions import is_coordinates, select_boundary
+from pdeopt.discretization.spaces.regions import is_coordinates, marks, select_boundary
 from pdeopt.domain.domain import Domain
 from pdeopt.domain.tags import Labels
 from pdeopt.errors import ProblemError
+from pdeopt.failures import failing_together
 from pdeopt.model.conditions import Dirichlet, Where, applies_to
 from pdeopt.model.expressions import components_of, contains, scalars_of
 from pdeopt.model.problem import Problem, boundary_value, controls_of
@@ -130,5 +131,7 @@ def boundary_measure(domain: Domain, on: Where) -> ufl.Measure:
     if not callable(on):
         return domain.ds if on is None else domain.ds(cast(Labels, on))
     dim = domain.mesh.topology.dim - 1
-    tags = meshtags(domain.mesh, dim, np.sort(locate_entities_boundary(domain.mesh, dim, on)), 1)
+    with failing_together(domain.mesh.comm):
+        facets = locate_entities_boundary(domain.mesh, dim, lambda x: marks(on, x))
+    tags = meshtags(domain.mesh, dim, np.sort(facets), 1)
     return ufl.Measure("ds", domain.mesh, 1, subdomain_data=tags)

@@ -20,9 +20,9 @@ from pdeopt.domain.refinement import cell_entities
 from pdeopt.domain.subdivision import mapped
 from pdeopt.domain.tags import Labels, as_list
 from pdeopt.errors import ProblemError
-from pdeopt.failures import failing_together
+from pdeopt.failures import failing_together, on_each
 from pdeopt.model.conditions import Where
-from pdeopt.parallel import Array, Indices, Mask, count
+from pdeopt.parallel import Array, Indices, Mask, count, differ_between_ranks
 
 
 @dataclass(frozen=True)
@@ -120,18 +120,25 @@ def _listing(domain: Domain) -> str:
     return f"{cell_tags_of(domain).listing()} {facet_tags_of(domain).listing()}{points}"
 
 
-def _at_points(mesh: Mesh, part: Component, given: Any) -> Selection:
-    # Imported here, so that other programs do not wait for it.
-    from scipy.spatial import KDTree
-
-    dim = mesh.geometry.dim
+def _as_points(given: Any, dim: int) -> Array:
     try:
         points = np.array(given, dtype=float)
     except (TypeError, ValueError):
         points = np.empty(0)
     if points.shape[1:] not in ((dim,), (3,)) or not np.isfinite(points).all():
         raise ProblemError(f"on= takes points with {dim} coordinates each, unlike {given!r}.")
+    return points
+
+
+def _at_points(mesh: Mesh, part: Component, given: Any) -> Selection:
+    # Imported here, so that other programs do not wait for it.
+    from scipy.spatial import KDTree
+
+    dim = mesh.geometry.dim
+    points = on_each(mesh.comm, lambda: _as_points(given, dim))
     points = np.unique(points[:, :dim], axis=0)
+    if differ_between_ranks(mesh.comm, points):
+        raise ProblemError("The points in on= differ between the ranks. Pass all on each.")
     cells = np.arange(owned_cell_count(mesh), dtype=np.int32)
     distances, nearest = KDTree(points).query(coordinates(mesh, part, cells)[..., :dim])
     nodes = distances <= 1e-4 * mesh.h(mesh.topology.dim, cells)[:, None]
@@ -179,6 +186,25 @@ def facet_nodes(cell: basix.CellType, part: Component, dim: int = -2) -> Mask:
     return np.asarray(table | ~table.any(axis=1, keepdims=True))
 
 
+def marks(locator: Any, x: Array) -> Mask:
+    """Which of the points, of shape (3, n), a user's function marks. It may fail on one rank."""
+    answer, size = locator(x), x.shape[1]
+    try:
+        values = np.asarray(answer)
+    except ValueError:  # Its rows differ in length.
+        values = np.empty((0, 0))
+    if values.shape not in ((), (size,)):
+        fault = f"an array of shape {values.shape} for {size} points"
+    elif values.dtype != bool and not np.isin(values, (0, 1)).all():
+        fault = "None" if answer is None else "other values"
+    else:
+        return np.broadcast_to(values, size).astype(bool)
+    raise ProblemError(
+        f"The function given as on= must return True or False for each point, but returns {fault}. "
+        "It gets an array of shape (3, n): write, for example, lambda x: x[0] > 0.5."
+    )
+
+
 def _marked(mesh: Mesh, part: Component, candidates: Selection, locator: Any) -> Selection:
     if locator is None:
         return candidates
@@ -187,7 +213,7 @@ def _marked(mesh: Mesh, part: Component, candidates: Selection, locator: Any) ->
     points = coordinates(mesh, part, candidates.cells)[candidates.nodes]
     nodes = candidates.nodes.copy()
     with failing_together(mesh.comm):
-        nodes[candidates.nodes] = locator(points.T)
+        nodes[candidates.nodes] = marks(locator, points.T)
     if not count(mesh.comm, nodes):
         raise ProblemError(
             "The function given as on= marks no dof point. It gets an array of shape (3, n); "
