@@ -19,6 +19,7 @@ from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.linalg.solver import LinearSolver
+from pdeopt.model.agreement import check_same_numbers
 from pdeopt.model.conditions import IntegralBounds
 from pdeopt.model.problem import Problem
 from pdeopt.parallel import Array, count, largest
@@ -54,6 +55,7 @@ class DiscreteProblem:
 
     def __init__(self, problem: Problem, settings: Settings, transfers: Transfers) -> None:
         self.problem, self.comm, self._transfers = problem, problem.domain.mesh.comm, transfers
+        check_same_numbers(problem)
         options = (settings.jit_options, settings.form_compiler_options)
         self.unknowns = self._unknowns(Assembler(problem.domain.mesh, *options))
         with self.unknowns.preserved():  # They hold the start.

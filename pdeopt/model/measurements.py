@@ -4,8 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import numpy.typing as npt
+import ufl
+from mpi4py import MPI
 
 from pdeopt.errors import ProblemError
+from pdeopt.failures import on_each
 from pdeopt.model.expressions import Expression, as_expression
 from pdeopt.parallel import Array
 
@@ -31,7 +34,10 @@ class Measurements:
     times: npt.ArrayLike | None = None
 
     def __post_init__(self) -> None:
-        arrays_of(self)
+        expression = as_expression(self.expression, "The expression of Measurements")
+        meshes = [domain.ufl_cargo() for domain in ufl.domain.extract_domains(expression)]
+        comm = meshes[0].comm if meshes and meshes[0] is not None else MPI.COMM_SELF
+        on_each(comm, lambda: arrays_of(self))
 
 
 def arrays_of(measurements: Measurements) -> tuple[Array, Array, Array]:

@@ -12,6 +12,7 @@ from ufl.algorithms.analysis import extract_constants
 
 from pdeopt.domain.domain import Domain, refinements_of
 from pdeopt.errors import ProblemError
+from pdeopt.failures import on_each
 from pdeopt.parallel import Array
 
 IMPLICIT_EULER, CRANK_NICOLSON = "implicit-euler", "crank-nicolson"
@@ -41,7 +42,7 @@ class _ChangingConstant(fem.Constant):
 
 
 class Time:
-    """Equal steps from 0 to `end`. Pass it to `Problem(time=...)`.
+    """Equal steps from 0 to `end`. Pass it to `Problem(time=...)`. Collective.
 
     Args:
         domain: That of the problem.
@@ -75,15 +76,10 @@ class Time:
     ) -> None:
         if not isinstance(domain, Domain):
             raise ProblemError("The first argument of Time must be a pdeopt.Domain.")
-        if not (isinstance(end, Real) and 0 < float(end) < np.inf):
-            raise ProblemError(f"The end of Time must be a positive number, not {end!r}.")
-        for name, number in (("steps", steps), ("refine_by", refine_by)):
-            if not isinstance(number, Integral) or number < 1:
-                raise ProblemError(f"{name} must be a whole number from 1 on, not {number!r}.")
-        if scheme not in (IMPLICIT_EULER, CRANK_NICOLSON):
-            raise ProblemError(
-                f"scheme must be {IMPLICIT_EULER!r} or {CRANK_NICOLSON!r}, not {scheme!r}."
-            )
+        comm = domain.mesh.comm
+        on_each(comm, lambda: _check_steps(end, steps, scheme, refine_by))
+        if len(set(comm.allgather((end, steps, scheme, refine_by)))) > 1:
+            raise ProblemError("The arguments of Time differ between the ranks.")
         self.domain, self.end, self.scheme = domain, float(end), scheme
         self.refine_by = int(refine_by)
         self.steps = int(steps) * self.refine_by ** len(list(refinements_of(domain)))
@@ -150,6 +146,18 @@ class Time:
         if not isinstance(form, ufl.Form):
             raise ProblemError("time.integral takes a form, such as u * domain.dx.")
         return self._whole * form
+
+
+def _check_steps(end: float, steps: int, scheme: str, refine_by: int) -> None:
+    if not (isinstance(end, Real) and 0 < float(end) < np.inf):
+        raise ProblemError(f"The end of Time must be a positive number, not {end!r}.")
+    for name, number in (("steps", steps), ("refine_by", refine_by)):
+        if not isinstance(number, Integral) or number < 1:
+            raise ProblemError(f"{name} must be a whole number from 1 on, not {number!r}.")
+    if scheme not in (IMPLICIT_EULER, CRANK_NICOLSON):
+        raise ProblemError(
+            f"scheme must be {IMPLICIT_EULER!r} or {CRANK_NICOLSON!r}, not {scheme!r}."
+        )
 
 
 def _check_functions(domain: Domain, values: list[Any]) -> None:

@@ -71,7 +71,7 @@ def check_use_of_time(problem: "Problem", varying: Sequence[fem.Function]) -> No
         varying: The controls that take a value in each step.
     """
     time = problem.time
-    for role, part, may_have_rate in _parts(problem):
+    for role, part, may_have_rate in parts_of(problem):
         if time and any(time_of(terminal) not in (None, time) for terminal in terminals_of(part)):
             raise ProblemError(f"{role} contains data of another Time than the problem's.")
         for placeholder in placeholders_in(part):
@@ -116,7 +116,7 @@ def _check_forms(problem: "Problem", time: Time) -> None:
         raise ProblemError("sparsity must not depend on time.")
 
 
-def _parts(problem: "Problem") -> Iterator[tuple[str, Any, bool]]:
+def parts_of(problem: "Problem") -> Iterator[tuple[str, Any, bool]]:
     """Each form and expression, and whether it may contain a rate."""
     equations = problem.equation if isinstance(problem.equation, tuple) else [problem.equation]
     parts = [("The equation", form, True) for form in equations]

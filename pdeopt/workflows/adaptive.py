@@ -67,7 +67,7 @@ def solve_adaptive(
         max_dofs = _DEFAULT_DOFS
     if refinements is None:
         refinements = _REFINEMENTS_A_DIMENSION * domain.mesh.topology.dim
-    settings, comm = Options.parse(options), domain.mesh.comm
+    settings, comm = Options.agreed(domain.mesh.comm, options), domain.mesh.comm
     with working(comm, settings) as job:
         first = LevelInfo(series="adaptive", is_mesh_given=False)
         levels = Levels(job, _steady(build), settings, first)

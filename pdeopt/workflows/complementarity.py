@@ -66,8 +66,8 @@ def solve_complementarity(
         ProblemError: For wrong shapes, crossed bounds, or NaN at the start.
         ConvergenceError: If no solution is found. Its `result` is the last iterate.
     """
-    settings, adapter = Options.parse(options), Adapter(start)
-    comm = adapter.comm
+    adapter = Adapter(start)
+    settings, comm = Options.agreed(adapter.comm, options), adapter.comm
     if settings.checkpoint is not None or settings.time_limit is not None:
         raise ProblemError("checkpoint and time_limit are for problems on a mesh.")
     if not callable(function):

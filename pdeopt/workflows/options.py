@@ -8,8 +8,10 @@ from os import PathLike
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
 
 from pdeopt.errors import ProblemError
+from pdeopt.failures import on_each
 from pdeopt.output.result import Result
 from pdeopt.output.step import Step
 from pdeopt.solvers.options import MethodOptions
@@ -20,6 +22,11 @@ _CHOICES = {
     "globalization": ("auto", "none", "ascent"),
     "start": ("zero", "bounds", "unconstrained", "current"),
 }
+# Ranks that differ in one of these would take different steps, and wait for each other.
+_SHARED = (
+    *(name for name in _CHOICES if name != "start"),
+    *("tolerance", "max_iterations", "complementarity_weight", "continuation", "penalties"),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,6 +56,17 @@ class Options(MethodOptions):
                 hint = f"Did you mean {close[0]!r}?" if close else f"There are {', '.join(known)}."
                 raise ProblemError(f"There is no option {name!r}. {hint}")
         return cls(**{name: value for name, value in keywords.items() if value is not None})
+
+    @classmethod
+    def agreed(cls, comm: MPI.Comm, keywords: Mapping[str, Any]) -> "Options":
+        """Like `parse`, for ranks that must all take the same steps. Collective."""
+        options = on_each(comm, lambda: cls.parse(keywords))
+        own = {name: np.asarray(getattr(options, name)).tolist() for name in _SHARED}
+        first, *others = comm.allgather(own)
+        for name in _SHARED:
+            if any(other[name] != first[name] for other in others):
+                raise ProblemError(f"The option {name} differs between the ranks.")
+        return options
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():

@@ -74,7 +74,7 @@ def sensitivity(
         direction: In which the Constant changes, if it is no scalar.
     """
     problem, towards = _checked(result, constant, direction)
-    settings = Options.parse(options)
+    settings = Options.agreed(problem.domain.mesh.comm, options)
     discretize = partial(DiscreteProblem, problem, settings, Transfers())
     with solving(problem.domain.mesh.comm, settings):
         discrete = discretize()

@@ -24,7 +24,8 @@ def solve(problem: Problem, **options: Unpack[SolveKeywords]) -> Result:
         ConvergenceError: If no solution is found. Its `result` is the last iterate.
         Interrupted: On a signal or at the time limit. Its `result` is the last iterate too.
     """
-    settings, comm = Options.parse(options), communicator_of(problem)
+    comm = communicator_of(problem)
+    settings = Options.agreed(comm, options)
     check_size(problem, 0)
     with working(comm, settings) as job:
         return run(problem, settings, job, LevelInfo()).result
@@ -48,7 +49,7 @@ def solve_nested(
         The finest level's result, with the others in its `levels`.
     """
     check_arguments("solve_nested", build, domain, refinements)
-    settings = Options.parse(options)
+    settings = Options.agreed(domain.mesh.comm, options)
     with working(domain.mesh.comm, settings) as job:
         levels = Levels(job, build, settings, LevelInfo(), refinements)
         result = levels.solve(domain)

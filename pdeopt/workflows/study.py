@@ -101,7 +101,7 @@ def parameter_study(
         raise ProblemError(
             f"parameter_study needs values, and a build function that takes {parameter!r}."
         ) from None
-    settings, domains, results, rows = Options.parse(options), [domain], [], []
+    settings, domains, results, rows = Options.agreed(domain.mesh.comm, options), [domain], [], []
     coarsest = None
     with working(domain.mesh.comm, settings) as job:
         for number, value in enumerate(values):

@@ -75,7 +75,7 @@ def check_derivatives(problem: Problem, **options: Unpack[DiscreteKeywords]) -> 
     Args:
         problem: The problem. Its constraints only keep the control within its bounds.
     """
-    settings = Options.parse(options)
+    settings = Options.agreed(communicator_of(problem), options)
     with solving(communicator_of(problem), settings):
         if problem.control is None:
             raise ProblemError("check_derivatives needs a problem with a control.")

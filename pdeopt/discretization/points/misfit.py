@@ -10,6 +10,7 @@ from pdeopt.discretization.points.location import locate_inside
 from pdeopt.discretization.points.mapping import PointMap
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.errors import ProblemError
+from pdeopt.failures import on_each
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.sparse import Sparse
 from pdeopt.model.expressions import as_expression, with_parts_resolved
@@ -21,8 +22,9 @@ class Misfit:
     """½ Σ w (g(x) - value)², with its derivatives. Everything is collective."""
 
     def __init__(self, source: Measurements, name: str, unknowns: Unknowns) -> None:
-        mesh, (points, values, weights) = unknowns.domain.mesh, arrays_of(source)
+        mesh = unknowns.domain.mesh
         self._comm = mesh.comm
+        points, values, weights = on_each(mesh.comm, lambda: arrays_of(source))
         if differ_between_ranks(self._comm, points, values, weights):
             raise ProblemError(
                 f"The arrays of {name} differ between the ranks. Every rank must pass all points, "
