@@ -172,3 +172,13 @@ def test_too_many_points_are_refused_before_they_are_located(monkeypatch):
         pdeopt.solve(problem)
     with pytest.raises(pdeopt.ProblemError, match="3,000,000 points is too large"):
         pdeopt.evaluate(problem.state, points)
+
+
+def test_points_on_a_surface_and_beside_it():
+    nodes = np.array([(i / 4, j / 4, i / 8) for i, j in np.ndindex(5, 5)])
+    cells = np.array([5 * i + j + np.array([0, 1, 5, 6]) for i, j in np.ndindex(4, 4)])
+    f = fem.Function(fem.functionspace(mesh_of("quadrilateral", 1, cells, nodes), ("P", 1)))
+    f.interpolate(lambda x: x[0] * x[1])
+    assert pdeopt.evaluate(f, [(0.3, 0.7, 0.15), (1, 1, 0.5)]) == pytest.approx([0.21, 1])
+    with pytest.raises(pdeopt.ProblemError, match="outside the mesh"):
+        pdeopt.evaluate(f, [(0.3, 0.7, 0.16)])
