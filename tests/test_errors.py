@@ -10,7 +10,7 @@ from ufl import grad, inner
 
 import pdeopt
 from pdeopt import Bounds, Dirichlet, NormBound
-from pdeopt.solvers.system import optimality
+from pdeopt.solvers.verdict import certificates
 from tests.helpers import COMM, poisson, unknowns
 
 
@@ -157,11 +157,11 @@ def test_infeasible_problem(domain, constraints, culprit, shortfall):
 
 
 def test_a_runaway_adjoint_excuses_no_wrong_state(domain, monkeypatch):
-    monkeypatch.setattr(optimality, "_INFEASIBLE", np.inf)
+    monkeypatch.setattr(certificates, "proves_infeasible", lambda *_: False)
     problem = poisson(
         domain, lambda y, u, x: [Bounds(u, upper=1.0), Bounds(y, lower=0.1, on=at_centre)]
     )
-    with pytest.raises(pdeopt.ConvergenceError):
+    with pytest.raises(pdeopt.ConvergenceError, match="No feasible point was found"):
         pdeopt.solve(problem)
 
 

@@ -16,6 +16,7 @@ from pdeopt.linalg.iterative import Iterative
 from pdeopt.linalg.matrix_free import MatrixFree
 from pdeopt.linalg.sparse import Diagonal
 from pdeopt.solvers.constraint import Constraint, Enforcement
+from pdeopt.solvers.fields import Fields
 from pdeopt.solvers.interior_point.method import follow_central_path
 from pdeopt.solvers.iterate import Iterate
 from pdeopt.solvers.options import MethodOptions
@@ -68,7 +69,7 @@ class Cascade:
     The state is two blocks, each a trajectory, and their operator is known only by its action.
     """
 
-    is_affine = is_variational = True
+    is_affine = is_convex = is_variational = True
     controls = ("u",)
 
     def __init__(self, state_bound):
@@ -77,6 +78,7 @@ class Cascade:
         ones = np.ones(len(rates) * STEPS)
         self._target = np.tile(TARGET, len(rates))
         self.fixed = dict.fromkeys("yzupq", ones == 0)
+        self.fields = Fields(COMM, self.fixed)
 
         def apply(values, direction=1):
             y = values.reshape(-1, STEPS)[:, ::direction]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 import ufl
@@ -13,6 +14,7 @@ from pdeopt.discretization.forms.assembly import Assembler, region_of
 from pdeopt.discretization.forms.derivatives import Derivatives
 from pdeopt.discretization.forms.masses import lumped_mass, measures_with
 from pdeopt.discretization.spaces import numbering
+from pdeopt.discretization.spaces.fields import split_into_fields
 from pdeopt.discretization.spaces.regions import locate_largest
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.blocks import BlockVector
@@ -27,6 +29,7 @@ from pdeopt.model.problem import (
     states_of,
 )
 from pdeopt.parallel import Array, Mask, count, largest
+from pdeopt.solvers.fields import Fields
 
 
 class Unknowns:
@@ -87,7 +90,7 @@ class Unknowns:
         self.measures = {name: [problem.domain.dx] for name in self.states}
         self.masses = {}
         for name, control in self.controls.items():
-            self.measures[name] = measures_with(forms, control)
+            self.measures[name] = measures_with(forms, control) or [problem.domain.dx]
             self.masses[name] = self.mass(control.function_space, self.measures[name])
             if not count(assembler.mesh.comm, self.masses[name]):
                 raise ProblemError(
@@ -109,6 +112,15 @@ class Unknowns:
         if key not in self._masses:
             self._masses[key] = lumped_mass(self.assembler, space, measures)
         return self._masses[key]
+
+    def fields(self) -> Fields:
+        """The physical fields within the blocks."""
+        splits = {}
+        for name, function in self.functions.items():
+            if split := split_into_fields(function.function_space):
+                # In time, a block holds one step after the other.
+                splits[name] = replace(split, labels=np.resize(split.labels, len(self.fixed[name])))
+        return Fields(self.domain.mesh.comm, self.functions, splits)
 
     def functional(
         self, form: ufl.Form, row_weights: Mapping[str, Array] | None = None

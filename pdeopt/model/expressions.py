@@ -45,7 +45,7 @@ def as_expression(value: Expression, role: str) -> ufl.core.expr.Expr:
     """The value as a UFL expression without test or trial functions."""
     try:
         is_array = isinstance(value, list | tuple | np.ndarray) and np.ndim(np.array(value, object))
-        expression = ufl.as_tensor(list(value)) if is_array else ufl.as_ufl(_plain(value))
+        expression = ufl.as_tensor(_nested(value)) if is_array else ufl.as_ufl(_plain(value))
     except (ValueError, TypeError):
         expression = None
     if not isinstance(expression, ufl.core.expr.Expr):
@@ -56,6 +56,10 @@ def as_expression(value: Expression, role: str) -> ufl.core.expr.Expr:
     if ufl.algorithms.extract_arguments(expression):
         raise ProblemError(f"{role} must not contain a test or trial function.")
     return expression
+
+
+def _nested(value: Expression) -> list[Any]:
+    return value.tolist() if isinstance(value, np.ndarray) else list(value)
 
 
 def _plain(value: Expression) -> Expression:
@@ -79,7 +83,7 @@ def uniform_value(expression: Any) -> Array:
     """The flat value of an expression that `is_uniform`."""
     if isinstance(expression, fem.Constant):
         return np.asarray(expression.value, dtype=float).ravel()
-    values = {c: c.value if c.ufl_shape else float(c.value) for c in extract_constants(expression)}
+    values = {c: np.asarray(c.value, float).tolist() for c in extract_constants(expression)}
     numbers = {constant: as_expression(value, "A Constant") for constant, value in values.items()}
     scalars = scalars_of(ufl.replace(expression, numbers))
     return np.array([scalar(()) for scalar in scalars], dtype=float)

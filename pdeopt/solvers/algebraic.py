@@ -12,6 +12,7 @@ from pdeopt.linalg.matrix_free import MatrixFree
 from pdeopt.linalg.sparse import Diagonal, Sparse
 from pdeopt.parallel import Array, largest, total
 from pdeopt.solvers.constraint import Constraint, Enforcement
+from pdeopt.solvers.fields import Fields
 from pdeopt.solvers.norm import Norm
 
 BLOCK = "x"
@@ -41,7 +42,7 @@ class _RowNorm(Norm):
 class AlgebraicModel:
     """The solvers' `Model` of lower ≤ x ≤ upper ⊥ F(x), and its `Scales`. All is collective."""
 
-    is_affine = is_variational = False
+    is_affine = is_convex = is_variational = False
     controls, discretization_error = (BLOCK,), 0.0
 
     def __init__(
@@ -55,7 +56,7 @@ class AlgebraicModel:
         self.comm, self.scales, self._function, self._derivative = comm, self, function, jacobian
         self.adjoints: dict[str, str] = {}
         ones = np.ones(len(bounds.lower))
-        self.fixed = {BLOCK: ones == 0}
+        self.fixed, self.fields = {BLOCK: ones == 0}, Fields(comm, [BLOCK])
         identity = {BLOCK: Diagonal(comm, ones)}
         self.constraints = [
             Constraint(comm, "bounds", identity, 0 * ones, bounds, ones, Enforcement.BOX)

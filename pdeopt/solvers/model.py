@@ -23,6 +23,7 @@ from pdeopt.linalg.equation import EquationSolver
 from pdeopt.linalg.reduced_space import CostPreconditioner
 from pdeopt.parallel import Array
 from pdeopt.solvers.constraint import Constraint
+from pdeopt.solvers.fields import Fields
 from pdeopt.solvers.norm import Norm
 
 
@@ -36,6 +37,10 @@ class Model(Protocol):
     @property
     def fixed(self) -> Masks:
         """For each block of x, the unknowns that keep their first value, such as Dirichlet dofs."""
+
+    @property
+    def fields(self) -> Fields:
+        """The physical fields within those blocks."""
 
     @property
     def controls(self) -> Sequence[str]:
@@ -56,6 +61,10 @@ class Model(Protocol):
     @property
     def is_affine(self) -> bool:
         """Whether the Jacobian is constant."""
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether it is known to be a convex quadratic. If not, its Hessian is examined."""
 
     @property
     def is_variational(self) -> bool:

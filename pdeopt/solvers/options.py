@@ -1,7 +1,8 @@
 """The options of `pdeopt.solve` that concern the methods."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,3 +26,8 @@ class MethodOptions:
         """Whether the user has set a parameter of the active set method, and so wants that one."""
         given = (self.complementarity_weight, self.continuation, self.penalties)
         return self.lifting or any(value is not None for value in given)
+
+    def for_a_solved_start(self) -> Self:
+        """The options without the stages that only lead up to the last."""
+        penalties = None if self.penalties is None else self.penalties[-1:]
+        return replace(self, continuation=None, penalties=penalties)

@@ -24,7 +24,7 @@ from pdeopt.solvers.system.terms import (
     BorderTerm,
     BoxTerm,
     ConstraintTerm,
-    ProximalTerm,
+    Damping,
     damping,
     exact_term,
 )
@@ -119,10 +119,8 @@ def solution_change(
 
     # Further passes refine the step and update the shifts, all with the one matrix.
     rhs, step, is_solved = high_rhs - low_rhs, 0.0 * point.x, False
-    is_exact = not any(
-        isinstance(t, _ActivePenalty | BorderTerm | ProximalTerm) for t in system.terms
-    )
-    undamped = System(model, [t for t in system.terms if not isinstance(t, ProximalTerm)])
+    is_exact = not any(isinstance(t, _ActivePenalty | BorderTerm | Damping) for t in system.terms)
+    undamped = System(model, [t for t in system.terms if not isinstance(t, Damping)])
     jacobian = undamped.jacobian(point.x)
     for _ in range(_MAX_PASSES):
         further = linear.solve((rhs - jacobian @ step).times(free), _ACCURACY / 10)

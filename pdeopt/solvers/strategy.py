@@ -5,22 +5,27 @@ from dataclasses import replace
 from functools import partial
 
 from pdeopt.errors import ProblemError
+from pdeopt.linalg.blocks import BlockVector
 from pdeopt.linalg.solver import LinearSolveError, LinearSolver
 from pdeopt.solvers.active_set.forecast import while_promising
-from pdeopt.solvers.active_set.stages import solve_in_stages
+from pdeopt.solvers.active_set.stages import report_on, solve_in_stages
+from pdeopt.solvers.algebraic import AlgebraicModel
 from pdeopt.solvers.descent.curvature import looks_convex
 from pdeopt.solvers.descent.full_space import FullSpace
 from pdeopt.solvers.descent.method import descend
+from pdeopt.solvers.descent.quadratic import with_affine_constraints
 from pdeopt.solvers.descent.reduced_space import ReducedSpace, suits_reduced_space
 from pdeopt.solvers.descent.saddles import past_saddles
 from pdeopt.solvers.descent.subproblem import Subproblems
-from pdeopt.solvers.failures import FAILURES, Infeasible, Stalled
+from pdeopt.solvers.failures import FAILURES, Infeasible, Stalled, Unbounded
 from pdeopt.solvers.interior_point.crossover import central_path_with_crossover
-from pdeopt.solvers.iterate import Iterate, Reports
+from pdeopt.solvers.iterate import Iterate, Report, Reports
 from pdeopt.solvers.least_squares.method import LeastSquares
 from pdeopt.solvers.model import ControlModel, Model
 from pdeopt.solvers.options import MethodOptions
-from pdeopt.solvers.system.duality import report_if_solved
+from pdeopt.solvers.system.newton import Globalization
+from pdeopt.solvers.verdict.certificates import proves_unbounded, seems_infeasible
+from pdeopt.solvers.verdict.verification import judged, newton_decrement, verified
 
 # For each method on a quadratic problem that is convex, and on one that may lead nowhere.
 _MAX_STEPS, _MAX_STEPS_IN_DOUBT = 300, 40
@@ -31,27 +36,36 @@ def solve_model(
 ) -> Reports:
     """Newton's method for convex problems, and a descent to a local minimum for the others."""
     is_nonlinear = any(c.nonlinear for c in model.constraints)
-    is_convex = model.is_affine and not is_nonlinear
-    is_convex = is_convex and (not model.is_variational or looks_convex(model, start.x))
     if is_nonlinear and not (model.is_variational and _is_default(options)):
         raise ProblemError(
             "A constraint that is not affine needs an objective, and the default method: leave out "
             "the options of the papers' algorithms."
         )
-    if is_convex or not model.is_variational:
-        return _newton_steps(model, start, linear, tolerance, options, is_convex=is_convex)
+    is_affine = model.is_affine and not is_nonlinear
+    problem = (model, start, linear, tolerance, options)
+    if not model.is_variational or (is_affine and model.is_convex):
+        steps = _newton_steps(*problem, is_convex=is_affine)
+        return _naming_a_ray(model, steps) if model.is_variational else steps
 
     subproblems: Subproblems = FullSpace(_solve_subproblem, linear, tolerance)
-    if descends_at_once(model, options):
-        if isinstance(model, ControlModel) and suits_reduced_space(model):
-            subproblems = ReducedSpace(model, linear, tolerance, subproblems)
-        steps = descend(model, start, subproblems, tolerance)
+    at_once = descends_at_once(model, options)
+    if at_once and isinstance(model, ControlModel) and suits_reduced_space(model):
+        subproblems = ReducedSpace(model, linear, tolerance, subproblems)
+
+    def descent(origin: Iterate) -> Reports:
+        judge = partial(judged, model, tolerance=tolerance, decrement=subproblems.decrement)
+        return verified(partial(descend, model, subproblems), judge, origin, tolerance)
+
+    if at_once:
+        steps = descent(start)
     else:
-        steps = _newton_steps(model, start, linear, tolerance, options, is_convex=False)
+        is_convex = is_affine and looks_convex(model, start.x)
+        steps = _newton_steps(*problem, is_convex=is_convex)
         if options.may_change_method:
-            steps = _then(steps, partial(descend, model, start, subproblems, tolerance), FAILURES)
-    may_descend = options.may_change_method
-    return past_saddles(steps, model, start, subproblems, tolerance, may_descend=may_descend)
+            steps = _then(steps, partial(descent, start), (Stalled,) if is_convex else FAILURES)
+    further = descent if options.may_change_method else None
+    steps = past_saddles(steps, model, start, subproblems, tolerance, further)
+    return _naming_a_ray(model, steps) if is_affine else steps
 
 
 def descends_at_once(model: Model, options: MethodOptions) -> bool:
@@ -62,6 +76,19 @@ def descends_at_once(model: Model, options: MethodOptions) -> bool:
     """
     is_nonlinear = isinstance(model, ControlModel) and not (model.is_affine or model.needs_balance)
     return _is_default(options) and (is_nonlinear or any(c.nonlinear for c in model.constraints))
+
+
+def examine(
+    model: Model,
+    iterate: Iterate,
+    linear: LinearSolver,
+    tolerance: float,
+    penalty: float | None = None,
+) -> Report:
+    """The test of optimality on a given iterate, for the problem or the one with this penalty."""
+    report = report_on(with_affine_constraints(model, iterate), iterate, linear, penalty)
+    decrement = partial(newton_decrement, linear)
+    return judged(model, report, tolerance, decrement, is_regularized=penalty is not None)[0]
 
 
 def _is_default(options: MethodOptions) -> bool:
@@ -78,24 +105,45 @@ def _newton_steps(
     is_convex: bool,
 ) -> Reports:
     """Newton's method on active sets comes first, and a safe method takes over from it."""
-    problem = (model, start, linear, tolerance)
-    active_sets = partial(solve_in_stages, *problem, options)
-    least_squares = partial(solve_in_stages, *problem, options, LeastSquares)
-    central_path = partial(central_path_with_crossover, *problem)
 
+    def stages(kind: type[Globalization] | None, origin: Iterate, accuracy: float) -> Reports:
+        own = options if origin is start else options.for_a_solved_start()
+        return solve_in_stages(model, origin, linear, accuracy, own, kind)
+
+    def promising(origin: Iterate, accuracy: float) -> Reports:
+        return while_promising(model, origin, accuracy, partial(stages, None, origin, accuracy))
+
+    def path(origin: Iterate, accuracy: float) -> Reports:
+        return central_path_with_crossover(model, origin, linear, accuracy)
+
+    def tested(method: Callable[[Iterate, float], Reports]) -> Callable[[], Reports]:
+        if isinstance(model, AlgebraicModel):  # Its own residual is each row's backward error.
+            return partial(method, start, tolerance)
+        judge = partial(
+            judged,
+            model,
+            tolerance=tolerance,
+            decrement=partial(newton_decrement, linear),
+            is_regularized=options.penalties is not None,
+        )
+        return partial(verified, method, judge, start, tolerance)
+
+    active_sets, least_squares = (tested(partial(stages, kind)) for kind in (None, LeastSquares))
+    is_from_this_mesh = start.is_warm and not start.is_prolonged
     if not options.may_change_method:
         methods = [least_squares if options.method == "least-squares" else active_sets]
     elif not is_convex:
         methods = [active_sets]
     elif options.tunes_active_sets:
-        methods = [active_sets, central_path]
-    elif solution := report_if_solved(model, start, tolerance):
-        return iter([solution])
-    elif any(c.admissible.cones() is None for c in model.constraints):
+        methods = [active_sets, tested(path)]
+    elif (
+        is_from_this_mesh and (found := examine(model, start, linear, tolerance)).error <= tolerance
+    ):
+        return iter([replace(found, phase="interior-point")])
+    elif not model.constraints or any(c.admissible.cones() is None for c in model.constraints):
         methods = [active_sets]
     else:  # The central path fails if the problem is infeasible. Penalties then show by how much.
-        trial = partial(while_promising, model, start, tolerance, active_sets)
-        methods = [trial, central_path, active_sets]
+        methods = [tested(promising), tested(path), active_sets]
     steps = _first_that_succeeds(methods)
     if not model.is_variational and options.may_change_method:
         # Without an objective to lower, the safe method is to lower the residual.
@@ -132,26 +180,47 @@ def _then(
         yield from method()
 
 
+def _naming_a_ray(model: Model, steps: Reports) -> Reports:
+    """The steps. They end with `Unbounded` once one that falls steeply is shown to be a ray."""
+    previous: BlockVector | None = None
+    lowest = None
+    for report in steps:
+        yield report
+        if report.is_step and previous is not None and lowest is not None:
+            x, is_runaway = report.iterate.x, report.objective < lowest - abs(lowest) / 10
+            if is_runaway and report.objective < 0 and proves_unbounded(model, x, x - previous):
+                raise Unbounded
+        if report.is_step or previous is None:
+            previous, lowest = report.iterate.x, report.objective
+
+
 def _first_that_succeeds(methods: Sequence[Callable[[], Reports]]) -> Reports:
     """One method after the other.
 
-    Inexact steps can make a feasible problem look infeasible, so the next method is tried then too.
-    If none succeeds, the last report is the least infeasible iterate. That of the active set
-    method is preferred, since its penalties minimize the violation.
+    If none succeeds and the violation has stayed, the last report is the best compromise. That of
+    the active set method is preferred, since its penalties minimize the violation.
     """
-    least_infeasible = None
+    compromise, is_proven, failure = None, False, None
     for method in methods:
-        report = None
+        suspect = None
         try:
             for report in method():
+                if report.is_step and suspect is None and seems_infeasible(report):
+                    suspect = report
+                elif report.is_step and not seems_infeasible(report) and report.error < 1e-3:
+                    suspect = None
                 yield report
             return
+        except Infeasible:
+            suspect, is_proven = report, True
         except FAILURES as error:
             failure = error.with_traceback(None)
-            is_preferred = report is not None and report.phase == "active-set"
-            if isinstance(error, Infeasible) and (is_preferred or least_infeasible is None):
-                least_infeasible = report
-    if least_infeasible is None:
+        if suspect is not None and (compromise is None or suspect.phase == "active-set"):
+            compromise = suspect
+        if is_proven and compromise is not None and compromise.phase == "active-set":
+            break
+    if compromise is None:
+        assert failure is not None
         raise failure
-    yield replace(least_infeasible, step_active_sets=None)  # It is not a further step.
-    raise Infeasible
+    yield replace(compromise, step_active_sets=None)  # It is not a further step.
+    raise Infeasible(is_proven=is_proven)

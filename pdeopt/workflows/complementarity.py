@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -16,6 +17,7 @@ from pdeopt.output.step import Step
 from pdeopt.parallel import count, largest
 from pdeopt.solvers.algebraic import BLOCK, AlgebraicModel
 from pdeopt.solvers.iterate import Iterate
+from pdeopt.solvers.strategy import solve_model
 from pdeopt.workflows.adapters import Adapter
 from pdeopt.workflows.context import solving
 from pdeopt.workflows.history import History
@@ -95,7 +97,9 @@ def solve_complementarity(
             is_matrix_free=isinstance(matrix, MatrixFree),
         )
         history = History(model, linear, model.constraints[0].violation)
-        history.solve(Iterate(x), settings.tolerance or _TOLERANCE, settings)
+        tolerance = settings.tolerance or _TOLERANCE
+        begin = partial(solve_model, model, Iterate(x), linear, tolerance, settings)
+        history.solve(Iterate(x), begin, tolerance, settings)
 
     PETSc.garbage_cleanup(comm)  # The copies of the user's objects live on this communicator.
 

@@ -1,6 +1,7 @@
 """Running a method to its end, and recording its steps."""
 
 from collections.abc import Callable
+from itertools import takewhile
 
 import numpy as np
 
@@ -11,10 +12,11 @@ from pdeopt.output.result import Result
 from pdeopt.output.step import Step
 from pdeopt.parallel import Array, totals_and_largest
 from pdeopt.solvers.failures import FAILURES, Stalled
-from pdeopt.solvers.iterate import Iterate, Report
+from pdeopt.solvers.iterate import Iterate, Report, Reports
 from pdeopt.solvers.model import ControlModel, Model
-from pdeopt.solvers.strategy import solve_model
 from pdeopt.workflows.options import Options
+
+_RECENT = 10
 
 
 class History:
@@ -57,24 +59,25 @@ class History:
     def solve(
         self,
         start: Iterate,
+        begin: Callable[[], Reports],
         tolerance: float,
         options: Options,
         *,
-        prepare: Callable[[Iterate], Iterate] = lambda start: start,
         show: Callable[[BlockVector], None] = lambda _: None,
         between_steps: Callable[[], None] = lambda: None,
     ) -> None:
-        """Iterate from `prepare(start)` until the method converges or fails.
+        """Follow a method until it converges or fails.
 
         Args:
+            begin: Prepares the start, and gives the method's reports.
             show: Puts an iterate where the user's callback can see it.
             between_steps: Is called after each step but the last. It may raise.
         """
         model, self.report = self._model, Report.unsolved(self._model, start)
         try:
-            start = prepare(start)
+            reports = begin()
             self._recorded_iterations = self._krylov_iterations()
-            for report in solve_model(model, start, self._linear, tolerance, options):
+            for report in reports:
                 self._record(report)
                 if report.is_step and options.callback is not None:
                     show(report.iterate.x)
@@ -82,7 +85,8 @@ class History:
                         options.callback(self.steps[-1])
                 if report.error > tolerance:
                     if len(self.steps) >= (limit := options.max_iterations):
-                        raise Stalled(f"max_iterations = {limit} is reached. Raise it")
+                        advice = ". Raise it" if self._is_progressing() else ", without progress"
+                        raise Stalled(f"max_iterations = {limit} is reached{advice}")
                     if report.is_step:
                         between_steps()
         except FAILURES as error:
@@ -94,6 +98,19 @@ class History:
     def explanation(self) -> str:
         """The failure in words."""
         return f"No solution was found: {self.failure}. The residual is {self.report.error:.1e}."
+
+    def _is_progressing(self) -> bool:
+        """Whether the latest steps have lowered the residual, or a descent's merit, any further."""
+        steps = list(takewhile(lambda s: s.phase == self.steps[-1].phase, reversed(self.steps)))
+        recent, earlier = steps[:_RECENT], steps[_RECENT:]
+        if not earlier:
+            return True
+        residual, merit = (
+            [min(getattr(step, measure) for step in part) for part in (recent, earlier)]
+            for measure in ("residual", "merit")
+        )
+        has_descended = recent[0].phase == "descent" and merit[0] < merit[1] - 1e-6 * abs(merit[1])
+        return has_descended or residual[0] < 0.9 * residual[1]
 
     def _solver_name(self, report: Report) -> str:
         if report.is_reduced:

@@ -7,11 +7,12 @@ from numbers import Integral
 
 from pdeopt.discretization.forms.shared_cache import with_shared_cache
 from pdeopt.domain.domain import Domain
-from pdeopt.errors import ConvergenceError, Interrupted, ProblemError
+from pdeopt.errors import ConvergenceError, Interrupted, ProblemError, warn
 from pdeopt.failures import failing_together
 from pdeopt.model.problem import Problem, unknowns_of
 from pdeopt.output.result import Result
 from pdeopt.workflows.checkpointing import LevelInfo
+from pdeopt.workflows.explanation import InfeasibleError
 from pdeopt.workflows.job import Job, parameters_of
 from pdeopt.workflows.options import Options
 from pdeopt.workflows.run import Solved, run
@@ -33,7 +34,7 @@ class Levels:
 
     Args:
         first: Describes the first level.
-        refinements: The uniform ones that will follow, for the size check.
+        refinements: The uniform ones that will follow.
     """
 
     def __init__(
@@ -48,7 +49,15 @@ class Levels:
 
         A `neighbour` is the start if its problem has the same kinds of unknowns.
         """
-        return self.solve_and_keep(domain, neighbour).result
+        try:
+            return self.solve_and_keep(domain, neighbour).result
+        except InfeasibleError as error:
+            if len(self._results) >= self._refinements:
+                raise
+            # A finer mesh has more freedom, and another discretization error.
+            warn(f"Level {len(self._results)} has no feasible point, so the next starts afresh.")
+            self._results.append(result := error.result)
+            return result
 
     def solve_and_keep(self, domain: Domain, neighbour: Result | None = None) -> Solved:
         """As `solve`, with the matrices that the result was found with."""
@@ -56,12 +65,12 @@ class Levels:
         previous = self._results[-1] if level else neighbour
         if previous is not None and (reason := self._job.poll()[0]):
             raise self._job.interruption(reason, previous)
-        if level:
-            penalties = None if options.penalties is None else options.penalties[-1:]
-            options = replace(options, start=previous, continuation=None, penalties=penalties)
+        if level and previous is not None and previous.converged:
+            options = replace(options.for_a_solved_start(), start=previous)
         problem = with_shared_cache(domain.mesh.comm, partial(self._built, domain), {})
         check_size(problem, max(self._refinements - level, 0))
-        if neighbour is not None and _elements(neighbour.problem) == _elements(problem):
+        is_solved = neighbour is not None and neighbour.converged
+        if neighbour and is_solved and _elements(neighbour.problem) == _elements(problem):
             options = replace(options, start=neighbour)
         is_mesh_given = self._first.is_mesh_given or not level
         info = replace(self._first, level=level, is_mesh_given=is_mesh_given)

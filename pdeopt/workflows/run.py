@@ -7,22 +7,22 @@ from functools import partial
 from pdeopt.discretization.blocks import is_state_bound
 from pdeopt.discretization.discrete import DiscreteModel, DiscreteProblem
 from pdeopt.discretization.systems.control import ControlSystem
+from pdeopt.discretization.systems.equilibrated import equilibrated
 from pdeopt.discretization.transient.discrete import discretize
 from pdeopt.domain.domain import cell_count, refinements_of
-from pdeopt.errors import ConvergenceError, ProblemError
+from pdeopt.errors import ProblemError
 from pdeopt.linalg.solver import LinearSolver
-from pdeopt.model.kinks import advice_on_kinks
 from pdeopt.model.problem import Problem, is_linear_quadratic
 from pdeopt.output.result import Result, details_of
-from pdeopt.solvers.active_set.stages import optimality_error
 from pdeopt.solvers.descent.quadratic import with_affine_constraints
 from pdeopt.solvers.descent.start import feasible_start, within_bounds
-from pdeopt.solvers.failures import Infeasible
-from pdeopt.solvers.iterate import Iterate
-from pdeopt.solvers.strategy import descends_at_once
+from pdeopt.solvers.iterate import Iterate, Reports
+from pdeopt.solvers.model import ControlModel, Model
+from pdeopt.solvers.strategy import descends_at_once, examine, solve_model
 from pdeopt.solvers.system import starts
 from pdeopt.workflows.checkpointing import Checkpointer, LevelInfo
 from pdeopt.workflows.context import solving
+from pdeopt.workflows.explanation import failure_of
 from pdeopt.workflows.history import History
 from pdeopt.workflows.job import Job
 from pdeopt.workflows.options import Options
@@ -77,25 +77,15 @@ def _run(problem: Problem, options: Options, job: Job, info: LevelInfo) -> Solve
 
     history.solve(
         start,
+        partial(_begin, model, start, linear, tolerance, options),
         tolerance,
         options,
-        prepare=partial(_prepared, model, linear, options),
         show=discrete.unknowns.write,
         between_steps=partial(checkpointer.after_step, result_so_far),
     )
     result = result_so_far()
-    if isinstance(history.failure, Infeasible):
-        violations = discrete.describe_violations(history.report.iterate.x)
-        where = "" if is_linear_quadratic(problem) else ", at least near this start"
-        message = (
-            f"The problem is infeasible{where}. In the best compromise, {violations}. "
-            "Loosen or drop a constraint."
-        )
-        raise ConvergenceError(message, result)
     if history.failure:
-        raise ConvergenceError(
-            f"{history.explanation()} {advice_on_kinks(problem)}".strip(), result
-        )
+        raise failure_of(discrete, model, history, result)
     return Solved(checkpointer.keep(result), discrete, model)
 
 
@@ -115,11 +105,10 @@ def _is_still_solved(
     if not (past.converged and past.residual <= tolerance):
         return False
     penalty = None if options.penalties is None else options.penalties[-1]
-    start = _prepared(model, linear, options, start)
-    return (
-        optimality_error(with_affine_constraints(model, start), start, linear, penalty)
-        <= tolerance / _SAFETY
-    )
+    start = _with_state(model, options, start)
+    system, scaling = equilibrated(model, start.x)
+    found = examine(system, scaling.scaled_iterate(start), linear, tolerance, penalty)
+    return found.error <= tolerance / _SAFETY
 
 
 def _tolerance(model: DiscreteModel, options: Options) -> float:
@@ -158,21 +147,37 @@ def first_iterate(discrete: DiscreteProblem, start: str | Result | None) -> Iter
     return Iterate(x)
 
 
-def _prepared(
-    model: DiscreteModel, linear: LinearSolver, options: Options, start: Iterate
-) -> Iterate:
-    """The start with the state and the adjoint that belong to it."""
+def _begin(
+    model: DiscreteModel, start: Iterate, linear: LinearSolver, tolerance: float, options: Options
+) -> Reports:
+    """Prepare the start, and run the methods in units of their own."""
+    start = _with_state(model, options, start)
+    system, scaling = equilibrated(model, start.x)
+    start = _with_adjoint(system, linear, options, scaling.scaled_iterate(start))
+    return map(scaling.original_report, solve_model(system, start, linear, tolerance, options))
+
+
+def _with_state(model: DiscreteModel, options: Options, start: Iterate) -> Iterate:
+    """The start with the state that a nonlinear equation gives for it."""
     if isinstance(options.start, Result):
-        path_point = start.path_point and _prepared(model, linear, options, start.path_point)
+        path_point = start.path_point and _with_state(model, options, start.path_point)
         return replace(start, x=model.with_boundary_multipliers(start.x), path_point=path_point)
-    x = start.x
-    if isinstance(model, ControlSystem) and model.needs_balance:
+    if not isinstance(model, ControlSystem) or model.is_affine or model.needs_balance:
         return start
-    if isinstance(model, ControlSystem) and not model.is_affine:
-        x = feasible_start(model, model.with_state_guessed(x))
-        model.check_objective(x)
+    x = model.with_state_guessed(start.x)
+    system, scaling = equilibrated(model, x)
+    x = scaling.original(feasible_start(system, scaling.scaled(x)))
+    model.check_objective(x)
+    return Iterate(x)
+
+
+def _with_adjoint(model: Model, linear: LinearSolver, options: Options, start: Iterate) -> Iterate:
+    """The start with the state and the adjoint that belong to it, unless a method finds those."""
+    needs_balance = isinstance(model, ControlModel) and model.needs_balance
+    if isinstance(options.start, Result) or needs_balance:
+        return start
     if options.start == "unconstrained":
-        return Iterate(starts.unconstrained(with_affine_constraints(model, Iterate(x)), x, linear))
+        return Iterate(starts.unconstrained(with_affine_constraints(model, start), start.x, linear))
     if descends_at_once(model, options):
-        return Iterate(x)
-    return Iterate(starts.with_state_and_adjoint(model, x, linear, _START_ACCURACY))
+        return start
+    return Iterate(starts.with_state_and_adjoint(model, start.x, linear, _START_ACCURACY))

@@ -23,12 +23,12 @@ from pdeopt.model.problem import Problem, may_contain
 from pdeopt.model.validation import as_tuple
 from pdeopt.output.result import Result, details_of
 from pdeopt.parallel import Array, total
-from pdeopt.solvers.active_set.stages import optimality_error
 from pdeopt.solvers.constraint import l1_cost
 from pdeopt.solvers.descent.quadratic import with_affine_constraints
 from pdeopt.solvers.iterate import Iterate
 from pdeopt.solvers.model import Model, primal_blocks
 from pdeopt.solvers.sensitivity import solution_change
+from pdeopt.solvers.strategy import examine
 from pdeopt.workflows.context import solving
 from pdeopt.workflows.keywords import DiscreteKeywords, documenting_options
 from pdeopt.workflows.options import Options
@@ -137,7 +137,7 @@ def _solution(
     model = discrete.model_at(start.x)
     x, multipliers = model.with_boundary_multipliers(start.x), dict(start.multipliers)
     iterate = Iterate(x, multipliers)
-    if optimality_error(with_affine_constraints(model, iterate), iterate, linear) > _STALE:
+    if examine(model, iterate, linear, _STALE).error > _STALE:
         raise ProblemError("The result does not solve its problem any more. Solve it again.")
     pairs = zip(discrete.constraints.sampled, details_of(result).constraints, strict=True)
     for rows, fields in ((s.rows, fields) for s, fields in pairs if s.rows.name in multipliers):

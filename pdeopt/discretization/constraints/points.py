@@ -15,7 +15,13 @@ from pdeopt.discretization.spaces import numbering
 from pdeopt.discretization.spaces.regions import Selection
 from pdeopt.domain.domain import owned_cell_count
 from pdeopt.linalg.sparse import Diagonal, Sparse
-from pdeopt.model.expressions import at_zero, components_of, expanded, is_uniform
+from pdeopt.model.expressions import (
+    at_zero,
+    components_of,
+    expanded,
+    is_uniform,
+    with_branches_apart,
+)
 from pdeopt.parallel import Array, Indices, Mask
 
 
@@ -88,7 +94,9 @@ class ConstraintPoints:
             derivative = expanded(ufl.derivative(expression, function, ufl.TestFunction(space)))
             if ufl.algorithms.extract_arguments(derivative):
                 dofs = numbering.dofs_in_cells(space, cells)[:, None]
-                gradient[name] = self._matrix(function, rows, dofs, sample(derivative))
+                gradient[name] = self._matrix(
+                    function, rows, dofs, sample(with_branches_apart(derivative))
+                )
         offset[rows] = sample(at_zero(expanded(expression), unknowns.values()))[..., 0]
         return gradient, offset
 

@@ -13,9 +13,10 @@ from pdeopt.discretization.systems.null_space import NullSpace
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.sparse import Diagonal, Sparse
+from pdeopt.model.convexity import has_convex_quadratic_objective
 from pdeopt.model.measurements import Measurements
 from pdeopt.model.problem import Problem, tested_with_adjoint
-from pdeopt.parallel import mean
+from pdeopt.parallel import Array
 from pdeopt.solvers.constraint import Constraint, l1_cost
 from pdeopt.solvers.scales.control import ControlLayout, ControlScales, Evolution, residual_sizes
 
@@ -50,15 +51,16 @@ class ControlSystem:
         weights = {p: 1.0 - unknowns.controlled_dofs[y] for y, p in controlled.items()}
         form = tested_with_adjoint(problem, unknowns.equations)
         self._equation = unknowns.functional(form, weights)
-        operators = self._operators(x)
-        self._kappa = {y: mean(self.comm, operators[y].row_norms) / 2 or 1.0 for y in controlled}
+        self.fields, operators = unknowns.fields(), self.operators(x)
+        self._kappa = {y: self._typical_diagonal(y, operators[y]) for y in controlled}
         self._equations = [self._equation] + [
-            unknowns.functional(c.form, {p: self._kappa[y] * c.row_weights})
+            unknowns.functional(c.form, {p: self._kappa[y][: len(c.row_weights)] * c.row_weights})
             for y, p in controlled.items()
             for c in unknowns.controlled[y]
         ]
         self._parts = [*self._costs, *self._equations]
         self.is_affine = all(part.is_quadratic for part in self._parts)
+        self.is_convex = self.is_affine and has_convex_quadratic_objective(problem)
         self.has_coefficient_control = self._has_coefficient_control()
         self.equation_solver = solvers.for_equation(is_reused=self.has_coefficient_control)
         self.cost_preconditioner = solvers.for_costs()
@@ -68,7 +70,7 @@ class ControlSystem:
             rows, keys = self.adjoints.values(), self._first_derivatives(unknowns.primal)
             check_finite(role, part.gradient(x, rows), part.hessian(x, keys), 0.0, unknowns)
         self.null_space = self._null_space(x)
-        self._layout = ControlLayout(
+        self.layout = ControlLayout(
             comm=self.comm,
             fixed=self.fixed,
             adjoints=self.adjoints,
@@ -77,8 +79,9 @@ class ControlSystem:
             dirichlet_controls=unknowns.dirichlet_controls,
             evolution=self._evolution(operators),
         )
-        self._data_sizes = residual_sizes(self._layout, self.residual(x), operators)
-        self._point, self._first_point = BlockVector(), x
+        self._data_sizes = residual_sizes(self.layout, self.residual(x), operators)
+        self._point, self.first_point = BlockVector(), x
+        self._scales: ControlScales | None = None
         if self.is_affine:
             self.check_objective(x)
             self._linearize(x)
@@ -88,7 +91,10 @@ class ControlSystem:
     def scales(self) -> ControlScales:
         """The typical sizes at the latest Jacobian."""
         if not self._point:
-            self._linearize(self._first_point)
+            self._linearize(self.first_point)
+        if self._scales is None:
+            parts = (self._jacobian, self._operators, self._data_sizes)
+            self._scales = ControlScales(self.layout, *parts)
         return self._scales
 
     def check_objective(self, x: BlockVector) -> None:
@@ -194,10 +200,18 @@ class ControlSystem:
     def _linearize(self, x: BlockVector) -> None:
         self._point = x
         self._jacobian = sum((part.hessian(x) for part in self._parts), self.null_space.springs)
-        operators = self._operators(x)
-        self._scales = ControlScales(self._layout, self._jacobian, operators, self._data_sizes)
+        self._operators, self._scales = self.operators(x), None
 
-    def _operators(self, x: BlockVector) -> dict[str, Sparse]:
+    def _typical_diagonal(self, state: str, operator: Sparse) -> Array:
+        """That of each field, at all its dofs."""
+        ones = np.ones(len(self.fixed[state]))
+        # The entries between two fields would mix their units.
+        own = np.abs(operator.diagonal) if state in self.fields.splits else operator.row_norms / 2
+        sums, dofs = self.fields.sums({state: own}, {state: ones})
+        return ones * self.fields.spread(np.where(sums > 0, sums / np.maximum(dofs, 1), 1.0), state)
+
+    def operators(self, x: BlockVector) -> dict[str, Sparse]:
+        """Each equation's derivative by its own state, with its rows at Dirichlet dofs too."""
         return {
             state: self._equation.unweighted(x, adjoint, state)
             or Diagonal(self.comm, np.zeros(len(self.fixed[state])))

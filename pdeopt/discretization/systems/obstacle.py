@@ -11,6 +11,7 @@ from pdeopt.discretization.systems.diagnosis import check_finite
 from pdeopt.discretization.systems.null_space import NullSpace
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
+from pdeopt.model.convexity import has_convex_quadratic_objective
 from pdeopt.model.expressions import degree_in, derivative_of
 from pdeopt.model.problem import Problem
 from pdeopt.parallel import total
@@ -42,6 +43,8 @@ class ObstacleSystem:
             self._form = unknowns.equations[0]
         self._derivative = derivative_of(self._form, y, ufl.TrialFunction(space))
         self.is_affine = degree_in(self._form, [y]) <= 1
+        self.is_convex = self.is_variational and has_convex_quadratic_objective(problem)
+        self.fields = unknowns.fields()
 
         self.null_space = NullSpace(unknowns, {STATE: STATE})
         self._assemble_jacobian(x)

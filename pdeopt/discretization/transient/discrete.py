@@ -8,6 +8,7 @@ from pdeopt.discretization.constraints.pointwise import DiscreteConstraint
 from pdeopt.discretization.discrete import DiscreteModel, DiscreteProblem, Settings
 from pdeopt.discretization.forms.assembly import Assembler
 from pdeopt.discretization.spaces.transfer import Transfers
+from pdeopt.discretization.systems.equilibrated import equilibrated
 from pdeopt.discretization.transient.constraints import StepConstraints, sample_in_time
 from pdeopt.discretization.transient.linear_solvers import TransientSolvers
 from pdeopt.discretization.transient.system import TransientSystem
@@ -34,7 +35,8 @@ class TransientProblem(DiscreteProblem):
         """The optimality system, first assembled at x."""
         model = TransientSystem(self.unknowns, self.constraints.enforced, x, self._solvers)
         if model.is_affine:  # The scales of any other are not known before its state is.
-            self._solvers.conditioning = max(map(model.scales.coupling, model.controls))
+            scales = equilibrated(model, x)[0].scales
+            self._solvers.conditioning = max(map(scales.coupling, model.controls))
         return model
 
     def _unknowns(self, assembler: Assembler) -> TransientUnknowns:

@@ -48,7 +48,8 @@ def _is_hopeless(model: Model, start: Iterate) -> bool:
     """Whether a control has no cost, or the start shows that the central path is needed."""
     penalized = (start.multiplier(c) for c in model.constraints if c.is_penalized)
     needed_path = start.path_point is not None and any(count(model.comm, m) for m in penalized)
-    return needed_path or BARRIER in start.penalties or bool(damping(model))
+    has_no_cost = bool(model.constraints and damping(model))
+    return needed_path or BARRIER in start.penalties or has_no_cost
 
 
 def _penalty_budget(model: Model, start: Iterate, active: Sequence[Constraint]) -> int:

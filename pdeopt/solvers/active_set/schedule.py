@@ -7,7 +7,8 @@ from pdeopt.solvers.failures import Stalled
 from pdeopt.solvers.iterate import Iterate
 
 _GROWTH = 10.0
-_LIMIT = 1e12
+# The range is an estimate, and misses how far a state has decayed on its way from the control.
+_LIMIT = 1e30
 
 
 @dataclass(frozen=True)

@@ -24,16 +24,15 @@ from pdeopt.solvers.iterate import Iterate, Report, Reports
 from pdeopt.solvers.model import Model
 from pdeopt.solvers.norm import ratio
 from pdeopt.solvers.options import MethodOptions
-from pdeopt.solvers.system.duality import duality_error, objective_range
 from pdeopt.solvers.system.newton import Globalization, Newton, NewtonStep
-from pdeopt.solvers.system.optimality import (
-    check_feasible,
+from pdeopt.solvers.system.sizes import (
     constraint_error,
     objective_change,
     typical_change,
 )
 from pdeopt.solvers.system.system import Evaluation, System, Term
-from pdeopt.solvers.system.terms import ConstraintTerm, ProximalTerm, damping, exact_term
+from pdeopt.solvers.system.terms import ConstraintTerm, ExtraCost, damping, exact_term
+from pdeopt.solvers.verdict.certificates import check_feasible
 
 # A stage ends once its own error is this fraction of what the next shift will add to it.
 _STAGE_ACCURACY = 0.1
@@ -69,23 +68,22 @@ def solve_in_stages(
         if report.error <= tolerance and not schedule.has_prescribed_stages:
             return
         if schedule.shifts:
-            check_feasible(report, change)
+            check_feasible(model, report)
         start, is_continued = report.iterate, schedule.shifts
         stage = schedule.after(stage, solver.constraint_errors, tolerance)
 
 
-def optimality_error(
+def report_on(
     model: Model, iterate: Iterate, linear: LinearSolver, penalty: float | None = None
-) -> float:
-    """How far an iterate is from solving the problem, or the one with this penalty. Collective."""
-    # A stiff penalty would magnify a violation that is within the tolerance into a large residual.
-    softest = {c.name: min(model.scales.penalty_range(c)) for c in model.constraints}
+) -> Report:
+    """The report on an iterate as it stands, in the problem or in the one with this penalty."""
     options = MethodOptions(penalties=None if penalty is None else [penalty])
-    start = replace(iterate, penalties=softest)
-    error = next(solve_in_stages(model, start, linear, 0.0, options)).error
-    if penalty is None:  # The end of the central path shows its optimality by its duality gap.
-        error = min(error, duality_error(model, iterate, objective_range(model, iterate.x))[0])
-    return error
+    report = next(solve_in_stages(model, iterate, linear, 0.0, options))
+    if penalty is not None:
+        return report
+    # A stiff penalty would magnify a violation that is within the tolerance into a multiplier.
+    known = {c.name: iterate.multiplier(c) for c in model.constraints if not c.is_box}
+    return replace(report, iterate=Iterate(iterate.x, {**report.iterate.multipliers, **known}))
 
 
 class _StageSolver:
@@ -176,7 +174,7 @@ class _StageSolver:
     def _extra_cost(self) -> Iterator[Term]:
         for name in self._model.controls if self._stage.cost_factor != 1.0 else ():
             extra = (self._stage.cost_factor - 1.0) * self._model.scales.curvature(name)
-            yield ProximalTerm(name, Diagonal(self._model.comm, extra), np.zeros(len(extra)))
+            yield ExtraCost(name, Diagonal(self._model.comm, extra))
 
     def _report(self, point: Evaluation, step: NewtonStep | None) -> Report:
         x = point.x.only(self._model.fixed)

@@ -15,14 +15,14 @@ _DIRECT_STEPS, _ITERATIVE_STEPS = 60, 12
 _SOLVE_ACCURACY = 1e-6
 # Where a coarser mesh had none, negative curvature is near zero, and is found at once.
 _FEW_STEPS, _ROUGH_ACCURACY = 3, 1e-3
-_ROUNDING = 1e-10
+_ROUNDING, _PRODUCTS = 1e-10, 100
 
 
 def looks_convex(model: Model, x: BlockVector) -> bool:
     """Whether the Hessian in state and controls passes the cheap tests for being semidefinite.
 
     These are its principal minors of order one and two, its row sums, and its curvature along x.
-    Tracking objectives pass, and are spared the search for negative curvature.
+    They are necessary conditions, which choose the method and prove nothing.
     """
     comm, free = model.comm, {name: ~model.fixed[name] for name in primal_blocks(model)}
     hessian = model.jacobian(x).only(free)
@@ -42,6 +42,40 @@ def looks_convex(model: Model, x: BlockVector) -> bool:
     products = [x[name] @ part for name, part in (hessian @ x).items()]
     failed, scale, curvature = totals(comm, faults, squares, products)
     return not failed and curvature >= -1e-14 * scale
+
+
+def is_semidefinite(model: Model, x: BlockVector) -> bool:
+    """Whether the Hessian in state and controls is shown to be, so that no saddle is possible.
+
+    Conjugate gradients from a random start converge without meeting negative curvature only if
+    there is none. That takes few iterations for mass matrices, and they give up on others.
+    """
+    if not looks_convex(model, x):
+        return False
+    comm, hessian = model.comm, model.jacobian(x).only(primal_blocks(model))
+    diagonals = {i: block.diagonal * ~model.fixed[i] for (i, j), block in hessian.items() if i == j}
+    roots = {name: np.where(d > 0, d, np.inf) ** -0.5 for name, d in diagonals.items()}
+    random = np.random.default_rng(comm.rank)
+
+    def times(vector: BlockVector) -> BlockVector:
+        return (hessian @ vector.times(roots)).times(roots)
+
+    # A right side in the matrix's range keeps the iteration out of its kernel.
+    direction = residual = times(
+        BlockVector({n: random.normal(size=len(r)) for n, r in roots.items()})
+    )
+    square = residual.dot(residual, comm)
+    goal = _ROUNDING**2 * square
+    for _ in range(_PRODUCTS):
+        if square <= goal:
+            return True
+        image = times(direction)
+        if not (curvature := direction.dot(image, comm)) > 0:
+            return False
+        residual, before = residual - (square / curvature) * image, square
+        square = residual.dot(residual, comm)
+        direction = residual + (square / before) * direction
+    return False
 
 
 def negative_curvature(

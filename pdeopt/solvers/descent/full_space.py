@@ -12,10 +12,10 @@ from pdeopt.solvers.descent.trust import Trust
 from pdeopt.solvers.failures import Infeasible, Stalled
 from pdeopt.solvers.iterate import Iterate, Report, Reports
 from pdeopt.solvers.model import Model
-from pdeopt.solvers.system.duality import duality_error, objective_range
-from pdeopt.solvers.system.optimality import constraint_error, typical_change
+from pdeopt.solvers.system.sizes import MEASURED_ERROR_WEIGHT, constraint_error, typical_change
 from pdeopt.solvers.system.system import System
 from pdeopt.solvers.system.terms import GivenMultipliers, exact_term
+from pdeopt.solvers.verdict.verification import newton_decrement, optimality_of
 
 type Method = Callable[[Model, Iterate, LinearSolver, float], Reports]
 
@@ -31,7 +31,6 @@ class FullSpace:
 
     def __init__(self, method: Method, linear: LinearSolver, tolerance: float) -> None:
         self._method, self._linear, self._tolerance = method, linear, tolerance
-        self._range = 0.0
 
     def propose(
         self, quadratic: Quadratic, start: Iterate, trust: Trust, error: float
@@ -42,7 +41,6 @@ class FullSpace:
         # A start that is nearly solved must not pass for the solution.
         tolerance = max(min(0.3 * self._tolerance, error / 50 or 1.0), _FORCING_TERM * error**2)
         is_feasible, path_point = True, None
-        self._range = objective_range(damped, (start.path_point or start).x)
         try:
             for report in self._method(damped, start, self._linear, tolerance):
                 path_point = report.path_point or path_point
@@ -81,7 +79,8 @@ class FullSpace:
                 )
         iterate, error = Iterate(x, multipliers), max(errors)
         if error > self._tolerance:  # The end of a central path has no exact active set.
-            error = min(error, duality_error(reached, iterate, self._range)[0])
+            found = optimality_of(reached, iterate, self._tolerance)
+            error = min(error, MEASURED_ERROR_WEIGHT * found.error)
         return replace(
             proposal.report,
             iterate=iterate,
@@ -90,6 +89,10 @@ class FullSpace:
             restart=None,
             linearization=(System(reached, system.terms), point),
         )
+
+    def decrement(self, report: Report, gradient: BlockVector) -> float:
+        """With the whole Newton matrix."""
+        return newton_decrement(self._linear, report, gradient)
 
     def negative_curvature(self, report: Report, *, is_likely: bool) -> BlockVector | None:
         """By Lanczos's method on the inverse, which finds the eigenvalues near zero first."""

@@ -21,7 +21,7 @@ from pdeopt.solvers.model import Model, primal_blocks
 _NEAR = 0.1
 
 
-def descend(model: Model, start: Iterate, subproblems: Subproblems, tolerance: float) -> Reports:
+def descend(model: Model, subproblems: Subproblems, start: Iterate, tolerance: float) -> Reports:
     """Report each step on the way to a stationary point."""
     iterate = replace(start, x=feasible_start(model, start.x))
     iterate = iterate if start.is_warm else replace(iterate, x=with_adjoint(model, iterate))

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pdeopt.parallel import Array, Mask, count, total
+from pdeopt.parallel import Array, Mask, count, largest, total
 from pdeopt.solvers.descent.feasible_steps import FeasibleSteps
 
 type Operator = Callable[[Array], Array]
@@ -17,7 +17,7 @@ type Operator = Callable[[Array], Array]
 _MAX_FACES, _MAX_ITERATIONS, _MAX_TRIALS = 10, 500, 12
 # A stage ends when its gain falls to this share of the best.
 _SLOW_PROGRESS = 0.1
-_ARMIJO = 0.01
+_ARMIJO, _DECREMENT_ACCURACY, _WEAK = 0.01, 1e-2, 1e-8
 # Earlier directions are kept up to this many numbers on a rank.
 _MEMORY = 40_000_000
 
@@ -91,9 +91,19 @@ class ProjectedCG:
         """Of the rows, at the step."""
         return self._feasible.project(self.step - self._gradient / self._feasible.metric)[1]
 
-    def negative_curvature(self, iterations: int) -> Array | None:
-        """Look for a direction of negative curvature on the face, from a random residual."""
+    def decrement(self, gradient: Array) -> float:
+        """What the minimum on the face gains from this gradient."""
         precondition = self._within(*self._face())
+        goal = _DECREMENT_ACCURACY**2 * self._dot(*precondition(gradient))
+        found = self.conjugate_gradients(precondition, gradient, goal, _MAX_ITERATIONS)
+        return abs(self._dot(gradient, found.step)) / 2
+
+    def negative_curvature(self, iterations: int) -> Array | None:
+        """Look for a direction of negative curvature on the face, from a random residual.
+
+        A bound without a multiplier holds nothing, and is left out.
+        """
+        precondition = self._within(*self._face(_WEAK))
         random = np.random.default_rng(self._comm.rank).random(len(self.step)) - 0.25
         residual, preconditioned = precondition(random * np.sqrt(self._feasible.metric))
         goal = 1e-12 * self._dot(residual, preconditioned)
@@ -143,12 +153,19 @@ class ProjectedCG:
         left = max(self._radius**2 - self._dot(start, self._norm * start), 0.0)
         return float((np.sqrt(mixed**2 + square * left) - mixed) / square)
 
-    def _face(self) -> tuple[Mask, list[Array]]:
-        """The unknowns that no bound holds, and the normals of the rows that hold."""
+    def _face(self, weak: float | None = None) -> tuple[Mask, list[Array]]:
+        """The unknowns that no bound holds, and the normals of the rows that hold.
+
+        Args:
+            weak: If given, a bound holds only with more than this share of the largest slope.
+        """
         feasible, step, multipliers = self._feasible, self.step, self.multipliers()
         pairs = list(zip(multipliers, feasible.rows, strict=True))
         slope = sum((multiplier * row.normal for multiplier, row in pairs), self._gradient)
         held = ((step <= feasible.lower) & (slope >= 0)) | ((step >= feasible.upper) & (slope <= 0))
+        if weak is not None:
+            is_firm = np.abs(slope) > weak * largest(self._comm, slope * held)
+            held &= is_firm | (feasible.lower == feasible.upper)
         return ~held, [row.normal for m, row in pairs if m or row.lower == row.upper]
 
     def _within(

@@ -23,11 +23,12 @@ class Quadratic:
         constraint_curvature: What the nonlinear constraints add to the Hessian.
     """
 
-    is_affine = True
+    is_affine, is_convex = True, False
 
     def __init__(self, model: Model, iterate: Iterate) -> None:
         self.comm, self.fixed, self.adjoints = model.comm, model.fixed, model.adjoints
         self.controls, self.x, self.is_variational = model.controls, iterate.x, model.is_variational
+        self.fields = model.fields
         self.constraints = [constraint.linearized(self.x) for constraint in model.constraints]
         self._tangents = self.constraints
         self._gradient = model.residual(self.x)

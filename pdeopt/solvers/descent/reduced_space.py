@@ -25,9 +25,10 @@ from pdeopt.solvers.descent.trust import Trust
 from pdeopt.solvers.failures import Infeasible
 from pdeopt.solvers.iterate import Iterate, Report
 from pdeopt.solvers.model import ControlModel
-from pdeopt.solvers.system.duality import duality_error, objective_range
+from pdeopt.solvers.system.sizes import MEASURED_ERROR_WEIGHT
 from pdeopt.solvers.system.starts import boxes_of
 from pdeopt.solvers.system.terms import damping
+from pdeopt.solvers.verdict.verification import optimality_of
 
 # The projection's work grows exponentially with the integral constraints.
 _MAX_ROWS = 2
@@ -105,12 +106,17 @@ class ReducedSpace:
         report = next(solve_in_stages(reached, Iterate(reached.x, multipliers), self._linear, 0.0))
         error = report.error
         if error > self._tolerance and damping(reached):  # Without a cost, no active set is firm.
-            error = min(
-                error,
-                duality_error(reached, report.iterate, objective_range(reached, reached.x))[0],
-            )
+            found = optimality_of(reached, report.iterate, self._tolerance)
+            error = min(error, MEASURED_ERROR_WEIGHT * found.error)
         products, self._products = self._products, 0
         return replace(report, error=error, is_reduced=True, own_iterations=products, restart=None)
+
+    def decrement(self, report: Report, gradient: BlockVector) -> float:
+        """By conjugate gradients."""
+        quadratic = Quadratic(self._model, report.iterate)
+        hessian = self._reduced_hessian(quadratic)
+        solver = self._solver(quadratic, hessian, self._metric(quadratic, hessian), 0.0)
+        return solver.decrement(hessian.reduced(gradient).flat())
 
     def negative_curvature(self, report: Report, *, is_likely: bool) -> BlockVector | None:
         """By conjugate gradients, which fail on a matrix that is not positive."""

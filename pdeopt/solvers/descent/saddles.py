@@ -1,13 +1,13 @@
 """Leaving a stationary point that is no minimum. All is collective."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from pdeopt.linalg.blocks import BlockVector
-from pdeopt.solvers.descent.curvature import looks_convex
+from pdeopt.solvers.descent.curvature import is_semidefinite
 from pdeopt.solvers.descent.merit import Merit
-from pdeopt.solvers.descent.method import descend
 from pdeopt.solvers.descent.quadratic import Quadratic, with_affine_constraints
 from pdeopt.solvers.descent.state import restored
 from pdeopt.solvers.descent.subproblem import Subproblems
@@ -22,14 +22,13 @@ def past_saddles(
     start: Iterate,
     subproblems: Subproblems,
     tolerance: float,
-    *,
-    may_descend: bool,
+    descend: Callable[[Iterate], Reports] | None,
 ) -> Reports:
     """The steps to a stationary point, and a descent from it for as long as it is a saddle."""
     while True:
         for report in steps:
             yield report
-        if looks_convex(with_affine_constraints(model, report.iterate), report.iterate.x):
+        if is_semidefinite(with_affine_constraints(model, report.iterate), report.iterate.x):
             return
         # A coarser mesh has already shown the curvature of the smooth directions.
         direction = subproblems.negative_curvature(report, is_likely=not start.is_prolonged)
@@ -37,9 +36,9 @@ def past_saddles(
         if lower is None:
             return
         yield replace(report, error=1.0, step_active_sets=None)
-        if not may_descend:
+        if descend is None:
             raise Stalled("the iteration ended at a saddle point")
-        steps = descend(model, Iterate(lower), subproblems, tolerance)
+        steps = descend(Iterate(lower))
 
 
 def _lower_point(

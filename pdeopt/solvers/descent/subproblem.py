@@ -45,5 +45,8 @@ class Subproblems(Protocol):
     def report(self, reached: Quadratic, proposal: Proposal) -> Report:
         """On the point that the step has reached, with the proposal's multipliers."""
 
+    def decrement(self, report: Report, gradient: BlockVector) -> float:
+        """What a Newton step on the active set would gain from this gradient."""
+
     def negative_curvature(self, report: Report, *, is_likely: bool) -> BlockVector | None:
         """A direction that keeps the equation and the active set, if a search finds one."""

@@ -15,7 +15,7 @@ from pdeopt.solvers.constraint import Constraint, Enforcement, zeros_name
 from pdeopt.solvers.failures import Stalled
 from pdeopt.solvers.norm import Norm
 from pdeopt.solvers.system.conditions import Condition, Equations
-from pdeopt.solvers.system.optimality import constraint_error
+from pdeopt.solvers.system.sizes import constraint_error
 from pdeopt.solvers.system.system import Term
 
 # A pair is well centred if s ∘ z is within this factor of its target.

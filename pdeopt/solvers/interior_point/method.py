@@ -7,12 +7,13 @@ steps on each mesh if one central path is followed across the meshes.
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from pdeopt.convex.sets import ActiveSet, Interval
 from pdeopt.linalg.solver import LinearSolver
-from pdeopt.parallel import count, total
+from pdeopt.parallel import count
 from pdeopt.solvers.constraint import Constraint, Enforcement
 from pdeopt.solvers.failures import Stalled
 from pdeopt.solvers.interior_point.rounding import rounded
@@ -21,11 +22,12 @@ from pdeopt.solvers.interior_point.step import BarrierStep
 from pdeopt.solvers.iterate import BARRIER, Iterate, Report, Reports
 from pdeopt.solvers.model import Model
 from pdeopt.solvers.norm import ratio
-from pdeopt.solvers.system.duality import duality_error, gap_scale, objective_range
 from pdeopt.solvers.system.newton import Newton
-from pdeopt.solvers.system.optimality import check_feasible
+from pdeopt.solvers.system.sizes import MEASURED_ERROR_WEIGHT, objective_range
 from pdeopt.solvers.system.system import Evaluation, System
 from pdeopt.solvers.system.terms import damping, exact_term
+from pdeopt.solvers.verdict.certificates import check_feasible
+from pdeopt.solvers.verdict.verification import optimality_of
 
 _MAX_STEPS = 100
 # The steps that may pass with a closed gap before the equations hold too. Where the feasible set
@@ -38,6 +40,8 @@ _ROUNDING_GAP = 1e-7
 _JOINING_GAP = 300
 # If its first predictor is shorter than this, it has joined too late.
 _BLOCKED = 0.15
+# An objective that vanishes is measured against this share of its estimated range.
+_VANISHING = 1e-6
 
 
 def follow_central_path(
@@ -59,8 +63,7 @@ def follow_central_path(
         yield report
         if report.error <= tolerance:
             return
-        if path.lagrangian_is_lower_bound():
-            check_feasible(report, path.objective_range)
+        check_feasible(model, report)
     raise Stalled("neither active sets nor interior points make progress")
 
 
@@ -75,8 +78,8 @@ class _CentralPath:
         self, model: Model, start: Iterate, linear: LinearSolver, tolerance: float
     ) -> None:
         self._model, self._linear, self._tolerance = model, linear, tolerance
-        self.objective_range = objective_range(model, start.x)
-        self._objective = model.objective(start.x)
+        self._range = self._floor = objective_range(model, start.x)
+        self._objective = self._first_objective = model.objective(start.x)
         self._final_gap = max(tolerance, _ROUNDING_GAP)
         self._path_point: Iterate | None = None
         self._untried_start = start if BARRIER in start.penalties else None
@@ -87,7 +90,7 @@ class _CentralPath:
 
     def step(self) -> Report:
         """Predict how far the gap can fall, and step towards that point of the path."""
-        gap, scale = self._gap, gap_scale(self._objective, self.objective_range)
+        gap, scale = self._gap, self._gap_scale()
         relative_gap = min(max(gap / scale, self._final_gap), 1.0)
         for barrier in self._barriers:
             barrier.regularize(min(3 * relative_gap, 1e-4) * spread(barrier, self._point.x))
@@ -113,6 +116,7 @@ class _CentralPath:
         step, length = step.corrected(target / self._degree, 0.3 * relative_gap**0.75)
         for barrier, direction in step.pairs():
             barrier.advance(direction, length)
+        self._newton.system.relax(step.change, step.jacobian)
         self._point = self._newton.system.at(self._point.x + length * step.change)
         self._gap = sum(barrier.gap() for barrier in self._barriers)
         report = self._report(active_sets, length)
@@ -131,9 +135,13 @@ class _CentralPath:
     def round(self, report: Report) -> Report:
         """The solution on the active sets. If its error is too large, the path leads further."""
         iterate = rounded(self._newton, self._point.x, report.active_sets)
-        error, iterate = duality_error(self._model, iterate, self.objective_range)
-        self._final_gap = min(self._final_gap, self._relative_gap() or 1.0) / 10
+        decrement = partial(self._newton.decrement, self._point)
+        found = optimality_of(self._model, iterate, self._tolerance, decrement)
+        error, iterate = MEASURED_ERROR_WEIGHT * found.error, found.iterate
         objective = self._model.objective(iterate.x)
+        if _VANISHING * self._floor > abs(objective):  # The gap was measured too leniently.
+            self._floor = max(abs(objective) / _VANISHING, self._floor / 1e3)
+        self._final_gap = min(self._final_gap, self._relative_gap() or 1.0) / 10
         return replace(
             report,
             iterate=iterate,
@@ -144,34 +152,29 @@ class _CentralPath:
             restart=report.restart if error > self._tolerance else None,
         )
 
-    def lagrangian_is_lower_bound(self) -> bool:
-        """Whether x nearly minimizes it: each block is solved to 1 %, or no worse than at first."""
-        norms = self._point.norms
-        return all(
-            residual <= max(1e-2 * norms[name].residual_scale, self._first_residuals[name])
-            for name, residual in self._residuals().items()
-        )
-
     def _begin(self, start: Iterate) -> None:
         model = self._model
         # An equality has no interior, so it gets a multiplier in place of a barrier.
         equalities = [c for c in model.constraints if _is_equality(c)]
         inequalities = [c for c in model.constraints if c not in equalities]
         self._equalities = [exact_term(model, c, start.multiplier(c)) for c in equalities]
-        self._barriers = first_barriers(model, inequalities, start, self.objective_range)
+        self._barriers = first_barriers(model, inequalities, start, self._range)
         system = System(model, [*self._barriers, *self._equalities, *damping(model)])
         self._newton = Newton(system, self._linear, self._tolerance)
         self._point = system.at_start(start.x)
-        self._first_residuals = self._residuals()
         self._degree = degree(self._barriers) or 1.0
         self._gap = sum(barrier.gap() for barrier in self._barriers)
 
-    def _residuals(self) -> dict[str, float]:
-        conditions = self._point.linearized.items()
-        return {name: total(self._model.comm, np.abs(c.residual)) for name, c in conditions}
+    def _gap_scale(self) -> float:
+        """The objective, but no more than its change: a constant in it must not widen the gap."""
+        size, change = (
+            abs(self._objective),
+            max(self._range, self._objective - self._first_objective),
+        )
+        return (min(size, change) + _VANISHING * self._floor) / MEASURED_ERROR_WEIGHT
 
     def _relative_gap(self) -> float:
-        return self._gap / gap_scale(self._objective, self.objective_range)
+        return self._gap / self._gap_scale()
 
     def _joining_gap(self) -> float:
         multipliers = {b.constraint.name: b.multiplier for b in self._barriers}

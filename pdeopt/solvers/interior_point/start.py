@@ -10,8 +10,8 @@ from pdeopt.solvers.constraint import Constraint
 from pdeopt.solvers.interior_point.barriers import Barrier, barriers_of
 from pdeopt.solvers.iterate import BARRIER, Iterate
 from pdeopt.solvers.model import Model
-from pdeopt.solvers.system.duality import balancing_multipliers
-from pdeopt.solvers.system.optimality import typical_change
+from pdeopt.solvers.system.sizes import typical_change
+from pdeopt.solvers.verdict.optimality import balancing_multipliers
 
 
 def first_barriers(

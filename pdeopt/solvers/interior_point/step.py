@@ -24,6 +24,7 @@ class BarrierStep:
     Its aim may change between solves, which all use one matrix and each improve on the last.
 
     Attributes:
+        jacobian: The system's, with the barriers.
         change: Of the unknowns.
         directions: For each barrier. They agree with `change`, and aim at μ = 0 at first.
     """
@@ -31,7 +32,8 @@ class BarrierStep:
     def __init__(self, newton: Newton, barriers: Sequence[Barrier], point: Evaluation) -> None:
         system, self._linear, self._barriers = newton.system, newton.linear, barriers
         self._point, self._comm = point, system.comm
-        _, self._rhs = newton.prepare(point, system.jacobian(point.x))
+        self.jacobian = system.jacobian(point.x)
+        _, self._rhs = newton.prepare(point, self.jacobian)
         others = (term.jacobian(point.x) for term in system.terms if term not in barriers)
         own = system.model.jacobian(point.x.only(system.model.fixed))
         self._without_barriers = sum(others, own)

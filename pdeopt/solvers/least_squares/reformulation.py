@@ -9,7 +9,7 @@ import numpy as np
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.linalg.least_squares import Stacked
 from pdeopt.parallel import Array, total
-from pdeopt.solvers.system.optimality import objective_change, typical_change
+from pdeopt.solvers.system.sizes import objective_change, typical_change
 from pdeopt.solvers.system.system import Evaluation, System
 from pdeopt.solvers.system.terms import MultiplierTerm
 

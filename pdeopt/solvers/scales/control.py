@@ -16,7 +16,7 @@ from mpi4py import MPI
 
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
 from pdeopt.linalg.sparse import Sparse
-from pdeopt.parallel import Array, mean, totals, totals_and_largest
+from pdeopt.parallel import Array, count, mean, totals, totals_and_largest
 from pdeopt.solvers.constraint import Constraint
 from pdeopt.solvers.norm import Norm
 from pdeopt.solvers.scales.common import (
@@ -72,6 +72,14 @@ class ControlLayout:
     dimension: int
     dirichlet_controls: Collection[str] = ()
     evolution: Evolution | None = None
+
+    def epsilon(self) -> float:
+        """ε, for the dofs that one field of the state has in one step."""
+        nodes = count(self.comm, ~np.concatenate([self.fixed[state] for state in self.adjoints]))
+        steps = self.evolution.steps if self.evolution else 1
+        return inverse_condition_number(
+            max(nodes // steps // len(self.adjoints), 1), self.dimension
+        )
 
 
 class ControlScales:
@@ -146,7 +154,6 @@ class ControlScales:
             cost_term = np.sqrt(self._sums["cost", name] * self._sums["H"]) * state_size
             adjoint_term = max(self._adjoint_term(name, sizes), cost_term)
             scales[name] = leading[name] + _FLOOR * adjoint_term
-            sizes[name] = max(sizes[name], _FLOOR * adjoint_term / self._sums["smooth", name])
         return {
             name: Norm.with_bounded_rounding(
                 scales[name],

@@ -93,15 +93,29 @@ class Newton:
             trial = system.at(x + self.linear.solve(rhs, _FORCING_TERM))
 
         # While the active set stays, so does the matrix, and the solve only needs finishing.
-        error = np.inf
-        while self.tolerance < trial.error < error / 2 and system.is_affine_between(point, trial):
-            error = trial.error
-            x, rhs = on_active_set(trial, jacobian)
-            reduction = self._reduction_to_finish(trial)
+        error, before = np.inf, point.x
+        while self.tolerance < trial.error < np.inf and system.is_affine_between(point, trial):
+            if system.is_damped and system.relax(trial.x - before, jacobian):
+                x, rhs = self.prepare(trial, jacobian := system.jacobian(trial.x))
+            elif trial.error < error / 2:
+                x, rhs = on_active_set(trial, jacobian)
+            else:
+                break
+            error, reduction = trial.error, self._reduction_to_finish(trial)
+            before = trial.x if system.is_damped else before
             del trial  # Its memory is needed.
             x += self.linear.solve(rhs, reduction)
             trial = system.at(x)
         return trial
+
+    def decrement(self, point: Evaluation, gradient: BlockVector) -> float:
+        """What a step on the point's active set gains from this gradient: ½ gᵀH⁻¹g."""
+        system, rhs = self.system, 0.0 * point.x + gradient
+        while True:
+            self.prepare(point, jacobian := system.jacobian(point.x))
+            step = self.linear.solve(rhs, _FORCING_TERM)
+            if not system.relax(step, jacobian):
+                return abs(step.dot(gradient, system.comm)) / 2
 
     def prepare(self, point: Evaluation, jacobian: BlockMatrix) -> tuple[BlockVector, BlockVector]:
         """Hand the matrix to the linear solver. Returns the step's origin and right-hand side."""

@@ -8,7 +8,7 @@ import numpy as np
 from pdeopt.convex.sets import Interval
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.linalg.solver import LinearSolver
-from pdeopt.parallel import total
+from pdeopt.parallel import count, total
 from pdeopt.solvers.constraint import Constraint
 from pdeopt.solvers.failures import Stalled
 from pdeopt.solvers.model import Model
@@ -20,8 +20,12 @@ _MAX_STEPS, _MAX_HALVINGS, _ARMIJO = 50, 40, 1e-4
 
 
 def clipped(constraints: Sequence[Constraint], x: BlockVector) -> BlockVector:
-    """x within its boxes."""
-    return x.replacing({name: box.project(x[name]) for name, box in boxes_of(constraints).items()})
+    """x within its boxes. A block that is so already stays the same array. Collective."""
+    for constraint in constraints:
+        for name, box in boxes_of([constraint]).items():
+            if count(constraint.comm, (x[name] < box.lower) | (x[name] > box.upper)):
+                x = x.replacing({name: box.project(x[name])})
+    return x
 
 
 def start_at_bounds(constraints: Sequence[Constraint], x: BlockVector) -> BlockVector:

@@ -39,7 +39,7 @@ class Evaluation:
 class Term:
     """An addition to the system. By default it adds nothing. All methods are collective."""
 
-    is_piecewise_affine = True
+    is_piecewise_affine, is_damping = True, False
 
     def unknowns(self) -> BlockVector:
         """The first values of the blocks that the term adds."""
@@ -67,6 +67,10 @@ class Term:
         """The active set of its constraint, by name."""
         return {}
 
+    def relax(self, change: BlockVector, jacobian: BlockMatrix) -> bool:
+        """Lower a regularization that has held back this change. Returns whether it has done so."""
+        return False
+
 
 class System:
     """The sum of a model and some terms. All methods are collective."""
@@ -77,6 +81,7 @@ class System:
         self.conditions: dict[str, Condition] = {
             name: Equations(fixed) for name, fixed in model.fixed.items()
         }
+        self.is_damped = any(term.is_damping for term in terms)
         self._added = BlockVector()
         self._compared: tuple[object, object, int] | None = None
         for term in terms:
@@ -134,6 +139,10 @@ class System:
         """A generalized derivative of F at x."""
         own = x.only(self.model.fixed)
         return sum((term.jacobian(x) for term in self.terms), self.model.jacobian(own))
+
+    def relax(self, change: BlockVector, jacobian: BlockMatrix) -> bool:
+        """Lower what has held back a change that this matrix gave. Returns whether any has."""
+        return bool(sum(term.relax(change, jacobian) for term in self.terms))
 
     def changes(self, before: Evaluation, after: Evaluation) -> int:
         """The number of points that enter or leave an active set."""

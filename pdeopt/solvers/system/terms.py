@@ -1,4 +1,4 @@
-"""The terms that enforce a constraint exactly, as a box or by a multiplier, and proximal terms."""
+"""The terms that enforce a constraint exactly, as a box or by a multiplier, and further costs."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
@@ -11,7 +11,7 @@ from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.sparse import Diagonal, Sparse
 from pdeopt.parallel import Array, Mask, largest, total
 from pdeopt.solvers.constraint import Constraint, Enforcement, zeros_name
-from pdeopt.solvers.model import Model
+from pdeopt.solvers.model import Model, primal_blocks
 from pdeopt.solvers.norm import Norm
 from pdeopt.solvers.system.conditions import (
     Box,
@@ -23,6 +23,8 @@ from pdeopt.solvers.system.conditions import (
 from pdeopt.solvers.system.system import Evaluation, Term
 
 _BORDER_REGULARIZATION = 1e-6
+# The share of a step's curvature from which damping falls, and the factor by which it may.
+_MOST_DAMPING, _LEAST_DAMPING = 0.1, 1e-12
 
 
 class ConstraintTerm(Term, ABC):
@@ -216,24 +218,48 @@ class GivenMultipliers(Term):
         return self._load
 
 
-class ProximalTerm(Term):
-    """The extra cost ½ Σ weight (x - centre)² on one block.
+class ExtraCost(Term):
+    """The further cost ½ x · weight x on one block."""
 
-    Without a centre it is the current iterate: the term then only damps the step.
-    """
-
-    def __init__(self, block: str, weight: Sparse, centre: Array | None) -> None:
-        self._block, self._weight, self._centre = block, weight, centre
+    def __init__(self, block: str, weight: Sparse) -> None:
+        self._block, self._weight = block, weight
 
     def residual(self, x: BlockVector) -> BlockVector:
         """Its gradient."""
-        if self._centre is None:
-            return BlockVector()
-        return BlockVector({self._block: self._weight @ (x[self._block] - self._centre)})
+        return BlockVector({self._block: self._weight @ x[self._block]})
 
     def jacobian(self, x: BlockVector) -> BlockMatrix:
         """Its Hessian."""
         return BlockMatrix({(self._block, self._block): self._weight})
+
+
+class Damping(Term):
+    """A cost of the step, which keeps Newton's matrix regular where a control has none of its own.
+
+    It adds nothing to the residual. Its share of the curvature along a step is the share of the
+    gradient that the step leaves. So it starts from an estimate, and falls where that is large.
+    """
+
+    is_damping = True
+
+    def __init__(self, model: Model, weights: Mapping[str, Array]) -> None:
+        self._model, self._factor = model, 1.0
+        self._matrix = BlockMatrix({(n, n): Diagonal(model.comm, w) for n, w in weights.items()})
+
+    def jacobian(self, x: BlockVector) -> BlockMatrix:
+        """Its Hessian."""
+        return self._matrix
+
+    def relax(self, change: BlockVector, jacobian: BlockMatrix) -> bool:
+        """Aim at a tenth of the share that is borne."""
+        comm, change = self._model.comm, change.only(primal_blocks(self._model))
+        own, whole = (change.dot(matrix @ change, comm) for matrix in (self._matrix, jacobian))
+        if not own > _MOST_DAMPING * abs(whole) or self._factor <= _LEAST_DAMPING:
+            return False
+        fall = float(np.clip(_MOST_DAMPING / 10 * abs(whole - own) / own, 1e-4, 0.1))
+        self._factor *= fall
+        self._matrix = BlockMatrix({key: block.times(fall) for key, block in self._matrix.items()})
+        return True
 
 
 def exact_term(
@@ -270,10 +296,7 @@ def exact_term(
 
 
 def damping(model: Model) -> list[Term]:
-    """The terms that keep Newton's matrix regular where a control has no cost. Collective."""
-    weights = {name: model.scales.damping(name) for name in model.controls}
-    return [
-        ProximalTerm(name, Diagonal(model.comm, weight), None)
-        for name, weight in weights.items()
-        if weight is not None
-    ]
+    """The `Damping`, if a control has no cost somewhere. Collective."""
+    found = {name: model.scales.damping(name) for name in model.controls}
+    weights = {name: weight for name, weight in found.items() if weight is not None}
+    return [Damping(model, weights)] if weights else []

@@ -1,20 +1,16 @@
-"""The sizes of the objective and of constraints, against which errors are measured. Collective."""
+"""Estimated sizes of the objective and of constraints, which steer the methods. Collective."""
 
 import numpy as np
 
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.parallel import Array, largest, total
 from pdeopt.solvers.constraint import Constraint, Enforcement
-from pdeopt.solvers.failures import Infeasible
-from pdeopt.solvers.iterate import Report
 from pdeopt.solvers.model import Model
 from pdeopt.solvers.norm import ratio
 
 # The solvers' tolerance is a tenth of the user's, since a residual only estimates the objective's
 # error. A violation or a duality gap is that error itself, and keeps a margin of two.
 MEASURED_ERROR_WEIGHT = 0.2
-# A lower bound that is this many times the objective's size shows that there is no feasible point.
-_INFEASIBLE = 1e7
 
 
 def objective_change(model: Model, x: BlockVector) -> float:
@@ -32,6 +28,12 @@ def objective_change(model: Model, x: BlockVector) -> float:
         penalty = model.scales.penalty_range(constraint)[0]
         change += penalty * total(model.comm, constraint.weights * violation**2)
     return change or abs(model.objective(x)) or 1.0
+
+
+def objective_range(model: Model, x: BlockVector) -> float:
+    """Roughly how far the objective falls to its minimum, from x or from zero."""
+    # Measured from x alone, a better start would ask for a smaller gap, in the end below rounding.
+    return max(objective_change(model, x), objective_change(model, x.times(model.fixed)))
 
 
 def typical_change(model: Model, constraint: Constraint, objective_change: float) -> float:
@@ -71,9 +73,3 @@ def constraint_error(
     objective_scale = abs(objective) + 1e-6 * scale * total(comm, multipliers)
     violation = ratio(MEASURED_ERROR_WEIGHT * largest(comm, defects), scale)
     return max(violation, ratio(total(comm, multipliers * defects), objective_scale))
-
-
-def check_feasible(report: Report, objective_change: float) -> None:
-    """Raise `Infeasible` if the Lagrangian, a lower bound of the optimum, grows without bound."""
-    if report.merit - report.objective > _INFEASIBLE * (abs(report.objective) + objective_change):
-        raise Infeasible
