@@ -117,6 +117,10 @@ class DiscreteProblem:
 
     # A problem in time replaces the rest.
 
+    def with_first_guess(self, x: BlockVector) -> BlockVector:
+        """x with a guess in the states for which the user has given none."""
+        return x
+
     def _unknowns(self, assembler: Assembler) -> Unknowns:
         return Unknowns(self.problem, assembler)
 

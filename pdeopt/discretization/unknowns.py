@@ -13,6 +13,7 @@ from pdeopt.discretization.boundary import dirichlet_conditions
 from pdeopt.discretization.forms.assembly import Assembler, region_of
 from pdeopt.discretization.forms.derivatives import Derivatives
 from pdeopt.discretization.forms.masses import lumped_mass, measures_with
+from pdeopt.discretization.forms.reach import felt_through_gradient
 from pdeopt.discretization.spaces import numbering
 from pdeopt.discretization.spaces.fields import split_into_fields
 from pdeopt.discretization.spaces.regions import locate_largest
@@ -28,7 +29,7 @@ from pdeopt.model.problem import (
     prepared,
     states_of,
 )
-from pdeopt.parallel import Array, Mask, count, largest
+from pdeopt.parallel import Array, Mask, count, largest, mean
 from pdeopt.solvers.fields import Fields
 
 
@@ -48,6 +49,8 @@ class Unknowns:
         forms: These and the further ones.
         measures: Where each primal block lives. A control lives where the forms contain it.
         masses: The lumped masses of the controls, or of the state if there are none.
+        beside_facets: By control, the dofs that the forms contain only in a gradient on facets.
+            They are unknowns, which that gradient need not determine.
         fixed: The dofs that are no unknowns: Dirichlet dofs, and controls where they do not live.
         controlled: By state, the Dirichlet conditions that contain a control.
         controlled_dofs: By state, the dofs that these set.
@@ -88,7 +91,7 @@ class Unknowns:
         self.forms = [self.objective, *self.equations, *further]
         forms = [*self.forms, *self.boundary_forms]
         self.measures = {name: [problem.domain.dx] for name in self.states}
-        self.masses = {}
+        self.masses, self.beside_facets = {}, {}
         for name, control in self.controls.items():
             self.measures[name] = measures_with(forms, control) or [problem.domain.dx]
             self.masses[name] = self.mass(control.function_space, self.measures[name])
@@ -97,6 +100,7 @@ class Unknowns:
                     f"The {name} lives nowhere: the regions that it is integrated over are empty. "
                     "Note that ds covers no interior facet."
                 )
+            self._add_dofs_beside_facets(name, forms)
 
         fixed |= {name: mass == 0 for name, mass in self.masses.items()}
         self.fixed = {name: fixed[name] for name in self.functions}
@@ -104,6 +108,15 @@ class Unknowns:
             self.masses[STATE] = self.mass(self.states[STATE].function_space, self.measures[STATE])
         zeros = {name: np.zeros(len(mask)) for name, mask in self.fixed.items()}
         self.origin = BlockVector(zeros).replacing(values)
+
+    def _add_dofs_beside_facets(self, name: str, forms: Sequence[ufl.Form]) -> None:
+        comm, mass = self.domain.mesh.comm, self.masses[name]
+        if count(comm, mass == 0):
+            control, unknowns = self.controls[name], self.functions.values()
+            beside = felt_through_gradient(self.assembler, control, forms, unknowns) & (mass == 0)
+            if count(comm, beside):
+                self.masses[name] = np.where(beside, mean(comm, mass[mass > 0]), mass)
+                self.beside_facets[name] = beside
 
     def mass(self, space: fem.FunctionSpace, measures: Sequence[ufl.Measure]) -> Array:
         """The space's lumped mass under the measures. Collective."""
@@ -138,7 +151,7 @@ class Unknowns:
 
     def support(self, name: str) -> Mask:
         """The dofs of its Function at which a control lives."""
-        return ~self.fixed[name]
+        return ~(self.fixed[name] | self.beside_facets.get(name, False))
 
     def is_on_facets(self, name: str) -> bool:
         """Whether a block lives on facets alone."""

@@ -23,6 +23,11 @@ class DenseRows(Sparse):
         """The rows themselves, for a direct solver. Collective at first, and so is `rows`."""
         return self._columns.mat.transpose(PETSc.Mat())
 
+    @cached_property
+    def magnitude(self) -> Sparse:
+        """The matrix of the entries' magnitudes."""
+        return DenseRows(self._columns.magnitude)
+
     def __matmul__(self, other: Array) -> Array:  # type: ignore[override]
         return self._columns.transposed_times(other)
 

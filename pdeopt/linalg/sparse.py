@@ -229,6 +229,11 @@ class Diagonal(Sparse):
         return self.diagonal if np.all(self.diagonal >= 0) else np.abs(self.diagonal)
 
     @cached_property
+    def magnitude(self) -> Sparse:
+        """The matrix of the entries' magnitudes."""
+        return Diagonal(self.comm, self.row_norms, self._sizes)
+
+    @cached_property
     def mat(self) -> PETSc.Mat:
         """The PETSc matrix."""
         return petsc_matrix(self.comm, self.rows(), len(self.diagonal), self.shape[0], self._first)

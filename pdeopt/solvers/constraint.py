@@ -113,9 +113,9 @@ class Constraint:
         return reduce(np.add, (block @ change[name] for name, block in self.gradient.items()))
 
     def term_sizes(self, x: BlockVector) -> Array:
-        """A bound on the sum of magnitudes in each row of G x. Collective."""
+        """|G| |x|, the sum of magnitudes in each row. Collective."""
         blocks = self.gradient.items()
-        return reduce(np.add, (b.row_norms * largest(self.comm, x[name]) for name, b in blocks))
+        return reduce(np.add, (block.magnitude @ np.abs(x[name]) for name, block in blocks))
 
     def transposed_times(self, multiplier: Array) -> BlockVector:
         """Gᵀλ. Collective."""

@@ -102,12 +102,12 @@ def solution_change(
             solution's unknowns and its own Dirichlet values.
     """
     system = _system(model, model, solution)
-    point = system.at_start(solution.x)
-    Newton(system, linear, _ACCURACY).prepare(point, jacobian := system.jacobian(point.x))
+    point = _on_own_bounds(system, system.at_start(solution.x))
+    Newton(system, linear, _ACCURACY).prepare(point, damped := system.jacobian(point.x))
     active = point.block_active_sets
     systems = [_system(end, model, solution) for end, _ in ends]
     (low, low_rhs), (high, high_rhs) = (
-        on_active_set(s.with_active_sets(s.at_start(x), active), jacobian)
+        on_active_set(s.with_active_sets(s.at_start(x), active), damped)
         for s, (_, x) in zip(systems, ends, strict=True)
     )
     free = {name: condition.free for name, condition in point.linearized.items()}
@@ -125,6 +125,8 @@ def solution_change(
     for _ in range(_MAX_PASSES):
         further = linear.solve((rhs - jacobian @ step).times(free), _ACCURACY / 10)
         step += further
+        if system.relax(further, damped):
+            Newton(system, linear, _ACCURACY).prepare(point, damped := system.jacobian(point.x))
         change = high - low + step
         for lower, upper in penalties:
             increment = upper.increment(high + step) - lower.increment(low)
@@ -144,6 +146,18 @@ def solution_change(
         if isinstance(term, ConstraintTerm)
     )
     return SolutionChange(change.only(model.fixed), degenerate, is_solved)
+
+
+def _on_own_bounds(system: System, point: Evaluation) -> Evaluation:
+    """The point with the bounds that it lies on as the active ones.
+
+    Where a control has no cost, a prediction would turn rounding errors into active bounds.
+    """
+    chosen = point.block_active_sets
+    for term in system.terms:
+        if isinstance(term, BoxTerm):
+            chosen[term.block] = term.active_set_at(point)
+    return system.with_active_sets(point, chosen)
 
 
 def _system(model: Model, base: Model, solution: Iterate) -> System:

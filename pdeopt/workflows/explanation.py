@@ -1,12 +1,23 @@
 """Why a solve has failed, in the user's terms."""
 
+import numpy as np
+
 from pdeopt.discretization.discrete import DiscreteModel, DiscreteProblem
+from pdeopt.discretization.systems.control import ControlSystem
+from pdeopt.discretization.systems.equilibrated import equilibrated
 from pdeopt.errors import ConvergenceError
+from pdeopt.linalg.blocks import BlockVector
+from pdeopt.linalg.solver import LinearSolveError
 from pdeopt.model.kinks import advice_on_kinks
 from pdeopt.model.problem import is_linear_quadratic
 from pdeopt.output.result import Result
+from pdeopt.parallel import largest
 from pdeopt.solvers.failures import Infeasible, Unbounded
+from pdeopt.solvers.model import ControlModel
 from pdeopt.workflows.history import History
+
+# The optimality system squares this factor, and the mesh's own condition number with it.
+_NEARLY_SINGULAR = 1e4
 
 
 class InfeasibleError(ConvergenceError):
@@ -34,4 +45,28 @@ def failure_of(
         violations = discrete.describe_violations(history.report.iterate.x)
         advice = f"In the best compromise, {violations}. Loosen or drop a constraint."
         return InfeasibleError(f"{verdict}. {advice}", result)
-    return ConvergenceError(f"{history.explanation()} {advice_on_kinks(problem)}".strip(), result)
+    parts = (history.explanation(), _advice_on_singularity(model), advice_on_kinks(problem))
+    return ConvergenceError(" ".join(filter(None, parts)), result)
+
+
+def _advice_on_singularity(model: DiscreteModel) -> str:
+    """One solve shows how far the equation magnifies a load."""
+    if not isinstance(model, ControlSystem) or not model.is_affine:
+        return ""
+    system, scaling = equilibrated(model, model.first_point)
+    assert isinstance(system, ControlModel)
+    operator = system.operator(scaling.scaled(model.first_point), model.adjoints)
+    random = np.random.default_rng(model.comm.rank)
+    rows = sum(({row: block.row_norms} for (row, _), block in operator.items()), BlockVector())
+    load = rows.times({name: random.random(len(part)) for name, part in rows.items()})
+    try:
+        system.equation_solver.prepare(operator, {y: ~model.fixed[y] for y in model.adjoints})
+        response = system.equation_solver.solve(load, 1e-3).flat()
+    except LinearSolveError:
+        return "The equation may be singular, since it could not be solved on its own."
+    if (factor := largest(model.comm, response) * model.layout.epsilon()) < _NEARLY_SINGULAR:
+        return ""
+    return (
+        f"The equation is nearly singular or unstable: it magnifies some loads {factor:.0e} times "
+        "as much as diffusion would. Check for a missing boundary condition, or a weak gauge."
+    )

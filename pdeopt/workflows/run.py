@@ -143,7 +143,7 @@ def first_iterate(discrete: DiscreteProblem, start: str | Result | None) -> Iter
     constraints = discrete.constraints.enforced
     x = place(constraints, discrete.carry_over(given, {}).x)
     if given and discrete.unknowns.controls and not is_linear_quadratic(discrete.problem):
-        x = within_bounds(constraints, x, discrete.unknowns.fixed)
+        x = within_bounds(constraints, discrete.with_first_guess(x), discrete.unknowns.fixed)
     return Iterate(x)
 
 

@@ -19,7 +19,7 @@ from pdeopt.solvers.model import Model
 type Ends = dict[float, tuple[Model, BlockVector]]
 """By the shift of the Constant, in rising order: the model, and the solution's unknowns in it."""
 
-_FIRST_STEP, _FACTOR, _ATTEMPTS = 1e-4, 100.0, 4
+_FIRST_STEP, _FACTOR, _ATTEMPTS, _SHRINKINGS = 1e-4, 100.0, 12, 3
 # The second difference over the first. A central difference is wrong by about its square.
 _BEND = 3e-3
 _ROUNDING, _CLEAR = 1e-14, 1e7
@@ -44,21 +44,26 @@ class Variation:
         """The two models, and whether the data are smooth between them, to both sides."""
         values, is_moved = np.abs(self.constant.value), self.towards != 0
         sizes = np.where(values > 0, values, 1.0)[is_moved] / np.abs(self.towards[is_moved])
-        step, fallback = _FIRST_STEP * float(sizes.min()), None
-        may_grow = not values[is_moved].all()  # Zero says nothing of the Constant's scale.
-        for attempt in range(1, _ATTEMPTS + 1):
+        step = _FIRST_STEP * float(sizes.min())
+        found, factor = None, 0.0
+        for attempt in range(_ATTEMPTS):
             ends = self._at(step)
             is_linear, is_clear = self._examine(ends) if 0.0 not in ends else (False, True)
-            if is_linear and (is_clear or not may_grow or attempt == _ATTEMPTS):
+            # A small Constant may be added to a large one, which swallows its change.
+            factor = factor or (_FACTOR if is_linear else 1 / _FACTOR)
+            if is_linear and (is_clear or factor < 1):
                 return ends, True
-            may_grow &= is_linear
-            fallback = fallback or (ends if len(ends) == 2 else None)
-            step = step * _FACTOR if is_linear else step / _FACTOR
-        if fallback is None:
+            if factor > 1 and not is_linear:
+                break
+            found = ends if is_linear or (found is None and len(ends) == 2) else found
+            if factor < 1 and attempt == _SHRINKINGS:
+                break
+            step *= factor
+        if found is None:
             raise ProblemError(
                 "Any change of the Constant makes bounds cross, or changes how one is enforced."
             )
-        return fallback, False
+        return found, factor > 1
 
     def _at(self, step: float) -> Ends:
         ends = {}

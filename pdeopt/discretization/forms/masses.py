@@ -24,7 +24,7 @@ def lumped_mass(
 
     A dof that both cells and facets touch gets its mass from the cells.
     """
-    parts = nodal_components(space, "A control")
+    parts = nodal_components(space, "A control, or a state without a control,")
     tests = scalars_of(ufl.TestFunction(space))
     measures = list(measures)
     mass = np.zeros(owned_size(space))

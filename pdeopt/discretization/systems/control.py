@@ -77,6 +77,10 @@ class ControlSystem:
             masses=unknowns.masses,
             dimension=problem.domain.mesh.topology.dim,
             dirichlet_controls=unknowns.dirichlet_controls,
+            undetermined={
+                name: np.resize(mask, len(self.fixed[name]))
+                for name, mask in unknowns.beside_facets.items()
+            },
             evolution=self._evolution(operators),
         )
         self._data_sizes = residual_sizes(self.layout, self.residual(x), operators)

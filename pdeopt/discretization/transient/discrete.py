@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from dolfinx import fem
 
 from pdeopt.discretization.constraints.pointwise import DiscreteConstraint
@@ -16,7 +17,7 @@ from pdeopt.discretization.transient.trajectory import carried
 from pdeopt.discretization.transient.unknowns import TransientUnknowns
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.model.problem import Problem
-from pdeopt.parallel import Array
+from pdeopt.parallel import Array, count
 
 
 def discretize(problem: Problem, settings: Settings, transfers: Transfers) -> DiscreteProblem:
@@ -38,6 +39,14 @@ class TransientProblem(DiscreteProblem):
             scales = equilibrated(model, x)[0].scales
             self._solvers.conditioning = max(map(scales.coupling, model.controls))
         return model
+
+    def with_first_guess(self, x: BlockVector) -> BlockVector:
+        """A state that is still zero keeps its initial value, at which the forms are defined."""
+        unknowns, guesses = self.unknowns, {}
+        for name, initial in unknowns.initial.items():
+            if not count(self.comm, x[name] * ~unknowns.fixed[name]):
+                guesses[name] = np.tile(initial.value(x), unknowns.lengths[name])
+        return unknowns.admit(x.replacing(guesses))
 
     def _unknowns(self, assembler: Assembler) -> TransientUnknowns:
         return TransientUnknowns(self.problem, assembler)

@@ -9,7 +9,7 @@ from pdeopt.discretization.systems.null_space import NullSpace
 from pdeopt.discretization.transient.unknowns import TransientUnknowns
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.dense_rows import DenseRows
-from pdeopt.linalg.space_time.matrix import Identity, SpaceTime, by_step
+from pdeopt.linalg.space_time.matrix import Identity, SpaceTime, by_step, in_steps
 from pdeopt.linalg.sparse import Sparse
 
 
@@ -30,6 +30,9 @@ class StepNullSpace(NullSpace):
 
     def narrow(self, jacobian: BlockMatrix) -> None:
         """Keep what the equation's derivative in this matrix does not feel."""
+        # Growth may cancel the rate in the sum over the steps, so the first is examined alone.
+        first = {key: in_steps(block, self._steps).blocks for key, block in jacobian.items()}
+        super().narrow(BlockMatrix({key: own[0, 0] for key, own in first.items() if (0, 0) in own}))
         super().narrow(self._projected(jacobian))
 
     def anchor(

@@ -48,17 +48,22 @@ class Watchdog(Globalization):
     No single measure falls steadily on the way to a solution. So a step makes progress if it gives
     the smallest error so far, or the fewest changes of the active set, or the highest objective:
     the iterates are infeasible, and approach the optimal value from below. A cycle does none of it.
+    A rise that is far larger than the one before approaches nothing, and does not count.
     """
 
     def __init__(self) -> None:
         self._idle_steps, self._has_idled = 0, False
         self._previous: Mapping[str, ActiveSet] = {}
         self._best = np.full(3, np.finfo(float).max / 2)
+        self._objective = self._rise = np.nan
 
     def advance(self, newton: Newton, point: Evaluation) -> NewtonStep:
         """Take the step, shortened if it raises the error by running into a penalty."""
         if self._idle_steps >= _STEPS_WITHOUT_PROGRESS:
-            raise Stalled("the active set cycles")
+            has_sets = bool(newton.system.model.constraints)
+            raise Stalled(
+                "the active set cycles" if has_sets else "Newton's steps make no progress"
+            )
         system, model = newton.system, newton.system.model
         point = with_controls_projected(system, point)
         if self._has_idled:
@@ -82,6 +87,10 @@ class Watchdog(Globalization):
         # With a nonlinear model or a shortened step, a rising objective may as well be divergence.
         is_lower_bound = model.is_affine and model.is_variational and length == 1
         objective = model.objective(target.x) if is_lower_bound else -self._best[2]
+        if is_lower_bound:
+            rise, self._objective = objective - self._objective, objective
+            is_diverging, self._rise = rise > 2 * self._rise > 0, abs(rise)
+            objective = -self._best[2] if is_diverging else objective
         measures = np.array([target.error, system.changes(point, target), -objective])
         has_progressed = np.any(measures + np.abs(measures) * _LEAST_GAINS < self._best)
         self._idle_steps = 0 if has_progressed else self._idle_steps + 1

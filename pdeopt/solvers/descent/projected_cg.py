@@ -22,6 +22,10 @@ _ARMIJO, _DECREMENT_ACCURACY, _WEAK = 0.01, 1e-2, 1e-8
 _MEMORY = 40_000_000
 
 
+class IndefinitePreconditioner(Exception):  # noqa: N818
+    """It has given a direction that leads uphill."""
+
+
 @dataclass(frozen=True)
 class FaceStep:
     """What conjugate gradients have found.
@@ -180,7 +184,10 @@ class ProjectedCG:
         def within(residual: Array) -> tuple[Array, Array]:
             shares = inverse @ [self._dot(response, residual) for response in responses]
             residual = free * sum((-s * n for s, n in zip(shares, normals, strict=True)), residual)
-            return residual, precondition(residual)
+            direction = precondition(residual)
+            if self._dot(residual, direction) < 0:
+                raise IndefinitePreconditioner
+            return residual, direction
 
         return within
 

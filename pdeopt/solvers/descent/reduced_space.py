@@ -4,8 +4,9 @@ That needs only solves with the equation's operator, wherever the control enters
 negative curvature instead of failing on it.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from pdeopt.parallel import Array, Mask, offset, total
 from pdeopt.solvers.active_set.stages import solve_in_stages
 from pdeopt.solvers.constraint import Constraint, Enforcement
 from pdeopt.solvers.descent.feasible_steps import FeasibleSteps, Row
-from pdeopt.solvers.descent.projected_cg import Operator, ProjectedCG
+from pdeopt.solvers.descent.projected_cg import IndefinitePreconditioner, Operator, ProjectedCG
 from pdeopt.solvers.descent.quadratic import Quadratic
 from pdeopt.solvers.descent.subproblem import Proposal, Subproblems
 from pdeopt.solvers.descent.trust import Trust
@@ -62,7 +63,7 @@ class ReducedSpace:
         self._tolerance, self._comm, self._products = tolerance, model.comm, 0
         self._free = {name: ~mask for name, mask in model.fixed.items()}
         self._layout = BlockVector({name: 0.0 * self._free[name] for name in model.controls})
-        self._preconditioner = model.cost_preconditioner
+        self._preconditioner, self._is_lumped = model.cost_preconditioner, False
         self._few = {
             n: 0.0 * z for n, z in self._layout.items() if total(model.comm, len(z)) <= _FEW
         }
@@ -80,8 +81,10 @@ class ReducedSpace:
         try:
             hessian = self._reduced_hessian(quadratic)
             metric = self._metric(quadratic, hessian)
-            solver = self._solver(quadratic, hessian, metric, trust.weight)
-            is_minimum = solver.minimize(reduction, metric.flat(), trust.radius)
+            solver, is_minimum = self._run(
+                partial(self._solver, quadratic, hessian, metric, trust.weight),
+                lambda cg: (cg, cg.minimize(reduction, metric.flat(), trust.radius)),
+            )
             rows = [c for c in quadratic.constraints if not c.is_box]
             values = solver.multipliers()
             x = start.x + hessian.tangent(self._layout.like(solver.step))
@@ -113,18 +116,32 @@ class ReducedSpace:
 
     def decrement(self, report: Report, gradient: BlockVector) -> float:
         """By conjugate gradients."""
-        quadratic = Quadratic(self._model, report.iterate)
-        hessian = self._reduced_hessian(quadratic)
-        solver = self._solver(quadratic, hessian, self._metric(quadratic, hessian), 0.0)
-        return solver.decrement(hessian.reduced(gradient).flat())
+        hessian, create = self._at(report)
+        return self._run(create, lambda cg: cg.decrement(hessian.reduced(gradient).flat()))
 
     def negative_curvature(self, report: Report, *, is_likely: bool) -> BlockVector | None:
         """By conjugate gradients, which fail on a matrix that is not positive."""
+        hessian, create = self._at(report)
+        found = self._run(
+            create, lambda cg: cg.negative_curvature(_CURVATURE_ITERATIONS[is_likely])
+        )
+        return None if found is None else hessian.tangent(self._layout.like(found))
+
+    def _at(self, report: Report) -> tuple[ReducedHessian, Callable[[], ProjectedCG]]:
         quadratic = Quadratic(self._model, report.iterate)
         hessian = self._reduced_hessian(quadratic)
-        solver = self._solver(quadratic, hessian, self._metric(quadratic, hessian), 0.0)
-        found = solver.negative_curvature(_CURVATURE_ITERATIONS[is_likely])
-        return None if found is None else hessian.tangent(self._layout.like(found))
+        return hessian, partial(
+            self._solver, quadratic, hessian, self._metric(quadratic, hessian), 0.0
+        )
+
+    def _run[T](self, create: Callable[[], ProjectedCG], task: Callable[[ProjectedCG], T]) -> T:
+        """The controls' own Hessian preconditions, or its lumped form if it is not positive."""
+        self._is_lumped = False
+        try:
+            return task(create())
+        except IndefinitePreconditioner:
+            self._is_lumped = True
+            return task(create())
 
     def _reduced_hessian(self, quadratic: Quadratic) -> ReducedHessian:
         matrix, model = quadratic.jacobian(quadratic.x), self._model
@@ -184,7 +201,7 @@ class ReducedSpace:
                 diagonals[name] = np.where(lumped > 0, lumped, largest)
             else:
                 diagonals[name] = (weight + _FORCING_TERM) * largest
-        self._preconditioner.prepare(costs, diagonals)
+        self._preconditioner.prepare({} if self._is_lumped else costs, diagonals)
         return diagonals.flat()
 
     def _row(self, constraint: Constraint, x: BlockVector, hessian: ReducedHessian) -> Row:

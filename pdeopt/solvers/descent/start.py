@@ -8,11 +8,19 @@ import numpy as np
 from pdeopt.convex.sets import Interval
 from pdeopt.linalg.blocks import BlockVector, Masks
 from pdeopt.linalg.sparse import Diagonal
+from pdeopt.parallel import largest
 from pdeopt.solvers.constraint import Constraint
-from pdeopt.solvers.descent.state import StateNotFound, with_state
+from pdeopt.solvers.descent.quadratic import Quadratic, exact_and_gauss_newton
+from pdeopt.solvers.descent.state import StateNotFound, restored, with_state
+from pdeopt.solvers.descent.subproblem import Subproblems
+from pdeopt.solvers.descent.trust import Trust
 from pdeopt.solvers.failures import Stalled
+from pdeopt.solvers.iterate import Iterate
 from pdeopt.solvers.model import ControlModel, Model
 from pdeopt.solvers.system.starts import boxes_of, clipped
+
+_BALANCING_STEPS = 10
+_LENGTHS = 10.0 ** np.arange(-15, 16)
 
 
 def within_bounds(constraints: Sequence[Constraint], x: BlockVector, fixed: Masks) -> BlockVector:
@@ -51,6 +59,39 @@ def feasible_start(model: Model, x: BlockVector) -> BlockVector:
         "the state equation could not be solved for the start. Put values into the controls for "
         "which it has a solution, and a guess of that into the state"
     )
+
+
+def balanced(model: Model, x: BlockVector, subproblems: Subproblems) -> BlockVector:
+    """x, moved until its controls balance the loads if a state exists only then."""
+    for _ in range(
+        _BALANCING_STEPS if isinstance(model, ControlModel) and model.needs_balance else 0
+    ):
+        if found := restored(model, x):
+            return found
+        _, quadratic = exact_and_gauss_newton(model, Quadratic(model, Iterate(x)))
+        if (proposal := subproblems.propose(quadratic, Iterate(x), Trust(1.0), 0.0)) is None:
+            break
+        x = proposal.x
+    return x
+
+
+def off_flat_violations(model: Model, x: BlockVector) -> BlockVector:
+    """x, or a point with less violation if a violated constraint has no gradient, as u² at zero.
+
+    Nothing tells how far that is, so the controls move by one power of ten after the other.
+    """
+    for constraint in (c for c in model.constraints if c.nonlinear):
+        rows = sum(block.row_norms for block in constraint.linearized(x).gradient.values())
+        is_flat = constraint.magnitudes(np.asarray(rows)) == 0
+        if not (worst := largest(model.comm, constraint.violation(x) * is_flat)):
+            continue
+        ones = BlockVector({name: 1.0 * ~model.fixed[name] for name in model.controls})
+        for length in np.outer(_LENGTHS, (1, -1)).ravel():
+            trial = restored(model, x + length * ones)
+            if trial and largest(model.comm, constraint.violation(trial)) < 0.999 * worst:
+                x = trial
+                break
+    return x
 
 
 def _moved(values: np.ndarray, box: Interval | None, direction: float) -> np.ndarray:

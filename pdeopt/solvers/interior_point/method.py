@@ -5,6 +5,7 @@ blind to the constraints that it is about to violate. Barriers see all of them, 
 steps on each mesh if one central path is followed across the meshes.
 """
 
+from collections import deque
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -30,6 +31,8 @@ from pdeopt.solvers.verdict.certificates import check_feasible
 from pdeopt.solvers.verdict.verification import optimality_of
 
 _MAX_STEPS = 100
+# So many steps in a row must together go this share of one full step.
+_RECENT, _LEAST_WAY = 15, 0.5
 # The steps that may pass with a closed gap before the equations hold too. Where the feasible set
 # has no interior, they never do.
 _MAX_STEPS_AT_THE_END = 15
@@ -49,11 +52,13 @@ def follow_central_path(
 ) -> Reports:
     """Report each step. Collective."""
     path = _CentralPath(model, start, linear, tolerance)
-    steps_at_the_end = 0
+    steps_at_the_end, lengths = 0, deque[float](maxlen=_RECENT)
     for steps in range(_MAX_STEPS):
         report = path.step()
         steps_at_the_end += path.is_gap_closed()
-        if not np.isfinite(report.error) or steps_at_the_end > _MAX_STEPS_AT_THE_END:
+        lengths.append(report.step_length)
+        is_stuck = len(lengths) == _RECENT and sum(lengths) < _LEAST_WAY
+        if is_stuck or not np.isfinite(report.error) or steps_at_the_end > _MAX_STEPS_AT_THE_END:
             break
         if path.is_ready_for_rounding(report):
             # Not converged until it is on its bounds. Skipped at step 0, so resumed jobs advance.

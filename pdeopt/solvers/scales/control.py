@@ -8,7 +8,7 @@ order of magnitude. docs/methods.md has the formulas.
 """
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -63,6 +63,7 @@ class ControlLayout:
         masses: The lumped mass of each control, zero where it is not an unknown.
         dimension: Of the domain.
         dirichlet_controls: The controls that set boundary values.
+        undetermined: By control, the dofs whose cost may be singular although they have one.
     """
 
     comm: MPI.Comm
@@ -71,6 +72,7 @@ class ControlLayout:
     masses: Mapping[str, Array]
     dimension: int
     dirichlet_controls: Collection[str] = ()
+    undetermined: Masks = field(default_factory=dict)
     evolution: Evolution | None = None
 
     def epsilon(self) -> float:
@@ -186,8 +188,11 @@ class ControlScales:
 
     def damping(self, block: str) -> Array | None:
         """What keeps Newton's matrix regular where a control has no cost."""
+        if block not in self._layout.undetermined and not self._sums["no cost", block]:
+            return None
         has_no_cost = (self._row_norms(block, [block]) == 0) & self._free[block]
-        return self._curvature[block] * has_no_cost if self._sums["no cost", block] else None
+        share = np.where(has_no_cost, 1.0, _FLOOR * self._layout.undetermined.get(block, 0.0))
+        return self._curvature[block] * share
 
     def coupling(self, block: str) -> float:
         """The reduced Hessian's largest eigenvalue over α."""

@@ -84,6 +84,15 @@ class BoxTerm(ConstraintTerm):
         held = ((x == self._box.lower) | (x == self._box.upper)) & ~self._box.fixed
         return np.where(held, -point.residual[self.block], 0.0)
 
+    def active_set_at(self, point: Evaluation) -> ActiveSet:
+        """The block's set of the bounds that the point lies on, and is not drawn away from."""
+        x, multiplier, box = point.x[self.block], self.multiplier(point), self._box
+        at_upper, at_lower = (
+            (x == box.upper) & (multiplier >= 0),
+            (x == box.lower) & (multiplier <= 0),
+        )
+        return (np.where(at_upper, 1, -1 * at_lower) * ~box.fixed).astype(np.int8)
+
 
 class SparseBoxTerm(BoxTerm):
     """A box that carries an L1 cost. Its multiplier is that of the bounds alone."""
@@ -121,6 +130,11 @@ class SparseBoxTerm(BoxTerm):
             self._l1_weights * np.sign(x),
         )
         return np.where(multiplier == 0, 0.0, multiplier - cost)
+
+    def active_set_at(self, point: Evaluation) -> ActiveSet:
+        """The same with the signs, as `Shrinkage` encodes them."""
+        signs = np.sign(point.x[self.block]) * ~self._box.fixed
+        return np.where(signs, 3 * signs + super().active_set_at(point), 0).astype(np.int8)
 
 
 class MultiplierTerm(ConstraintTerm):
@@ -201,8 +215,11 @@ class BorderTerm(MultiplierTerm):
     def norms(self, x: BlockVector, others: Mapping[str, Norm]) -> dict[str, Norm]:
         """A row's terms may cancel, as for an average of zero, and then set its scale."""
         norm = super().norms(x, others)[self.name]
-        terms = total(self.constraint.comm, norm.rounding) / np.finfo(float).eps
-        return {self.name: replace(norm, residual_scale=norm.residual_scale + 1e-3 * terms)}
+        terms = self.constraint.term_sizes(x)
+        scale = norm.residual_scale + 1e-3 * total(self.constraint.comm, terms)
+        return {
+            self.name: replace(norm, residual_scale=scale, rounding=np.finfo(float).eps * terms)
+        }
 
 
 class GivenMultipliers(Term):

@@ -125,7 +125,8 @@ class _Answer:
         self._objective = abs(model.objective(x)) + _VANISHING**2 * first_order.sum()
         self._objective_rounding = _ROUNDING * (first_order + second_order).sum()
         felt = np.sqrt(self._objective / np.where(curvature > 0, curvature, np.inf))
-        self._sizes = np.maximum(fields.largest(x), _VANISHING * felt)
+        self._least_sizes = _VANISHING * felt
+        self._sizes = np.maximum(fields.largest(x), self._least_sizes)
 
     def relative(self, error: float) -> float:
         """An error of the objective, over the objective."""
@@ -136,7 +137,8 @@ class _Answer:
         if not (worst := largest(constraint.comm, constraint.violation(self._x))):
             return 0.0
         blocks = constraint.gradient.items()
-        terms = sum(self._fields.magnitudes(block, self._sizes, name) for name, block in blocks)
+        least = sum(self._fields.magnitudes(b, self._least_sizes, name) for name, b in blocks)
+        terms = constraint.term_sizes(self._x) + least
         is_bounded = np.isfinite(constraint.admissible.limits)
         terms = constraint.magnitudes(terms + np.abs(constraint.offset))[is_bounded]
         return ratio(worst, largest(constraint.comm, terms))
