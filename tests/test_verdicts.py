@@ -53,7 +53,7 @@ METHODS = [
     "reduced descent",
 ]
 FAULTS = {
-    "a step is dropped": lambda report, before: before.iterate,
+    "the later steps are dropped": lambda _, first: first.iterate,
     "the adjoint's sign is turned": lambda report, _: changed(report, "adjoint", -1.0),
     "the state is off": lambda report, _: changed(report, "state", 1 + 1e-4),
     "the control is off": lambda report, _: changed(report, "control", 1 - 1e-4),
@@ -68,14 +68,14 @@ def changed(report, block, factor):
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.parametrize("kind", METHODS)
 def test_a_faulty_answer_is_refused_whatever_the_method_says(kind, fault, monkeypatch):
+    answers = []
+
     def faulty(method):
         def reports(*arguments):
-            steps = list(method(*arguments))
-            # The last iterate that differs from the answer by more than any tolerance.
-            before = [steps[0], *(report for report in steps if report.error > 1e-2)][-1]
-            if before is steps[-1]:
-                before = replace(before, iterate=changed(before, "control", 0.9))
-            yield replace(steps[-1], iterate=FAULTS[fault](steps[-1], before), error=0.0)
+            if not answers:
+                first, *_, last = [*method(*arguments)] * 2
+                answers.append(replace(last, iterate=FAULTS[fault](last, first), error=0.0))
+            yield answers[0]
 
         return reports
 

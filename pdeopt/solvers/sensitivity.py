@@ -29,7 +29,7 @@ from pdeopt.solvers.system.terms import (
     exact_term,
 )
 
-_ACCURACY, _MAX_PASSES = 1e-8, 30
+_ACCURACY, _HELD, _MAX_PASSES = 1e-8, 1e-4, 30
 # As a multiple of the stiffness of the roughest mode.
 _STIFFNESS = 1e5
 # Slack and multiplier count as zero below this fraction of the constraint's values.
@@ -128,15 +128,21 @@ def solution_change(
         if system.relax(further, damped):
             Newton(system, linear, _ACCURACY).prepare(point, damped := system.jacobian(point.x))
         change = high - low + step
+        is_held = True
         for lower, upper in penalties:
             increment = upper.increment(high + step) - lower.increment(low)
             upper.shift = upper.shift + increment
+            # Bounds that coincide, and then part, pull against each other for ever.
+            motion = largest(model.comm, upper.constraint.term_sizes(change))
+            is_held &= (
+                largest(model.comm, increment / upper.stiffness) <= _HELD * motion or not motion
+            )
             rhs -= upper.constraint.transposed_times(increment)
         is_solved = is_exact or all(
             largest(model.comm, further[name]) <= 10 * _ACCURACY * largest(model.comm, change[name])
             for name in model.controls
         )
-        if is_solved:
+        if is_solved := is_solved and is_held:
             break
 
     points = [s.at(x) for s, x in zip(systems, (low, high + step), strict=True)]

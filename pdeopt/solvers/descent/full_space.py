@@ -15,7 +15,8 @@ from pdeopt.solvers.model import Model
 from pdeopt.solvers.system.sizes import MEASURED_ERROR_WEIGHT, constraint_error, typical_change
 from pdeopt.solvers.system.system import System
 from pdeopt.solvers.system.terms import GivenMultipliers, exact_term
-from pdeopt.solvers.verdict.verification import newton_decrement, optimality_of
+from pdeopt.solvers.verdict.optimality import measure_optimality
+from pdeopt.solvers.verdict.verification import newton_decrement
 
 type Method = Callable[[Model, Iterate, LinearSolver, float], Reports]
 
@@ -79,7 +80,7 @@ class FullSpace:
                 )
         iterate, error = Iterate(x, multipliers), max(errors)
         if error > self._tolerance:  # The end of a central path has no exact active set.
-            found = optimality_of(reached, iterate, self._tolerance)
+            found = measure_optimality(reached, iterate, self._tolerance)
             error = min(error, MEASURED_ERROR_WEIGHT * found.error)
         return replace(
             proposal.report,

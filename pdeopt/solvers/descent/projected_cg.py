@@ -74,6 +74,7 @@ class ProjectedCG:
         feasible, best, goal = self._feasible, 0.0, None
         movable = feasible.lower < feasible.upper
         has_bounds = count(self._comm, movable & np.isfinite([feasible.lower, feasible.upper]))
+        has_bounds += sum(row.lower < row.upper for row in feasible.rows)
         for _ in range(_MAX_FACES):
             gain = self._gradient_projection() if has_bounds else 0.0
             free, normals = self._face()

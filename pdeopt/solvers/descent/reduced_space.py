@@ -29,7 +29,7 @@ from pdeopt.solvers.model import ControlModel
 from pdeopt.solvers.system.sizes import MEASURED_ERROR_WEIGHT
 from pdeopt.solvers.system.starts import boxes_of
 from pdeopt.solvers.system.terms import damping
-from pdeopt.solvers.verdict.verification import optimality_of
+from pdeopt.solvers.verdict.optimality import measure_optimality
 
 # The projection's work grows exponentially with the integral constraints.
 _MAX_ROWS = 2
@@ -109,7 +109,7 @@ class ReducedSpace:
         report = next(solve_in_stages(reached, Iterate(reached.x, multipliers), self._linear, 0.0))
         error = report.error
         if error > self._tolerance and damping(reached):  # Without a cost, no active set is firm.
-            found = optimality_of(reached, report.iterate, self._tolerance)
+            found = measure_optimality(reached, report.iterate, self._tolerance)
             error = min(error, MEASURED_ERROR_WEIGHT * found.error)
         products, self._products = self._products, 0
         return replace(report, error=error, is_reduced=True, own_iterations=products, restart=None)

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from pdeopt.linalg.blocks import BlockVector
-from pdeopt.linalg.solver import LinearSolver
+from pdeopt.linalg.solver import LinearSolveError, LinearSolver
 from pdeopt.solvers.failures import Stalled
 from pdeopt.solvers.iterate import Iterate, Report, Reports
 from pdeopt.solvers.model import Model
@@ -17,7 +17,7 @@ from pdeopt.solvers.verdict.optimality import Decrement, Optimality, measure_opt
 type Judge = Callable[[Report], tuple[Report, str]]
 """Gives the report on the answer as it was measured, and its worst fault in words."""
 
-_TIGHTER, _ATTEMPTS = 1e-2, 3
+_TIGHTER, _FURTHER_ATTEMPTS = 1e-2, 2
 
 
 def verified(
@@ -28,20 +28,28 @@ def verified(
     Args:
         method: Takes a start and a tolerance for its own residual, which rests on estimates.
     """
+    for report in method(start, tolerance):
+        yield report
+    answer, fault = judge(report)
     own_tolerance = tolerance
-    for attempt in range(_ATTEMPTS):
-        for report in method(start, own_tolerance):
-            yield report
-            # A tighter tolerance may be out of reach, and is not needed beyond this point.
-            if attempt and report.error <= tolerance and judge(report)[0].error <= tolerance:
-                break
-        answer, fault = judge(report)
-        yield replace(answer, error=max(answer.error, report.error), step_active_sets=None)
+    for _ in range(_FURTHER_ATTEMPTS):
         if answer.error <= tolerance:
-            return
+            break
+        yield replace(answer, step_active_sets=None)
         own_tolerance = _TIGHTER * (report.error or own_tolerance)
         start = replace(report.restart or report.iterate, is_warm=True)
-    raise Stalled(f"{fault} where the steps end")
+        try:  # The tighter tolerance may be out of reach, so each step is tested.
+            for report in method(start, own_tolerance):
+                if report.error <= tolerance:
+                    answer, fault = judge(report)
+                yield answer if report.error <= tolerance else report
+                if answer.error <= tolerance:
+                    break
+        except (Stalled, LinearSolveError):
+            break
+    yield replace(answer, error=max(answer.error, report.error), step_active_sets=None)
+    if answer.error > tolerance:
+        raise Stalled(f"where the steps end, {fault}")
 
 
 def judged(
