@@ -64,7 +64,8 @@ class Quadrature:
         corners = meshes.corners_of(self.mesh)
         x = meshes.mapped(cell, corners, self.points)[..., 0]
         self.sets = {kind: np.broadcast_to(kinds == kind, x.shape) for kind in points}
-        self.sets["part"] = self.sets["cells"] & (x > 0.5)
+        # The centre decides, because some rules have points on a cell's edges.
+        self.sets["part"] = self.sets["cells"] & (x[:, kinds == "centres"] > 0.5)
         self.sets["right"] = self.sets["facets"] & (x > 1 - 1e-9)
 
         dim = self.mesh.topology.dim
