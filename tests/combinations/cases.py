@@ -99,7 +99,8 @@ def case_of(seed):
         structure=s,
         expectation=expectation,
         workflow=_workflow(s, rng) if expectation == "optimum" else "solve",
-        linear_solver=_pick(rng, auto=6, direct=1, multigrid=3),
+        # The manual says that multigrid does not take a mixed space of two scalars.
+        linear_solver=_pick(rng, auto=15, direct=2, multigrid=3 * (s.family != "mixed space")),
         steps=1 if s.is_steady else int(rng.integers(2, 5)),
         numbers={
             "diffusion": 10 ** rng.uniform(-0.5, 0.3),

@@ -48,7 +48,9 @@ def judge(case, comm, before_oracle=lambda: None):
     fields, objective = workflows.plain_fields(case, result), result.objective
     before_oracle()
     objective /= case.units["objective"]
-    outcome = _on_first_rank(comm, lambda: judge_answer(build, objective, fields, rates))
+    outcome = _on_first_rank(
+        comm, lambda: judge_answer(build, objective, _unknowns(build.program, *fields), rates)
+    )
     return outcome._replace(steps=result.iterations)
 
 
@@ -78,10 +80,9 @@ def _confirmed(build, error):
     return outcome_of_error(error, optimum.kind)
 
 
-def judge_answer(build, objective, fields, rates=None):
-    """The fields must be feasible, and both they and the reported objective must be optimal."""
+def judge_answer(build, objective, x, rates=None):
+    """The point must be feasible, and both it and the reported objective must be optimal."""
     case, program, data = build.case, build.program, build.data
-    x = _unknowns(program, *fields)
     if flaw := _infeasibility(program, data, x):
         return Outcome(WRONG, flaw)
     if case.structure.is_convex:
