@@ -5,6 +5,10 @@ from itertools import product
 import meshio
 import numpy as np
 import pytest
+from dolfinx import fem
+from dolfinx.io.utils import cell_perm_vtk
+from dolfinx.mesh import to_type
+from mpi4py import MPI
 
 import pdeopt
 from pdeopt.domain.description import describe
@@ -45,6 +49,89 @@ def test_bodies_that_touch_are_named_and_a_narrow_gap_is_not(shared_path):
     with pytest.warns(UserWarning, match=r"touch at \(1, "):
         pdeopt.read_mesh(two_squares(shared_path, (1, 0.3, 0)))
     pdeopt.read_mesh(two_squares(shared_path, (1.01, 0, 0)))
+
+
+WALLED = [(0, 0), (3, 0), (1.5, 0), (1, 0), (2, 0), (-2, -2.5), (5, -2.5), (5, 2.5), (-2, 2.5)]
+ABOVE_WALL = [(0, 2, 8), (2, 7, 8), (2, 1, 7), (1, 6, 7)]
+BELOW_WALL = [(4, 6, 1), (3, 6, 4), (3, 5, 6), (0, 5, 3), (0, 8, 5)]
+
+
+def test_a_thin_wall_whose_faces_differ_is_named_and_kept(shared_path):
+    mesh = meshio.Mesh(np.pad(WALLED, ((0, 0), (0, 1))), [("triangle", ABOVE_WALL + BELOW_WALL)])
+    with pytest.warns(UserWarning, match="touch at .*thin wall"):
+        domain = pdeopt.read_mesh(write(shared_path, mesh, "a.vtu"))
+    assert integrate(1 * domain.ds) == pytest.approx(24 + 2 * 3)
+
+
+def test_a_thin_wall_in_space_is_kept_though_it_divides_a_facet(shared_path):
+    """One face has the square's diagonal and a node within a half. The other has a node in each."""
+    square = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0)]
+    points = [*square, (0.8, 0.1, 0), (0.7, 0.4, 0), (0.3, 0.7, 0), (0.5, 0.5, 1), (0.5, 0.5, -1)]
+
+    def fan(middle, *corners):
+        return [(middle, corners[k - 1], corners[k]) for k in range(3)]
+
+    above = [(*face, 7) for face in [*fan(4, 0, 1, 2), (0, 2, 3)]]
+    below = [(*face, 8) for face in [*fan(5, 0, 1, 2), *fan(6, 0, 2, 3)]]
+    path = write(shared_path, meshio.Mesh(points, [("tetra", above + below)]), "a.vtu")
+    with pytest.warns(UserWarning, match="thin wall"):
+        domain = pdeopt.read_mesh(path)
+    assert integrate(1 * domain.ds) == pytest.approx(2 + 4 * 1.25**0.5)
+
+
+def test_a_hanging_node_is_found_beside_a_thin_wall(shared_path):
+    hanging = meshio.read(SMALL / "hanging.mesh")
+    quads = hanging.cells_dict["quad"] + len(WALLED)
+    cells = [*ABOVE_WALL, *BELOW_WALL, *quads[:, :3], *quads[:, [0, 2, 3]]]
+    points = np.pad(np.vstack([WALLED, hanging.points + 10]), ((0, 0), (0, 1)))
+    with pytest.raises(pdeopt.MeshError, match=r"hanging node at \(11, 10\.5\):"):
+        pdeopt.read_mesh(write(shared_path, meshio.Mesh(points, [("triangle", cells)]), "a.vtu"))
+
+
+def with_separate_middles(shape, name):
+    """The unit square or cube in second-order cells, of which each has its own middle nodes."""
+    make = pdeopt.unit_square if shape in ("triangle", "quadrilateral") else pdeopt.unit_cube
+    mesh = make(3, cell=shape, comm=MPI.COMM_SELF).mesh
+    space = fem.functionspace(mesh, ("Lagrange", 2))
+    order = cell_perm_vtk(to_type(shape), space.dofmap.list.shape[1])
+    cells = space.dofmap.list[:, np.argsort(order)]
+    points, corners = space.tabulate_dof_coordinates(), mesh.geometry.dofmaps[0].shape[1]
+    middles = cells[:, corners:].copy()
+    cells[:, corners:] = len(points) + np.arange(middles.size).reshape(middles.shape)
+    points = np.vstack([points, points[middles.ravel()]])
+    return meshio.Mesh(points, [(name, cells)], point_data={"square": points[:, 0] ** 2})
+
+
+@pytest.mark.parametrize(
+    ("shape", "name"),
+    [
+        ("triangle", "triangle6"),
+        ("quadrilateral", "quad9"),
+        ("tetrahedron", "tetra10"),
+        ("hexahedron", "hexahedron27"),
+    ],
+)
+def test_middle_nodes_that_are_not_merged(shared_path, shape, name):
+    domain = pdeopt.read_mesh(write(shared_path, with_separate_middles(shape, name), "a.vtu"))
+    assert domain.mesh.geometry.index_map().size_global == 7**domain.mesh.topology.dim
+    assert integrate(1 * domain.dx(degree=2)) == pytest.approx(1, rel=1e-12)
+    assert integrate(domain.fields["square"] * domain.dx(degree=2)) == pytest.approx(1 / 3)
+
+
+def test_middle_nodes_that_lie_apart_are_refused(shared_path):
+    mesh = with_separate_middles("triangle", "triangle6")
+    mesh.points[mesh.cells[0].data[0, 3:], 0] += 0.01
+    with pytest.raises(pdeopt.MeshError, match="disagree on its middle"):
+        pdeopt.read_mesh(write(shared_path, mesh, "a.vtu"))
+
+
+def test_a_seam_whose_sides_share_a_middle_node(shared_path):
+    first = [(0, 0), (1, 0), (0, 1), (0.5, 0), (0.5, 0.5), (0, 0.5)]
+    points = np.pad([*first, (1, 0), (1, 1), (0, 1), (1, 0.5), (0.5, 1)], ((0, 0), (0, 1)))
+    mesh = meshio.Mesh(points, [("triangle6", [range(6), (6, 7, 8, 9, 10, 4)])])
+    with pytest.warns(UserWarning, match="seam"):
+        domain = pdeopt.read_mesh(write(shared_path, mesh, "a.vtu"))
+    assert integrate(1 * domain.ds(degree=2)) == pytest.approx(4 + 2 * 2**0.5)
 
 
 def test_abaqus_ranges_over_gaps():

@@ -15,6 +15,7 @@ from pdeopt.domain.loading.cells import Cells
 from pdeopt.domain.loading.conformity import check_conforming
 from pdeopt.domain.loading.groups import Tagging
 from pdeopt.domain.loading.marks import Marks
+from pdeopt.domain.loading.middles import with_own_middles
 from pdeopt.domain.loading.splitting import without_mixed_cells
 from pdeopt.errors import MeshError
 from pdeopt.parallel import Array, Indices
@@ -81,6 +82,8 @@ def _whole_mesh(marks: Marks, path: Path) -> WholeMesh:
     nodes = np.ascontiguousarray(nodes[:, order], dtype=np.int64)
     geometry.check_cells(kind, nodes, points)
     notices = marks.notices + check_conforming(kind, nodes, points)
+    nodes, rows = with_own_middles(kind, nodes, points)
+    points, point_fields = points[rows], [table[rows] for table in point_fields]
     cell_tags = marks.cell_groups.tagging(kind.dim, cells.slots(kind.dim))
     facet_tags = marks.facet_groups.tagging(kind.dim - 1, cells.slots(kind.dim - 1))
 

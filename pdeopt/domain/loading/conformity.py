@@ -4,6 +4,8 @@ from itertools import chain, product
 
 import basix
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from pdeopt.domain.formats.grid import Kind
@@ -45,7 +47,7 @@ def check_conforming(kind: Kind, nodes: Indices, points: Array) -> list[str]:
     touching, host = vertices[found[is_foreign]], host[is_foreign]
     # On a curved edge, a hanging node is the middle node of the larger cell.
     hanging = np.union1d(
-        touching[_is_attached(facets, touching, host)],
+        touching[_is_hanging(facets, touching, host)],
         vertices[np.isin(vertices, nodes[:, kind.corners :])],
     )
     if len(hanging):
@@ -60,7 +62,7 @@ def check_conforming(kind: Kind, nodes: Indices, points: Array) -> list[str]:
         return []
     return [
         f"cells touch at {place(contacts[0])} without sharing a facet, as at a hanging node. "
-        f"{_SLIT}. Unless that is meant, mesh the parts together"
+        f"{_SLIT}. Unless that is meant, as for a thin wall, mesh the parts together"
     ]
 
 
@@ -109,8 +111,17 @@ def _lying_on(facets: Array, reach: Array, x: Array, x_reach: Array) -> tuple[In
     return found, hosts
 
 
-def _is_attached(facets: Indices, vertices: Indices, hosts: Indices) -> Mask:
-    """Whether a facet joins each vertex to a corner of its host. Bodies in contact have none."""
-    size = facets.max() + 1
+def _is_hanging(facets: Indices, vertices: Indices, hosts: Indices) -> Mask:
+    """For vertices that lie on foreign facets, whether their slit comes from dividing facets.
+
+    A facet is divided if other facets join each of its corners to a vertex that lies on it. Bodies
+    in contact and the faces of a thin wall have vertices that lie on no such facet.
+    """
+    size, corners = facets.max() + 1, facets[hosts]
     joined = facets[:, :, None] * size + facets[:, None, :]
-    return np.asarray(np.isin(vertices[:, None] * size + facets[hosts], joined).any(axis=1))
+    is_reached = np.zeros(facets.shape, dtype=bool)
+    np.logical_or.at(is_reached, hosts, np.isin(vertices[:, None] * size + corners, joined))
+    is_dividing = np.isin(vertices, vertices[is_reached[hosts].all(axis=1)])
+    links = (np.repeat(vertices, corners.shape[1]), corners.ravel())
+    _, slit = connected_components(coo_array((np.ones(corners.size), links), (size, size)))
+    return ~np.isin(slit[vertices], slit[vertices[~is_dividing]])
