@@ -13,6 +13,7 @@ from petsc4py import PETSc
 _GIB = 2**30
 # Requests below this are not worth asking the system about.
 _NEGLIGIBLE = _GIB / 4
+_MEMBERSHIPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def shortage(comm: MPI.Comm, *, entries: float, rows: float, memory: float) -> str | None:
@@ -52,26 +53,35 @@ def return_free_memory() -> None:
 def _available(comm: MPI.Comm) -> float:
     """The bytes that all ranks can take, if each gets as many as the poorest."""
     machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    free = psutil.virtual_memory().available + psutil.swap_memory().free
-    share = min(free, _control_group_limit()) / machine.size
+    # Swap does not count: a solve that needs it crawls, and batch systems seldom allow it.
+    share = min(psutil.virtual_memory().available, _control_group_room()) / machine.size
     machine.Free()
     address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
     if address_space != resource.RLIM_INFINITY:
-        share = min(share, address_space)
+        share = min(share, max(address_space - psutil.Process().memory_info().vms, 0))
     return float(comm.size * comm.allreduce(share, op=MPI.MIN))
 
 
-def _control_group_limit() -> float:
-    """The memory that a container or a batch system allows the job on this machine."""
-    root, limits = Path("/sys/fs/cgroup"), [np.inf]
-    try:
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
+def _control_group_room() -> float:
+    """What is left of the memory that a container or a batch system allows on this machine."""
+    rooms = [np.inf]
+    with suppress(OSError, ValueError):
+        for line in _MEMBERSHIPS.read_text().splitlines():
             _, controllers, own = line.split(":", 2)
-            name = "memory.limit_in_bytes" if controllers else "memory.max"
             for group in (Path(own), *Path(own).parents):
-                file = root / controllers / group.relative_to("/") / name
-                if file.exists() and (text := file.read_text().strip()).isdigit():
-                    limits.append(float(text))
-    except (OSError, ValueError):
-        pass
-    return min(limits)
+                folder = _GROUPS / controllers / group.relative_to("/")
+                rooms.append(_room_in(folder, is_unified=not controllers))
+    return min(rooms)
+
+
+def _room_in(group: Path, *, is_unified: bool) -> float:
+    """Cached files count as used in a group, though the system drops them on demand."""
+    limit, usage = ("max", "current") if is_unified else ("limit_in_bytes", "usage_in_bytes")
+    cached = [f"{'' if is_unified else 'total_'}{age}_file" for age in ("active", "inactive")]
+    allowed, used = np.inf, 0.0
+    with suppress(OSError, ValueError):  # A group without a limit has no such file, or "max" in it.
+        allowed = float((group / f"memory.{limit}").read_text())
+        parts = dict(map(str.split, (group / "memory.stat").read_text().splitlines()))
+        droppable = sum(float(parts.get(name, 0)) for name in cached)
+        used = float((group / f"memory.{usage}").read_text()) - droppable
+    return max(allowed - used, 0.0)

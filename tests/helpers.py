@@ -4,6 +4,7 @@ import contextlib
 import os
 import subprocess
 import sys
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,7 @@ from benchmarks.published import owned
 from problems import state_constraints
 
 COMM = MPI.COMM_WORLD
+IS_OPEN_MPI = MPI.get_vendor()[0] == "Open MPI"
 STORED = Path(__file__).parent / "stored"
 
 
@@ -118,6 +120,12 @@ def launch(*arguments, ranks=1, **environment):
         env={**os.environ, "PATH": path, **environment},
         start_new_session=True,
     )
+
+
+def await_steps(process, count=1):
+    """The next steps in its log, or fewer if it ends."""
+    steps = (line for line in iter(process.stdout.readline, "") if " step " in line)
+    return list(islice(steps, count))
 
 
 def kill(process):

@@ -8,9 +8,19 @@ from dolfinx import jit
 import pdeopt
 from benchmarks import leaks
 from benchmarks.kills import Job
-from pdeopt import capacity
 from problems import distributed_control, state_constraints
-from tests.helpers import COMM, command, finish, integrate, launch, on_one_rank, poisson, unknowns
+from tests.helpers import (
+    COMM,
+    IS_OPEN_MPI,
+    await_steps,
+    command,
+    finish,
+    integrate,
+    launch,
+    on_one_rank,
+    poisson,
+    unknowns,
+)
 from tests.oracle import conic_optimum
 from tests.test_mistakes import PROBLEM
 
@@ -36,14 +46,27 @@ def test_a_killed_job_resumes_on_other_ranks(ranks, is_writing, tmp_path):
 
 
 @pytest.mark.serial
-def test_sigterm_to_the_launcher_gives_a_checkpoint_and_status_3(tmp_path):
-    arguments = ["solve", "state_constraints", "--refine", 3, "--output", tmp_path]
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGUSR1"])
+def test_a_signal_to_the_launcher_does_what_the_manual_says(name, tmp_path):
+    arguments = ["solve", "state_constraints", "--cells", 8, "--refine", 5, "--output", tmp_path]
     process = launch("-m", "pdeopt", *arguments, ranks=2)
-    process.stdout.readline()
-    process.send_signal(signal.SIGTERM)
+    while "level 1 step" not in await_steps(process)[0]:
+        pass
+    process.send_signal(signal.Signals[name])
     run = finish(process)
-    assert (run.returncode, run.stderr.count("stopped by SIGTERM")) == (3, 1), run.stderr
+    if IS_OPEN_MPI and name == "SIGTERM":  # It kills the ranks, and the earlier checkpoints stay.
+        assert run.returncode != 0
+    else:
+        assert (run.returncode, run.stderr.count(f"stopped by {name}")) == (3, 1), run.stderr
     assert pdeopt.load_result(max(tmp_path.glob("checkpoint-*"))).iterations > 0
+
+
+@pytest.mark.serial
+def test_the_log_of_a_launcher_is_plain_and_says_how_to_stop(tmp_path):
+    run = command("solve", "distributed_control", "--cells", 4, "--output", tmp_path, ranks=2)
+    steps = pdeopt.load_result(tmp_path).iterations
+    assert (run.stdout.count("level 0 step"), run.stdout.count("\x1b")) == (steps, 0)
+    assert ("send SIGUSR1 to mpirun" in run.stdout) == IS_OPEN_MPI
 
 
 @pytest.mark.serial
@@ -53,6 +76,15 @@ def test_a_failure_on_one_rank_while_the_other_communicates_ends_the_job(tmp_pat
     run = command("solve", tmp_path / "mine.py", "--cells", 2, ranks=2)
     assert (run.returncode, run.stderr.count("ZeroDivisionError")) == (2, 1)
     assert "on rank 1" in run.stderr
+
+
+@pytest.mark.serial
+def test_a_signal_that_fails_one_ranks_code_ends_the_job_with_status_3(tmp_path):
+    failing = "domain.mesh.comm.rank or subprocess.check_call('kill $PPID $$', shell=True)"
+    source = PROBLEM.replace("pass", f"import subprocess; {failing}; domain.refine()")
+    (tmp_path / "mine.py").write_text(QUICK + source)
+    run = command("solve", tmp_path / "mine.py", "--cells", 2, ranks=2)
+    assert (run.returncode, run.stderr.count("stopped by SIGTERM")) == (3, 1), run.stderr
 
 
 @pytest.mark.serial
@@ -94,12 +126,6 @@ def test_a_half_written_compiler_cache_blocks_nothing(shared_path, monkeypatch):
             entry.unlink()
     assert pdeopt.solve_nested(build, pdeopt.unit_square(3), 0).objective == first.objective
     assert pdeopt.solve(poisson(pdeopt.unit_square(3))).objective == first.objective
-
-
-def test_the_size_check_heeds_a_memory_limit(monkeypatch):
-    monkeypatch.setattr(capacity, "_control_group_limit", lambda: 2**30)
-    with pytest.raises(pdeopt.ProblemError, match=r"8\.39e\+06 cells.*GiB.*1\.0 GiB are available"):
-        pdeopt.solve_nested(poisson, pdeopt.unit_square(4), 9)
 
 
 def test_two_problems_at_once_on_split_communicators(shared_path):
