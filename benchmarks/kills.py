@@ -14,7 +14,7 @@ from pathlib import Path
 
 import psutil
 
-from tests.helpers import finish, kill, launch
+from tests.helpers import await_steps, finish, kill, launch
 
 RANKS = [(1, 2), (2, 3), (3, 1)]
 
@@ -30,8 +30,7 @@ class Job:
     def kill(self, ranks, steps, delay=0.0, is_writing=False):
         """After so many steps and seconds, then within a write if asked. Says whether it was."""
         process = launch(*self.arguments, ranks=ranks)
-        for _ in range(steps):
-            process.stdout.readline()
+        await_steps(process, steps)
         members = [psutil.Process(process.pid), *psutil.Process(process.pid).children(True)]
         time.sleep(delay)
         while is_writing and process.poll() is None and not self.is_writing():

@@ -33,7 +33,8 @@ class Interrupted(Error):  # noqa: N818
     """A signal or the time limit ended the solve, after its checkpoint was written.
 
     Attributes:
-        result: The `Result` at the last iterate.
+        result: The `Result` at the last iterate. It is None if the signal made your own code fail
+            before a level was solved.
     """
 
     def __init__(self, message: str, result: Any = None) -> None:

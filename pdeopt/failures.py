@@ -13,11 +13,11 @@ from typing import NoReturn
 
 from mpi4py import MPI
 
-from pdeopt.errors import Error
+from pdeopt.errors import Error, Interrupted
 
 # Seconds after which the other ranks count as stuck in a collective call.
 _PATIENCE = 5.0
-_BAD_INPUT, _UNCAUGHT = 2, 1
+_INTERRUPTED, _BAD_INPUT, _UNCAUGHT = 3, 2, 1
 
 
 @contextmanager
@@ -100,7 +100,7 @@ def _await_others(comm: MPI.Comm, error: BaseException) -> None:
     while not arrival.Test():
         if time.monotonic() > deadline:
             print(f"pdeopt, on rank {MPI.COMM_WORLD.rank}: {explain(error)}", file=sys.stderr)
-            _abort(_BAD_INPUT)
+            _abort(_INTERRUPTED if isinstance(error, Interrupted) else _BAD_INPUT)
         time.sleep(1e-3)
 
 

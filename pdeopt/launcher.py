@@ -1,4 +1,4 @@
-"""Whether the tasks that a launcher has started have found each other."""
+"""What differs between launchers: whether their tasks find each other, and how they stop them."""
 
 import os
 
@@ -25,4 +25,14 @@ def launch_fault() -> str | None:
         f"{os.environ[name]} tasks were started, but {MPI.get_vendor()[0]} has not connected them. "
         f"Each would solve the whole problem, and write over the others' files. {_REMEDIES[name]}. "
         f"If the tasks are meant to be independent, unset {name} in each."
+    )
+
+
+def stopping_advice() -> str | None:
+    """How to stop with a checkpoint, if the launcher leaves no time for one after SIGTERM."""
+    if "OMPI_COMM_WORLD_SIZE" not in os.environ:
+        return None
+    return (
+        "To stop with a checkpoint, send SIGUSR1 to mpirun. "
+        "On Ctrl-C or SIGTERM, Open MPI kills the ranks at once."
     )

@@ -114,9 +114,18 @@ def test_values_are_never_evaluated(run, shared_path):
 @pytest.mark.serial
 def test_a_terminal_keeps_one_line_a_level(run, monkeypatch):
     monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     status, text = run("solve distributed_control --cells 4 --refine 1")
     kept = re.findall(r"\x1b\[2Klevel \d step[^\r\x1b]*direct\n", text)
     assert (status, len(kept)) == (0, 2)
+
+
+@pytest.mark.serial
+def test_the_terminal_that_a_launcher_lends_gets_a_plain_log(run, monkeypatch):
+    line = "solve distributed_control --cells 4 --refine 1"
+    plain = run(line)
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    assert run(line) == plain
 
 
 @pytest.mark.serial

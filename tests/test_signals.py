@@ -103,11 +103,13 @@ def test_a_problem_in_time_stops_on_a_signal_and_resumes(shared_path):
     assert resumed.objective == pytest.approx(solve().objective, rel=1e-8)
 
 
-@pytest.mark.slow
 @pytest.mark.serial
-def test_metis_is_chosen_only_while_no_thread_can_get_sigterm():
-    script = """
-import pdeopt, threading
+@pytest.mark.parametrize("threads", ["/proc/self/task", "/no/proc"])
+def test_metis_is_chosen_only_while_no_thread_can_get_sigterm(threads):
+    script = f"""
+import pdeopt, numpy, pathlib, threading
+pdeopt.signals._THREADS = pathlib.Path({threads!r})
+numpy.ones((600, 600)) @ numpy.ones((600, 600))
 from pdeopt.linalg.mumps import _METIS, _nested_dissection
 from pdeopt.signals import deferring_sigterm
 guarded = deferring_sigterm()(_nested_dissection)
@@ -115,8 +117,56 @@ assert guarded() == _METIS and _nested_dissection() != _METIS
 threading.Thread(target=threading.Event().wait, daemon=True).start()
 assert guarded() != _METIS
 """
-    run = finish(launch("-c", script))
+    run = finish(launch("-c", script, OMP_NUM_THREADS="2", OPENBLAS_NUM_THREADS="2"))
     assert run.returncode == 0, run.stderr
+
+
+WITH_CHILDREN = """
+import multiprocessing, os, signal, subprocess, time
+import pdeopt
+from problems import distributed_control
+
+def end_children():
+    program = subprocess.Popen(["sleep", "20"])
+    program.terminate()
+    assert program.wait() == -signal.SIGTERM
+    fork = multiprocessing.get_context("fork").Process(target=time.sleep, args=[20])
+    fork.start()
+    fork.terminate()
+    fork.join()
+    assert fork.exitcode == -signal.SIGTERM
+
+def default_domain():
+    end_children()
+    return pdeopt.unit_square(2)
+
+def build(domain):
+    end_children()
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        pool.apply_async(time.sleep, [400])
+    return distributed_control.build(domain)
+
+end_children()
+"""
+
+
+@pytest.mark.serial
+def test_a_problem_file_can_end_the_processes_that_it_starts(tmp_path):
+    (tmp_path / "mine.py").write_text(WITH_CHILDREN)
+    run = finish(launch("-m", "pdeopt", "solve", tmp_path / "mine.py"), timeout=200)
+    assert run.returncode == 0, run.stderr
+
+
+def test_a_signal_that_also_ends_the_users_process_is_an_interruption(shared_path):
+    def build(domain):
+        if domain is not coarse:
+            subprocess.run(["sh", "-c", "kill -TERM $PPID $$"], check=True)
+        return poisson(domain)
+
+    coarse = pdeopt.unit_square(2)
+    with pytest.raises(pdeopt.Interrupted, match="SIGTERM") as caught:
+        pdeopt.solve_nested(build, coarse, 1, checkpoint=shared_path)
+    assert caught.value.result.converged
 
 
 @pytest.mark.slow

@@ -10,14 +10,14 @@ import numpy as np
 import pytest
 import scipy.sparse
 import ufl
-from dolfinx import fem
+from dolfinx import fem, graph
 from dolfinx import mesh as meshes
 from petsc4py import PETSc
 
 import pdeopt
-from pdeopt.domain import building
+from pdeopt.domain import building, partitioning
 from pdeopt.linalg import sparse
-from tests.helpers import COMM, integrate, poisson
+from tests.helpers import COMM, finish, integrate, launch, poisson
 from tools import site_venv
 
 
@@ -27,13 +27,16 @@ def without_the_shortcut(monkeypatch):
 
 def with_a_ghost_mode(monkeypatch):
     """The interface that DOLFINx has after 0.11, made of the one at hand."""
-    create = meshes.create_mesh
+    create, default = meshes.create_mesh, graph.partitioner()
 
     def create_mesh(comm, cells, e, x, partitioner=None, ghost_mode=meshes.GhostMode.none):
-        if partitioner is None:
-            return create(comm, cells, e, x, meshes.create_cell_partitioner(ghost_mode, 2))
-        return create(comm, cells, e, x, lambda *a: partitioner(*a)._cpp_object)
+        def unwrapped(*arguments):
+            return partitioner(*arguments)._cpp_object if partitioner else default(*arguments)
 
+        return create(comm, cells, e, x, meshes.create_cell_partitioner(unwrapped, ghost_mode, 2))
+
+    for module in (building, partitioning):
+        monkeypatch.setattr(module, "TAKES_GRAPH_PARTITIONER", True)
     monkeypatch.setattr(
         building, "meshes", SimpleNamespace(create_mesh=create_mesh, GhostMode=meshes.GhostMode)
     )
@@ -51,6 +54,36 @@ def test_a_petsc_without_mumps_is_refused_at_the_start(monkeypatch):
     monkeypatch.setattr(PETSc, "Sys", SimpleNamespace(hasExternalPackage=lambda _: False))
     with pytest.raises(ImportError, match="built with MUMPS"):
         runpy.run_path(str(Path(pdeopt.__file__).with_name("_stack.py")))
+
+
+@pytest.mark.serial
+def test_without_dolfinx_the_message_points_to_conda_forge_first(monkeypatch):
+    monkeypatch.setitem(sys.modules, "dolfinx", None)
+    with pytest.raises(ImportError, match=r"conda-forge.*environment\.yml.*fenicsx"):
+        runpy.run_path(str(Path(pdeopt.__file__).with_name("_stack.py")))
+
+
+@pytest.mark.serial
+def test_ranks_heed_the_thread_limit_that_openblas_itself_may_ignore(monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    script = (
+        "import pdeopt, threadpoolctl; pools = threadpoolctl.threadpool_info();"
+        "assert {x['num_threads'] for x in pools if x['user_api'] == 'blas'} == {1}"
+    )
+    unbound = {"PRTE_MCA_hwloc_default_binding_policy": "none", "OPENBLAS_NUM_THREADS": "1"}
+    run = finish(launch("-c", script, ranks=2, **unbound))
+    assert run.returncode == 0, run.stderr
+
+
+@pytest.mark.serial
+@pytest.mark.skipif(not Path(sys.base_prefix, "conda-meta").exists(), reason="It needs conda's.")
+def test_forms_compile_in_an_environment_that_is_not_activated(tmp_path):
+    script = (
+        "import pdeopt; from dolfinx import fem;"
+        "print(fem.assemble_scalar(fem.form(2 * pdeopt.unit_interval(1).dx)))"
+    )
+    run = finish(launch("-c", script, PATH=str(tmp_path), XDG_CACHE_HOME=str(tmp_path)))
+    assert run.stdout == "2.0\n", run.stderr
 
 
 def test_an_option_that_petsc_refuses_is_named():

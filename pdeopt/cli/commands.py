@@ -19,6 +19,7 @@ from pdeopt.cli.problem_file import ProblemFile
 from pdeopt.cli.shipped import copy_problem, headline, shipped_problems
 from pdeopt.domain.description import describe
 from pdeopt.failures import on_root
+from pdeopt.launcher import stopping_advice
 from pdeopt.signals import noting_signals, usual_signals
 
 SOLVED, NOT_CONVERGED, BAD_INPUT, INTERRUPTED = range(4)
@@ -121,6 +122,8 @@ def _run[T](
     options |= {"checkpoint": arguments.output, "petsc_options": arguments.petsc}
     if folder is not None:
         folder.begin()
+        if advice := stopping_advice():
+            say(advice)
     try:
         with _logging("log_view" in arguments.petsc), showing_steps() as show:
             return task(source.build, domain, callback=show, **options), folder

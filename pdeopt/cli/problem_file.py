@@ -15,6 +15,7 @@ from mpi4py import MPI
 import pdeopt
 from pdeopt.cli.shipped import shipped_problems
 from pdeopt.failures import failing_together
+from pdeopt.signals import running_users_code
 
 _DEFAULT_CELLS = 32
 
@@ -33,7 +34,7 @@ class ProblemFile:
     """
 
     def __init__(self, name: str, assignments: Iterable[str], sweep: str | None = None) -> None:
-        with failing_together(MPI.COMM_WORLD):
+        with failing_together(MPI.COMM_WORLD), running_users_code():
             self._module = _load(name)
         if not callable(getattr(self._module, "build", None)):
             raise pdeopt.ProblemError(f"{name} must define a function build(domain, ...).")
@@ -86,7 +87,8 @@ class ProblemFile:
             raise pdeopt.ProblemError(
                 "This problem has a mesh of its own. Use --refine, not --cells."
             )
-        domain: pdeopt.Domain = default() if cells is None else default(cells)
+        with running_users_code():
+            domain: pdeopt.Domain = default() if cells is None else default(cells)
         return domain
 
     def _split(self, flag: str, assignment: str) -> tuple[str, str]:

@@ -15,6 +15,7 @@ from pdeopt.linalg.matrix_free import MatrixFree
 from pdeopt.linalg.shell import Shell
 from pdeopt.linalg.sparse import Sparse
 from pdeopt.parallel import Array
+from pdeopt.signals import running_users_code
 
 
 class Adapter:
@@ -61,7 +62,7 @@ class Adapter:
 
     def _call(self, function: Callable[[Any], Any], x: Array) -> Any:
         argument = self.outward(x)
-        with failing_together(self.comm):
+        with failing_together(self.comm), running_users_code():
             return function(argument)
 
     def _matrix(self, value: Any) -> Sparse:

@@ -10,6 +10,7 @@ from pdeopt.linalg.solver import LinearSolver
 from pdeopt.output.result import Result
 from pdeopt.output.step import Step
 from pdeopt.parallel import Array, totals_and_largest
+from pdeopt.signals import running_users_code
 from pdeopt.solvers.failures import FAILURES, Stalled
 from pdeopt.solvers.iterate import Iterate, Report
 from pdeopt.solvers.model import ControlModel, Model
@@ -78,7 +79,7 @@ class History:
                 self._record(report)
                 if report.is_step and options.callback is not None:
                     show(report.iterate.x)
-                    with failing_together(model.comm):
+                    with failing_together(model.comm), running_users_code():
                         options.callback(self.steps[-1])
                 if report.error > tolerance:
                     if len(self.steps) >= (limit := options.max_iterations):

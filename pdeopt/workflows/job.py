@@ -79,6 +79,9 @@ def working(comm: MPI.Comm, options: Options) -> Iterator[Job]:
         # After a signal in the last step, the script must not go on to its next solve.
         try:
             yield job
+        except Interrupted as error:
+            error.result = job.latest if error.result is None else error.result
+            raise
         except ConvergenceError as error:
             if reason := job.poll(is_finished=True)[0]:
                 raise job.interruption(reason, error.result) from error

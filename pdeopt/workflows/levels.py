@@ -11,6 +11,7 @@ from pdeopt.errors import ConvergenceError, Interrupted, ProblemError
 from pdeopt.failures import failing_together
 from pdeopt.model.problem import Problem, unknowns_of
 from pdeopt.output.result import Result
+from pdeopt.signals import running_users_code
 from pdeopt.workflows.checkpointing import LevelInfo
 from pdeopt.workflows.job import Job, parameters_of
 from pdeopt.workflows.options import Options
@@ -75,7 +76,7 @@ class Levels:
         return solved
 
     def _built(self, domain: Domain, _: object) -> Problem:
-        with failing_together(domain.mesh.comm):
+        with failing_together(domain.mesh.comm), running_users_code():
             problem = self._build(domain)
             if not isinstance(problem, Problem) or problem.domain.mesh is not domain.mesh:
                 raise ProblemError("build must return a Problem on the domain that it is given.")

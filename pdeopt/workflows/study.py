@@ -24,6 +24,7 @@ from pdeopt.failures import failing_together
 from pdeopt.model.problem import Problem
 from pdeopt.output.result import Result, details_of, rows_of
 from pdeopt.output.study import Study
+from pdeopt.signals import running_users_code
 from pdeopt.workflows.checkpointing import LevelInfo
 from pdeopt.workflows.job import working
 from pdeopt.workflows.keywords import SolveKeywords, documenting_options
@@ -180,7 +181,7 @@ class _Errors:
 
 
 def _solution(exact: Any, domain: Domain) -> Mapping[str, Any]:
-    with failing_together(domain.mesh.comm):
+    with failing_together(domain.mesh.comm), running_users_code():
         solution = exact(domain) if callable(exact) else exact
     if isinstance(solution, tuple | list):
         solution = dict(zip(_KEYS, solution, strict=False))
