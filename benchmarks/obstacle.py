@@ -2,8 +2,9 @@
 
 python -m benchmarks.obstacle [REFINEMENTS]
 
-The peer is the reduced-space active-set method with CG and GAMG. It too starts each level from the
-last one's solution. Its time leaves that transfer out, and ours includes it.
+The peer is the reduced-space active-set method with CG and hypre, or GAMG where PETSc lacks that.
+It too starts each level from the last one's solution. Its time leaves that transfer out, and ours
+includes it.
 """
 
 import sys
@@ -16,6 +17,7 @@ from dolfinx.mesh import exterior_facet_indices
 from petsc4py import PETSc
 
 import pdeopt
+from benchmarks.multigrid import HAS_HYPRE
 from benchmarks.timing import Levels, forward_seconds, say, timed
 from pdeopt.discretization.spaces.transfer import Transfers
 from problems import obstacle
@@ -57,7 +59,7 @@ def snesvi_level(domain, coarse):
         snes.setVariableBounds(lower.x.petsc_vec, upper)
         snes.setTolerances(rtol=1e-8, stol=0.0, max_it=100)
         snes.ksp.setType("cg")
-        snes.ksp.pc.setType("gamg")
+        snes.ksp.pc.setType("hypre" if HAS_HYPRE else "gamg")
         snes.solve(None, y.x.petsc_vec)
         assert snes.getConvergedReason() > 0
         y.x.scatter_forward()

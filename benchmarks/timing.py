@@ -2,6 +2,7 @@
 
 import resource
 import time
+from functools import partial
 
 import ufl
 from dolfinx import fem
@@ -11,6 +12,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 import pdeopt
+from benchmarks.multigrid import configure, multigrids
 
 
 def say(*parts):
@@ -36,14 +38,17 @@ def first_below(rows, goal):
 
 
 def forward_seconds(domain):
-    """F: DOLFINx assembles -Δy = 1 and solves it by CG with GAMG to 1e-8. The best of two runs."""
+    """F: DOLFINx assembles -Δy = 1 and solves it by CG to 1e-8.
+
+    It is the best of two runs with each multigrid.
+    """
     V, topology = fem.functionspace(domain.mesh, ("Lagrange", 1)), domain.mesh.topology
     y, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     a, L = fem.form([ufl.inner(ufl.grad(y), ufl.grad(v)) * domain.dx, v * domain.dx])
     boundary = fem.locate_dofs_topological(V, topology.dim - 1, exterior_facet_indices(topology))
     bcs = [fem.dirichletbc(0.0, boundary, V)]
 
-    def solve():
+    def solve(name, options):
         A, b = petsc.assemble_matrix(a, bcs), petsc.assemble_vector(L)
         A.assemble()
         b.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
@@ -51,12 +56,13 @@ def forward_seconds(domain):
         ksp = PETSc.KSP().create(domain.mesh.comm)
         ksp.setOperators(A)
         ksp.setType("cg")
-        ksp.pc.setType("gamg")
+        configure(ksp, f"unit_{name}_{topology.dim}d", options)
         ksp.setTolerances(rtol=1e-8)
         ksp.solve(b, b.duplicate())
         assert ksp.getConvergedReason() > 0
 
-    return min(timed(solve)[1] for _ in range(2))
+    candidates = list(multigrids(topology.dim).items())
+    return min(timed(partial(solve, *candidate))[1] for candidate in 2 * candidates)
 
 
 class Levels:

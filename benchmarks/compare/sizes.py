@@ -21,12 +21,11 @@ class Size:
         return Levels(self.shape(self.coarsest_cells), self.refinements)
 
 
+_TAO = ("tao-mumps", "tao-gamg", "tao-hypre")
 SIZES = {
     "smoke": Size("33² nodes", pdeopt.unit_square, 16, 1, tuple(PEERS), 30),
     "66k": Size("257² nodes", pdeopt.unit_square, 16, 4, tuple(PEERS), 120),
-    "1m": Size(
-        "1025² nodes", pdeopt.unit_square, 16, 6, ("tao-cholesky", "tao-mumps", "tao-gamg"), 300
-    ),
+    "1m": Size("1025² nodes", pdeopt.unit_square, 16, 6, ("tao-cholesky", *_TAO), 300),
     # PETSc's own Cholesky works without dense blocks, which rules it out in 3D.
-    "3d": Size("65³ nodes", pdeopt.unit_cube, 4, 4, ("tao-mumps", "tao-gamg"), 300),
+    "3d": Size("65³ nodes", pdeopt.unit_cube, 4, 4, _TAO, 300),
 }

@@ -95,6 +95,35 @@ def gradient(domain):
     return scalar(domain, limits=lambda y: [pdeopt.NormBound(grad(y), upper=1.0)])
 
 
+def solid(domain, limit, control=("P", 1)):
+    V, U = (fem.functionspace(domain.mesh, element) for element in (("P", 1), control))
+    y, u, v = fem.Function(V), fem.Function(U), ufl.TestFunction(V)
+    x, dx = ufl.SpatialCoordinate(domain.mesh), domain.dx(degree=3)
+    target = sin(5 * x[0]) * cos(2 * x[1]) * (1 + x[2])
+    return pdeopt.Problem(
+        domain,
+        state=y,
+        control=u,
+        objective=((y - target) ** 2 + 1e-5 * u**2) / 2 * dx,
+        equation=inner(grad(y), grad(v)) * domain.dx - u * v * dx,
+        bcs=[pdeopt.Dirichlet(y, 0.0)],
+        constraints=[pdeopt.Bounds(u, lower=-20.0, upper=25.0), limit(y)],
+    )
+
+
+def corridor_3d(domain, control=("P", 1)):
+    return solid(domain, lambda y: pdeopt.Bounds(y, lower=-0.1, upper=0.12), control)
+
+
+def cellwise_corridor_3d(domain):
+    return corridor_3d(domain, control=("DG", 0))
+
+
+def gradient_3d(domain):
+    return solid(domain, lambda y: pdeopt.NormBound(grad(y), upper=1.0))
+
+
+SOLID_CASES = {build.__name__: build for build in (corridor_3d, cellwise_corridor_3d, gradient_3d)}
 CASES = {
     build.__name__: build
     for build in (

@@ -8,12 +8,17 @@ from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 from dolfinx.mesh import exterior_facet_indices
 
+from benchmarks.multigrid import multigrids
 from benchmarks.timing import timed
 
-FORWARD_SOLVERS = {
-    "mumps": {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"},
-    "gamg": {"ksp_type": "gmres", "pc_type": "gamg", "ksp_rtol": 1e-8, "ksp_max_it": 200},
-}
+MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+GMRES = {"ksp_type": "gmres", "ksp_rtol": 1e-8, "ksp_max_it": 200}
+
+
+def forward_solvers(dim):
+    """In 3D a factorization has no chance, and may fill the memory."""
+    iterative = {name: GMRES | options for name, options in multigrids(dim).items()}
+    return iterative | ({"MUMPS": MUMPS} if dim < 3 else {})
 
 
 @dataclass(frozen=True)
@@ -41,8 +46,8 @@ class Cost:
 
 def cost_of(build, levels):
     """F is measured before and after the solve, since the machine's speed drifts."""
-    problem = build(levels.domains[-1])
-    before = {name: forward_seconds(problem, name) for name in FORWARD_SOLVERS}
+    problem, dim = build(levels.domains[-1]), levels.domains[0].mesh.topology.dim
+    before = {name: forward_seconds(problem, name) for name in forward_solvers(dim)}
     fastest = min(before, key=before.get)
     before = min(before[fastest], forward_seconds(problem, fastest))
     result, seconds = levels.sweep(build)
@@ -74,7 +79,7 @@ def forward_seconds(problem, solver):
         (load[0] if load.ufl_shape else load) * domain.dx,
         bcs=bcs,
         petsc_options_prefix=f"forward_{solver}_",
-        petsc_options=FORWARD_SOLVERS[solver],
+        petsc_options=forward_solvers(topology.dim)[solver],
     )
     _, seconds = timed(forward.solve)
     return seconds if forward.solver.getConvergedReason() > 0 else np.inf

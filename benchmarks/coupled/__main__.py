@@ -17,7 +17,8 @@ def _stokes(levels):
     costs = {alpha: _stokes_sweep(levels, alpha) for alpha in (1e-2, 1e-6)}
     has_factors_lost = False
     for domain in levels.domains[1:]:
-        unit = stokes.forward_seconds(domain, stokes.BLOCKS)
+        solvers = stokes.iterative_solvers(domain.mesh.topology.dim).values()
+        unit = min(stokes.forward_seconds(domain, options) for options in solvers)
         if not has_factors_lost:
             factors = stokes.forward_seconds(domain, stokes.FACTORS)
             say(f"Forward solve: {unit:.2f} s by MINRES, {factors:.2f} s by MUMPS")

@@ -10,6 +10,7 @@ from dolfinx.mesh import exterior_facet_indices
 from petsc4py import PETSc
 from ufl import div, grad, inner
 
+from benchmarks.multigrid import multigrids
 from benchmarks.timing import timed
 from problems.flow_control import taylor_hood
 
@@ -25,10 +26,17 @@ BLOCKS = {
     "pc_type": "fieldsplit",
     "pc_fieldsplit_type": "additive",
     "fieldsplit_0_ksp_type": "preonly",
-    "fieldsplit_0_pc_type": "gamg",
     "fieldsplit_1_ksp_type": "preonly",
     "fieldsplit_1_pc_type": "sor",
 }
+
+
+def iterative_solvers(dim):
+    """MINRES with each multigrid for the velocity, by name."""
+    return {
+        name: BLOCKS | {f"fieldsplit_0_{key}": value for key, value in options.items()}
+        for name, options in multigrids(dim).items()
+    }
 
 
 def swirl(mesh):
@@ -76,7 +84,7 @@ def forward_seconds(domain, options):
         ksp.setOptionsPrefix(f"unit_{options['ksp_type']}_")
         for key, value in options.items():
             PETSc.Options(ksp.getOptionsPrefix())[key] = value
-        if options is BLOCKS:
+        if options is not FACTORS:
             M = petsc.assemble_matrix(mass)
             M.assemble()
             ksp.setOperators(
@@ -88,7 +96,7 @@ def forward_seconds(domain, options):
         else:
             ksp.setOperators(A.convert("aij", PETSc.Mat()))
         ksp.setFromOptions()
-        if options is BLOCKS:
+        if options is not FACTORS:
             ksp.pc.setFieldSplitIS(("0", rows[0]), ("1", rows[1]))
         b = PETSc.Vec().createMPI(A.getSizes()[0], comm=mesh.comm)
         b.array_w[: force.getLocalSize()] = force.array_r

@@ -7,6 +7,8 @@ ones ignore the tolerance and the guess.
 import numpy as np
 from petsc4py import PETSc
 
+from benchmarks.multigrid import configure, multigrids
+
 MUMPS_ORDERING, MINIMUM_FILL, METIS = 7, 2, 5
 
 
@@ -29,6 +31,13 @@ def mumps(stiffness, dim):
 def multigrid(stiffness):
     """CG with GAMG, as in the forward solve F."""
     return _on_arrays(_solver(stiffness, "cg", "gamg"))
+
+
+def hypre(stiffness, dim):
+    """CG with hypre's BoomerAMG, as in the forward solve F."""
+    ksp = _solver(stiffness, "cg", "hypre")
+    configure(ksp.pc, f"peer_hypre_{dim}d", multigrids(dim)["hypre"])
+    return _on_arrays(ksp)
 
 
 def _solver(stiffness, method, preconditioner):

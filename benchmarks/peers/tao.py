@@ -14,7 +14,7 @@ from benchmarks.peers import example, poisson
 
 # The objective is α-convex, so this leaves it at most ½ GRADIENT_TOLERANCE² above its minimum.
 GRADIENT_TOLERANCE = 3e-5
-# For CG with GAMG. Rough Hessian products slow Newton's method down, but do not move its limit.
+# For multigrid. Rough Hessian products slow Newton's method down, but do not move its limit.
 STATE_TOLERANCE, HESSIAN_TOLERANCE = 1e-6, 1e-2
 OPTIONS = {
     "tao_bnk_pc_type": "none",
@@ -65,6 +65,10 @@ def solve_mumps(domain, alpha):
 
 def solve_multigrid(domain, alpha):
     return _solve(domain, alpha, poisson.multigrid)
+
+
+def solve_hypre(domain, alpha):
+    return _solve(domain, alpha, partial(poisson.hypre, dim=domain.mesh.topology.dim))
 
 
 def _solve(domain, alpha, poisson_solver):

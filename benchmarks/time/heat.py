@@ -14,13 +14,14 @@ from dolfinx.mesh import exterior_facet_indices
 from petsc4py import PETSc
 
 import pdeopt
+from benchmarks.multigrid import multigrids
 from benchmarks.timing import timed
 
 SOLVERS = {
     "Cholesky": {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"},
     "LU": {"pc_type": "lu", "pc_factor_mat_ordering_type": "nd"},
     "MUMPS": {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2},
-    "GAMG": {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8},
+    **{name: {"ksp_type": "cg", "ksp_rtol": 1e-8, **pc} for name, pc in multigrids(2).items()},
 }
 
 
