@@ -1,17 +1,21 @@
-# Every target first makes the virtual environment that it needs.
-# To use a DOLFINx that you have, name its interpreter: make test PYTHON=$(which python3)
+# Every target first makes the environment that it needs, from a DOLFINx on the path or conda-forge's.
+# To use another DOLFINx that you have, name its interpreter: make test PYTHON=/opt/env/bin/python
+# To use conda-forge's with Open MPI: make test MPI=openmpi
 
 VENV ?= .venv
-IS_RECENT := -c 'import sys; sys.exit(sys.version_info < (3, 12))'
-CANDIDATES := python3 python3.12 python3.13 $(wildcard $(HOME)/.pyenv/versions/3.1[2-9]*/bin/python)
-PYTHON ?= $(shell for p in $(CANDIDATES); do $$p $(IS_RECENT) 2>/dev/null && echo $$p && break; done)
-READY := $(VENV)/ready
+PYTHON ?=
+# Only the command line sets this, since some clusters have a variable of that name.
+MPI :=
 
-export PATH := $(abspath $(VENV))/bin:$(PATH)
+OUTER_PATH := $(PATH)
+export PATH := $(abspath $(VENV))/bin:$(abspath $(VENV))/inherited:$(PATH)
+INSTALL := $(VENV)/bin/python -m pip install -q -c $(VENV)/constraints.txt
 RUN := $(VENV)/bin/python -m
 # Three ranks must start on two cores too. Only Open MPI needs telling.
 export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 export OMPI_MCA_rmaps_base_oversubscribe := 1
+# All ranks are on this machine. Without a network, Open MPI warns that it finds no route.
+export OMPI_MCA_btl ?= ^tcp
 # These repeat, on larger meshes or with another solver, what other tests do.
 REPETITIONS := torsion or mixed_bounds or kunisch_tables or kunisch_optima or test_units \
     or l_shape or least_squares_agrees or least_squares_with_state or cold_start_by_multigrid \
@@ -20,12 +24,18 @@ REPETITIONS := torsion or mixed_bounds or kunisch_tables or kunisch_optima or te
     or in_any_units or combines_with or in_any_element or theoretical_orders or compiles_nothing
 # Where ranks matter most. `make test-all` runs the other files on two ranks too.
 ON_TWO_RANKS := $(patsubst %,tests/test_%.py,against_oracle batch_runs checkpoints contact domain \
-    errors many_ranks measurements mesh_files mistakes null_spaces solving stored_results time_results)
+    errors many_ranks measurements mesh_files mesh_quirks mistakes null_spaces solving stored_results \
+    time_results)
 # Three ranks crawl on two cores, so few cases use them.
 ON_THREE_RANKS := tests/test_against_oracle.py tests/test_domain.py tests/test_mesh_files.py \
     tests/test_solving.py tests/test_batch_runs.py \
     -k "test_domain or test_mesh_files or ranks_without or fewer_cells or split_comm \
     or (test_objective and direct and not bound)"
+
+WHEEL := build/wheel
+ON_WHEEL := env PATH="$(abspath $(WHEEL))/bin:$(PATH)"
+WHEEL_TESTS := -k "not ($(REPETITIONS))" tests/test_against_oracle.py tests/test_domain.py \
+    tests/test_stack.py
 
 # dolfinx-adjoint requires a DOLFINx under another name, so it comes without its dependencies.
 ADJOINT_PEER := dolfinx-adjoint==0.4.0 pyadjoint-ad==2026.10.0 fenicsx-compat==0.4.0 \
@@ -33,19 +43,21 @@ ADJOINT_PEER := dolfinx-adjoint==0.4.0 pyadjoint-ad==2026.10.0 fenicsx-compat==0
 
 SLURM := slurmctld slurmd slurm-client munge iproute2
 
-.PHONY: demo test test-all lint docs bench slurm
+.PHONY: demo test test-all test-wheel lint docs bench slurm environment
 
-demo: $(READY)
+demo: environment
 	mpirun -n 2 $(RUN) pdeopt solve plate_heating --refine 3 --output out/demo --overwrite
 
-test test-all: export OPENBLAS_NUM_THREADS := 1
-test: $(READY)
+# OpenBLAS reads the first if it is built with OpenMP, as conda's is, and else the second.
+test test-all test-wheel: export OMP_NUM_THREADS := 1
+test test-all test-wheel: export OPENBLAS_NUM_THREADS := 1
+test: environment
 	$(RUN) pytest -q -n 2 --dist worksteal -k "not ($(REPETITIONS))"
 	mpirun -n 2 $(RUN) pytest -q -p no:cacheprovider $(ON_TWO_RANKS) -k "not ($(REPETITIONS))"
 	mpirun -n 3 $(RUN) pytest -q -p no:cacheprovider $(ON_THREE_RANKS)
 
-test-all: test
-	$(RUN) pip install -q -c constraints.txt -e '.[paraview]'
+test-all: test $(if $(filter Linux-x86_64,$(shell uname -s)-$(shell uname -m)),test-wheel)
+	$(INSTALL) -e '.[paraview]'
 	$(RUN) pytest -q -n 2 --dist worksteal -k "$(REPETITIONS)"
 	mpirun -n 2 $(RUN) pytest -q -p no:cacheprovider $(ON_TWO_RANKS) -k "$(REPETITIONS)"
 	mpirun -n 2 $(RUN) pytest -q -p no:cacheprovider $(addprefix --ignore=,$(ON_TWO_RANKS))
@@ -54,33 +66,34 @@ test-all: test
 	mpirun -n 3 $(RUN) pytest -q -p no:cacheprovider -m "" tests/test_mesh_quirks.py
 	$(RUN) pytest -q -n 2 -m slow
 
-lint: $(READY)
+# The fenicsx extra has another partitioner and no hypre. It exists for Linux on x86-64 only.
+test-wheel: environment
+	$(RUN) venv --clear $(WHEEL)
+	$(WHEEL)/bin/pip install -q -c constraints.txt -e '.[fenicsx]' clarabel pytest pytest-timeout
+	$(ON_WHEEL) python -m pytest -q $(WHEEL_TESTS) tests/test_forward_solves.py
+	$(ON_WHEEL) mpirun -n 2 python -m pytest -q -p no:cacheprovider $(WHEEL_TESTS)
+
+lint: environment
 	$(RUN) ruff check .
 	$(RUN) ruff format --check .
 	$(RUN) mypy
 	$(VENV)/bin/lint-imports
 
-docs: $(READY)
+docs: environment
 	$(RUN) sphinx -q --fail-on-warning --fresh-env --doctree-dir build/doctrees docs build/site
 	@echo "Open build/site/index.html"
 
-bench: $(READY)
-	$(RUN) pip install -q -c constraints.txt -e '.[bench]'
+bench: environment
+	$(INSTALL) -e '.[bench]'
 	$(RUN) pip install -q --no-deps $(ADJOINT_PEER)
 	$(RUN) benchmarks.compare $(ARGS)
 
 # As root, on Debian. The daemons get a network of their own, and end with the command.
-slurm: $(READY)
+slurm: environment
 	dpkg -s $(SLURM) >/dev/null 2>&1 || \
 	    { apt-get update -q && apt-get install -qy --no-install-recommends $(SLURM); }
 	unshare --net --uts --pid --mount-proc --kill-child $(RUN) benchmarks.slurm $(ARGS)
 
-$(READY): pyproject.toml constraints.txt
-	@test -n "$(PYTHON)" || { echo "pdeopt needs Python 3.12 or later: set PYTHON."; exit 1; }
-	if $(PYTHON) -c 'import mpi4py.MPI, dolfinx' 2>/dev/null && ! $(PYTHON) -m pip -q show dolfinx-solver-real 2>/dev/null; then \
-	    $(PYTHON) tools/site_venv.py $(VENV) && $(RUN) pip install -q -e '.[dev]'; \
-	else \
-	    test -x $(VENV)/bin/python || $(PYTHON) -m venv $(VENV); \
-	    $(RUN) pip install -q -c constraints.txt -e '.[fenicsx,dev]'; \
-	fi
-	touch $@
+environment:
+	@PATH="$(OUTER_PATH)"; "$$(command -v python3 || echo "$(or $(PYTHON),python)")" \
+	    -m tools.prepare "$(VENV)" --python "$(PYTHON)" --mpi "$(MPI)"

@@ -18,6 +18,7 @@ from pdeopt.cli.main import main
 from pdeopt.cli.problem_file import ProblemFile
 from pdeopt.cli.shipped import copy_problem, shipped_problems
 from tests.helpers import command
+from tools import site_venv
 
 pytestmark = pytest.mark.serial
 ROOT = Path(__file__).parent.parent
@@ -137,12 +138,13 @@ def test_an_installed_package_runs_outside_the_checkout(source, tmp_path):
         options = {"cwd": tmp_path, "env": environment, "text": True, "timeout": 500}
         return subprocess.check_output(list(map(str, words)), **options)
 
-    run(sys.executable, "-m", "venv", "env")
+    site_venv.create(tmp_path / "env")
     location = f"git+file://localhost{ROOT}"
     if source == "wheel":
         run(sys.executable, "-m", "build", ROOT, "--outdir", "dist")  # By way of the sdist.
         location = next(tmp_path.glob("dist/*.whl")).as_uri()
-    run("pip", "install", "-q", "-c", ROOT / "constraints.txt", f"pdeopt[fenicsx] @ {location}")
+    run("pip", "install", "-q", f"pdeopt @ {location}")
+    assert str(tmp_path) in run("python", "-c", "import pdeopt; print(pdeopt.__file__)")
     assert list(tmp_path.glob("env/lib/*/site-packages/pdeopt/py.typed"))
     for launcher in ([], ["mpirun", "-n", 2]):
         assert "objective 0.36" in run(*launcher, "pdeopt", "solve", "distributed_control")
