@@ -7,7 +7,8 @@ PYTHON ?=
 # Only the command line sets this, since some clusters have a variable of that name.
 MPI :=
 
-OUTER_PATH := $(PATH)
+# The environment's own Python must not be the one that makes it anew.
+OUTER_PATH := $(subst $(abspath $(VENV))/bin:,,$(PATH))
 export PATH := $(abspath $(VENV))/bin:$(abspath $(VENV))/inherited:$(PATH)
 INSTALL := $(VENV)/bin/python -m pip install -q -c $(VENV)/constraints.txt
 RUN := $(VENV)/bin/python -m

@@ -49,7 +49,8 @@ async def _create_by_rattler(folder: str, wanted: list[str]) -> None:
     import rattler
 
     machine = rattler.VirtualPackage.detect()
-    records = await rattler.solve([_CHANNEL], wanted, virtual_packages=machine)
+    specs = [rattler.MatchSpec(text, strict=False) for text in wanted]
+    records = await rattler.solve([_CHANNEL], specs, virtual_packages=machine)
     await rattler.install(records, folder, show_progress=False)
 
 
