@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from pdeopt.domain.building import build_mesh
-from pdeopt.domain.partitioning import LEAST_CELLS
 from pdeopt.domain.refinement import Refinement
 from pdeopt.parallel import fetch, largest
 
 # The most cells that a rank may keep, over the mean. The partitioners aim for 1.025.
 _IMBALANCE = 1.1
+# With fewer cells a rank there is no work to share, and a partitioner has little choice.
+_LEAST_CELLS = 16
 
 
 def balanced(refinement: Refinement) -> Refinement:
@@ -20,7 +21,7 @@ def balanced(refinement: Refinement) -> Refinement:
     mean = cell_map.size_global / comm.size
     if (
         comm.size == 1
-        or mean < LEAST_CELLS
+        or mean < _LEAST_CELLS
         or largest(comm, cell_map.size_local) <= _IMBALANCE * mean
     ):
         return refinement

@@ -17,8 +17,8 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from pdeopt.parallel import Indices, count, offset
 
-# With fewer cells a rank there is no work to share, and a partitioner has little choice.
-LEAST_CELLS = 16
+# Below this many cells a rank, the cut does not matter, and each rank can hold the whole graph.
+_FEW_CELLS = 16
 # After DOLFINx 0.11, a mesh takes the partitioner of a graph as it is.
 TAKES_GRAPH_PARTITIONER = "ghost_mode" in inspect.signature(meshes.create_mesh).parameters
 
@@ -36,7 +36,7 @@ def partitioner(comm: MPI.Comm) -> dict[str, Callable[..., Any]]:
 def _partition(comm: MPI.Comm, parts: int, neighbours: Any, *settings: Any) -> Any:
     """For each cell, its owner and then the ranks that have it as a ghost. Collective."""
     degrees = np.diff(neighbours.offsets)
-    is_small = comm.allreduce(len(degrees)) < LEAST_CELLS * parts
+    is_small = comm.allreduce(len(degrees)) < _FEW_CELLS * parts
     if not count(comm, is_small or (len(degrees) > 0 and not degrees.any())):
         return graph.partitioner()(comm, parts, neighbours, *settings)
     owners = _bands(comm, parts, degrees, neighbours.array)
