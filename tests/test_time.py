@@ -112,11 +112,11 @@ def test_the_number_of_steps_adds_no_compiling(monkeypatch):
     compiled, original = [], Compiler._jit
     monkeypatch.setattr(Compiler, "_jit", lambda *a: compiled.append(1) or original(*a))
     counts = []
-    for steps in (2, 7):
+    for steps in (3, 2, 7):  # The first solve may find the forms compiled by another test.
         pdeopt.solve(stated(CASES["control bounds"], EULER, steps=steps))
         counts.append(len(compiled))
         compiled.clear()
-    assert counts[0] == counts[1] > 0
+    assert counts[1] == counts[2] > 0
 
 
 def restated(change, scheme=EULER):

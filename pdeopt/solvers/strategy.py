@@ -10,7 +10,7 @@ from pdeopt.linalg.solver import LinearSolveError, LinearSolver
 from pdeopt.solvers.active_set.forecast import while_promising
 from pdeopt.solvers.active_set.stages import report_on, solve_in_stages
 from pdeopt.solvers.algebraic import AlgebraicModel
-from pdeopt.solvers.descent.curvature import looks_convex
+from pdeopt.solvers.descent.curvature import is_semidefinite, looks_convex
 from pdeopt.solvers.descent.full_space import FullSpace
 from pdeopt.solvers.descent.method import descend
 from pdeopt.solvers.descent.quadratic import with_affine_constraints
@@ -29,6 +29,7 @@ from pdeopt.solvers.verdict.verification import judged, newton_decrement, verifi
 
 # For each method on a quadratic problem that is convex, and on one that may lead nowhere.
 _MAX_STEPS, _MAX_STEPS_IN_DOUBT = 300, 40
+_NEARLY_FEASIBLE = 1e-4
 
 
 def solve_model(
@@ -61,7 +62,7 @@ def solve_model(
     else:
         is_convex = is_affine and looks_convex(model, start.x)
         steps = _newton_steps(*problem, is_convex=is_convex)
-        if options.may_change_method:
+        if options.may_change_method and not (is_convex and is_semidefinite(model, start.x)):
             steps = _then(steps, partial(descent, start), (Stalled,) if is_convex else FAILURES)
     further = descent if options.may_change_method else None
     steps = past_saddles(steps, model, start, subproblems, tolerance, further)
@@ -144,7 +145,7 @@ def _newton_steps(
         methods = [active_sets]
     else:  # The central path fails if the problem is infeasible. Penalties then show by how much.
         methods = [tested(promising), tested(path), active_sets]
-    steps = _first_that_succeeds(methods)
+    steps = _first_that_succeeds(model, methods)
     if not model.is_variational and options.may_change_method:
         # Without an objective to lower, the safe method is to lower the residual.
         return _then(steps, least_squares, (Stalled, LinearSolveError))
@@ -160,7 +161,7 @@ def _solve_subproblem(
     trial = partial(while_promising, model, start, tolerance, active_sets)
     methods = [trial, partial(central_path_with_crossover, *problem), active_sets]
     limit = _MAX_STEPS if looks_convex(model, start.x) else _MAX_STEPS_IN_DOUBT
-    return _first_that_succeeds([partial(_at_most, limit, method) for method in methods])
+    return _first_that_succeeds(model, [partial(_at_most, limit, method) for method in methods])
 
 
 def _at_most(limit: int, method: Callable[[], Reports]) -> Reports:
@@ -194,21 +195,20 @@ def _naming_a_ray(model: Model, steps: Reports) -> Reports:
             previous, lowest = report.iterate.x, report.objective
 
 
-def _first_that_succeeds(methods: Sequence[Callable[[], Reports]]) -> Reports:
+def _first_that_succeeds(model: Model, methods: Sequence[Callable[[], Reports]]) -> Reports:
     """One method after the other.
 
     If none succeeds and the violation has stayed, the last report is the best compromise. That of
     the active set method is preferred, since its penalties minimize the violation.
     """
+    may_be_infeasible = any(not constraint.is_box for constraint in model.constraints)
     compromise, is_proven, failure = None, False, None
     for method in methods:
         suspect = None
         try:
             for report in method():
-                if report.is_step and suspect is None and seems_infeasible(report):
-                    suspect = report
-                elif report.is_step and not seems_infeasible(report) and report.error < 1e-3:
-                    suspect = None
+                if may_be_infeasible and report.is_step:
+                    suspect = _suspect(suspect, report)
                 yield report
             return
         except Infeasible:
@@ -224,3 +224,10 @@ def _first_that_succeeds(methods: Sequence[Callable[[], Reports]]) -> Reports:
         raise failure
     yield replace(compromise, step_active_sets=None)  # It is not a further step.
     raise Infeasible(is_proven=is_proven)
+
+
+def _suspect(known: Report | None, report: Report) -> Report | None:
+    """The first of the steps that seem infeasible, since later ones drown in rounding errors."""
+    if report.error < _NEARLY_FEASIBLE:
+        return None
+    return known or (report if seems_infeasible(report) else None)

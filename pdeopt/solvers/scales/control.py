@@ -156,6 +156,7 @@ class ControlScales:
             cost_term = np.sqrt(self._sums["cost", name] * self._sums["H"]) * state_size
             adjoint_term = max(self._adjoint_term(name, sizes), cost_term)
             scales[name] = leading[name] + _FLOOR * adjoint_term
+            sizes[name] = max(sizes[name], _FLOOR * adjoint_term / self._sums["smooth", name])
         return {
             name: Norm.with_bounded_rounding(
                 scales[name],

@@ -41,22 +41,27 @@ def equilibrate(model: Model, x: BlockVector, jacobian: BlockMatrix, epsilon: fl
         posinf=0.0,
     )
 
+    responses = np.array([_response(operator, unit) for unit in np.eye(len(operator))]).T
+
+    def response_to(loads: Array) -> Array:
+        return np.asarray((responses * loads).max(axis=1))
+
     def changing_the_objective(response: Array, own_curvature: float) -> float:
         """The multiple of a response that changes the objective by its own size."""
         second, first = own_curvature + curvature[is_state] @ response**2, residual[is_state]
         return np.sqrt(objective / second) if second else objective / (first @ response or np.inf)
 
-    states = np.maximum(_response(operator, residual[is_adjoint]), values[is_state])
+    states = np.maximum(response_to(residual[is_adjoint]), values[is_state])
     objective = np.nan_to_num(abs(model.objective(x)), posinf=0.0)
     objective = objective or curvature[is_state] @ states**2 or 1.0
     controls = values[is_control]
     for k, own_curvature in enumerate(curvature[is_control]):
-        response = _response(operator, loads[:, k])
+        response = response_to(loads[:, k])
         if multiple := changing_the_objective(response, own_curvature):
             states, controls[k] = np.maximum(states, multiple * response), multiple
     for k in np.flatnonzero(states == 0):  # Nothing moves it yet, but it may come to matter.
         if not states[k]:
-            response = _response(operator, operator[:, k])
+            response = responses[:, k]
             multiple = changing_the_objective(response, 0.0) or _least_felt(operator, states, k)
             states = np.where(states > 0, states, multiple * response)
 

@@ -67,10 +67,20 @@ class BoxTerm(ConstraintTerm):
         (self.block,) = constraint.gradient
         assert isinstance(constraint.admissible, Interval)
         self._box = Box(constraint.admissible.lower, constraint.admissible.upper, stiffness, fixed)
+        bounds = (self._box.lower, self._box.upper)
+        self._extent = max(largest(constraint.comm, end[np.isfinite(end)]) for end in bounds)
 
     def conditions(self) -> dict[str, Condition]:
         """The box replaces the block's equations."""
         return {self.block: self._box}
+
+    def norms(self, x: BlockVector, others: Mapping[str, Norm]) -> dict[str, Norm]:
+        """The bounds tell the block's size better than the adjoint does, which may be wild."""
+        norm = others[self.block]
+        if not 0 < self._extent < norm.unknown_scale:
+            return {self.block: norm}
+        size = max(self._extent, largest(self.constraint.comm, x[self.block]))
+        return {self.block: replace(norm, unknown_scale=size)}
 
     def active_sets(
         self, x: BlockVector, linearized: Mapping[str, LinearCondition]
@@ -108,7 +118,7 @@ class SparseBoxTerm(BoxTerm):
 
     def norms(self, x: BlockVector, others: Mapping[str, Norm]) -> dict[str, Norm]:
         """A large w cancels against a large gradient, and leaves its rounding error."""
-        return {self.block: others[self.block].with_terms(self._l1_weights)}
+        return {self.block: super().norms(x, others)[self.block].with_terms(self._l1_weights)}
 
     def active_sets(
         self, x: BlockVector, linearized: Mapping[str, LinearCondition]

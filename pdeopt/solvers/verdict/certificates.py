@@ -87,12 +87,13 @@ def proves_unbounded(model: Model, x: BlockVector, ray: BlockVector) -> bool:
         blocks, change = constraint.gradient.items(), constraint.derivative(ray)
         own = sum(fields.magnitudes(block, sizes, name) for name, block in blocks)
         escape = largest(comm, constraint.excess(_FAR * change)) / _FAR
-        if not _holds(constraint, x) or escape > _CANCELLED * largest(comm, own):
+        if not _holds(constraint, x) or escape > _CANCELLED**1.5 * largest(comm, own):
             return False
 
     curvature = ray.dot(image, comm)
     flat = _CANCELLED**2 * total(comm, [np.abs(ray[name]) @ terms[name] for name in primal])
-    gradient = model.residual((0.0 * x).replacing(x.only(primal)))
+    # Along a flat ray the slope is the same everywhere, and far out it is lost in rounding.
+    gradient = model.residual((0.0 * x).replacing(x.times(model.fixed).only(primal)))
     slope = ray.dot(gradient, comm) + l1_cost(model.constraints, ray)
     steepness = total(comm, [np.abs(ray[name]) @ np.abs(gradient[name]) for name in primal])
     return curvature < -flat or (curvature <= flat and slope < -_CANCELLED * steepness)

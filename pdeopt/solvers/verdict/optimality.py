@@ -82,7 +82,7 @@ def measure_optimality(
     gradient, gap, multipliers = answer.gradient_and_gap()
     gap += sum(answer.gap(c) for c in held if not c.is_box)
     errors["the duality gap is open"] = answer.relative(gap)
-    remainder = answer.share_of_loads(gradient)
+    remainder = answer.gradient_error(gradient)
     if decrement and max(errors.values()) <= tolerance < remainder:
         remainder = min(remainder, answer.relative(decrement(gradient)))
     errors["the gradient does not vanish"] = remainder
@@ -187,14 +187,22 @@ class _Answer:
                 gap += total(box.comm, (cost - subgradient * x[block]) * self._free[block])
         return gradient, gap, multipliers
 
-    def share_of_loads(self, gradient: BlockVector) -> float:
-        """The relative change of one field's loads that would make the gradient vanish."""
-        beyond_rounding = {
-            name: np.maximum(np.abs(part) - _ROUNDING * self._terms(name), 0.0)
-            for name, part in gradient.items()
-        }
-        (sums,) = self._fields.sums(beyond_rounding)
-        return max(map(ratio, sums.tolist(), self._loads.tolist()))
+    def gradient_error(self, gradient: BlockVector) -> float:
+        """The relative change of a field's loads that would make its gradient vanish.
+
+        A pressure has one load, whose own terms cancel. It shows instead that its backward error
+        is small, and so is the work of its gradient, which is a part of the duality gap.
+        """
+        terms = {name: self._terms(name) * self._free[name] for name in gradient}
+        rest = {n: np.maximum(np.abs(g) - _ROUNDING * terms[n], 0.0) for n, g in gradient.items()}
+        work = {name: part * np.abs(self._x[name]) for name, part in rest.items()}
+        sums = zip(
+            *self._fields.sums(rest, terms, work).tolist(), self._loads.tolist(), strict=True
+        )
+        return max(
+            min(ratio(rest, loads), max(ratio(rest, terms), self.relative(work)))
+            for rest, terms, work, loads in sums
+        )
 
     def _terms(self, row: str) -> Array:
         """|F'| |x| in a block of rows, with each field at its largest value."""

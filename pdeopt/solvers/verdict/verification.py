@@ -89,7 +89,10 @@ def optimality_of(
     found = measure(replace(iterate, x=clipped(model.constraints, iterate.x)), decrement=decrement)
     if found.error <= limit or not model.is_affine:
         return found
-    at_zero = measure(Iterate(clipped(model.constraints, iterate.x.times(model.fixed))))
+    zero = clipped(model.constraints, iterate.x.times(model.fixed))
+    if model.objective(zero) > model.objective(found.iterate.x):  # It may well be a saddle.
+        return found
+    at_zero = measure(Iterate(zero))
     return at_zero if at_zero.error <= limit else found
 
 
