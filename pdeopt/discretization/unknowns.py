@@ -91,7 +91,8 @@ class Unknowns:
         self.forms = [self.objective, *self.equations, *further]
         forms = [*self.forms, *self.boundary_forms]
         self.measures = {name: [problem.domain.dx] for name in self.states}
-        self.masses, self.beside_facets = {}, {}
+        self.masses: dict[str, Array] = {}
+        self.beside_facets: dict[str, Mask] = {}
         for name, control in self.controls.items():
             self.measures[name] = measures_with(forms, control) or [problem.domain.dx]
             self.masses[name] = self.mass(control.function_space, self.measures[name])

@@ -57,8 +57,9 @@ def _advice_on_singularity(model: DiscreteModel) -> str:
     assert isinstance(system, ControlModel)
     operator = system.operator(scaling.scaled(model.first_point), model.adjoints)
     random = np.random.default_rng(model.comm.rank)
-    rows = sum(({row: block.row_norms} for (row, _), block in operator.items()), BlockVector())
-    load = rows.times({name: random.random(len(part)) for name, part in rows.items()})
+    load = BlockVector()
+    for (row, _), block in operator.items():
+        load += {row: block.row_norms * random.random(block.local_shape[0])}
     try:
         system.equation_solver.prepare(operator, {y: ~model.fixed[y] for y in model.adjoints})
         response = system.equation_solver.solve(load, 1e-3).flat()

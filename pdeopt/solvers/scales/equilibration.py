@@ -1,13 +1,14 @@
 """A unit for each field and each equation, in which all of them are of one size. Collective.
 
 The Jacobian is condensed to one number for each pair of fields: the size of its terms for a smooth
-field of size one. A cause, which is a control or the data, loads some equations. These set the size
-of their fields, which load further equations, and so on. No equation is solved.
+field of size one. The inverse of that small matrix tells how each field responds to the data, and
+to a change of each control that the objective would feel. The problem's own equation is not solved.
 """
 
 from collections.abc import Mapping
 
 import numpy as np
+from scipy.sparse.csgraph import shortest_path
 
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.parallel import Array, Mask, rough_quantile
@@ -17,6 +18,7 @@ from pdeopt.solvers.model import Model
 _STIFFEST = 100
 # Components of a vector share their unit unless they differ by more than this factor.
 _ALIKE = 2.0**12
+_TRIALS = 15
 
 
 def equilibrate(model: Model, x: BlockVector, jacobian: BlockMatrix, epsilon: float) -> Array:
@@ -41,7 +43,7 @@ def equilibrate(model: Model, x: BlockVector, jacobian: BlockMatrix, epsilon: fl
         posinf=0.0,
     )
 
-    responses = np.array([_response(operator, unit) for unit in np.eye(len(operator))]).T
+    responses = _responses(operator)
 
     def response_to(loads: Array) -> Array:
         return np.asarray((responses * loads).max(axis=1))
@@ -49,7 +51,8 @@ def equilibrate(model: Model, x: BlockVector, jacobian: BlockMatrix, epsilon: fl
     def changing_the_objective(response: Array, own_curvature: float) -> float:
         """The multiple of a response that changes the objective by its own size."""
         second, first = own_curvature + curvature[is_state] @ response**2, residual[is_state]
-        return np.sqrt(objective / second) if second else objective / (first @ response or np.inf)
+        slope = first @ response or np.inf
+        return float(np.sqrt(objective / second) if second else objective / slope)
 
     states = np.maximum(response_to(residual[is_adjoint]), values[is_state])
     objective = np.nan_to_num(abs(model.objective(x)), posinf=0.0)
@@ -59,13 +62,13 @@ def equilibrate(model: Model, x: BlockVector, jacobian: BlockMatrix, epsilon: fl
         response = response_to(loads[:, k])
         if multiple := changing_the_objective(response, own_curvature):
             states, controls[k] = np.maximum(states, multiple * response), multiple
-    for k in np.flatnonzero(states == 0):  # Nothing moves it yet, but it may come to matter.
-        if not states[k]:
+    for k in range(len(states)):
+        if not states[k]:  # Nothing moves it yet, but it may come to matter.
             response = responses[:, k]
             multiple = changing_the_objective(response, 0.0) or _least_felt(operator, states, k)
             states = np.where(states > 0, states, multiple * response)
 
-    sizes = np.ones(fields.count)
+    sizes: Array = np.ones(fields.count)
     sizes[is_state], sizes[is_control] = states, controls
     sizes = _shared_by_components(model, np.where((sizes > 0) & (sizes < np.inf), sizes, 1.0))
     terms = (operator * sizes[is_state]).max(axis=1)
@@ -119,28 +122,29 @@ def _at(free: Mapping[str, Mask], vector: Mapping[str, Array]) -> dict[str, Arra
     return {name: part * free[name] for name, part in vector.items()}
 
 
-def _response(operator: Array, loads: Array) -> Array:
-    """The sizes of the fields under these loads on the equations, and zero if they reach none.
+def _responses(operator: Array) -> Array:
+    """The size of each field under a load of one on each equation: the magnitudes of the inverse.
 
-    A field is as large as it can be without outweighing a loaded equation. It waits for its own
-    equation while others can go on, since a weak coupling would say little of its size.
+    Only magnitudes are known, which could cancel by chance. So they get arbitrary signs and
+    factors, a few times over, and the median counts.
     """
-    sizes = np.zeros(len(loads))
-    while (is_reached := (sizes == 0) & (operator[loads > 0] > 0).any(axis=0)).any():
-        is_ready = is_reached & (loads > 0) & (operator.diagonal() > 0)
-        # A pressure has no equation of its own, and so nothing to wait for.
-        is_ready |= is_reached & (operator.diagonal() == 0)
-        is_ready = is_ready if is_ready.any() else is_reached & _is_driven(operator, loads)
-        if not is_ready.any():
-            break
-        sizes[is_ready] = 1 / (operator[loads > 0][:, is_ready].T / loads[loads > 0]).max(axis=1)
-        loads = np.where(loads > 0, loads, (operator * sizes).max(axis=1))
-    return np.nan_to_num(sizes, posinf=0.0)
-
-
-def _is_driven(operator: Array, loads: Array) -> Mask:
-    """The fields in a loaded equation that lacks its own field, as a flux is in div σ = f."""
-    return np.asarray((operator[(loads > 0) & (operator.diagonal() == 0)] > 0).any(axis=0))
+    random, is_coupled = np.random.default_rng(0), operator > 0
+    # Curtis and Reid's scaling, without which pivoting would depend on the units.
+    rows, columns = np.nonzero(is_coupled)
+    units = np.eye(2 * len(operator))
+    system = units[rows] + units[len(operator) + columns]
+    logarithms = np.linalg.lstsq(system, -np.log(operator[rows, columns]))[0]
+    left, right = np.split(np.exp(logarithms), 2)
+    scaled = left[:, None] * operator * right
+    trials = scaled * random.normal(size=(_TRIALS, *operator.shape))
+    is_regular = np.linalg.slogdet(trials).sign.all()
+    inverses = np.linalg.inv(trials) if is_regular else np.linalg.pinv(trials)
+    responses = right[:, None] * np.median(np.abs(inverses), axis=0) * left
+    # One number cannot meet a constraint such as div σ = 0 and still move, as a field does.
+    diagonal = operator.diagonal()
+    is_constrained = is_coupled[diagonal == 0].any(axis=0) & (diagonal > 0)
+    responses = np.maximum(responses, np.diag(1 / np.where(is_constrained, diagonal, np.inf)))
+    return np.asarray(responses * np.isfinite(shortest_path(is_coupled, unweighted=True)))
 
 
 def _least_felt(operator: Array, sizes: Array, field: int) -> float:

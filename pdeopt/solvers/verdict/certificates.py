@@ -76,10 +76,9 @@ def proves_unbounded(model: Model, x: BlockVector, ray: BlockVector) -> bool:
     comm, fields, primal = model.comm, model.fields, primal_blocks(model)
     ray, jacobian = ray.only(primal), model.jacobian(x)
     sizes, image = fields.largest(ray), jacobian @ ray
-    terms = sum(
-        ({row: fields.magnitudes(b, sizes, j)} for (row, j), b in jacobian.items() if j in primal),
-        0.0 * x,
-    )
+    terms = 0.0 * x
+    for (row, column), block in jacobian.items():
+        terms += {row: fields.magnitudes(block, sizes, column)}
     for row in model.adjoints.values():
         if largest(comm, (np.abs(image[row]) > _CANCELLED**2 * terms[row]) & ~model.fixed[row]):
             return False

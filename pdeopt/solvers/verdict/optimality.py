@@ -84,7 +84,9 @@ def measure_optimality(
     errors["the duality gap is open"] = answer.relative(gap)
     remainder = answer.gradient_error(gradient)
     if decrement and max(errors.values()) <= tolerance < remainder:
-        remainder = min(remainder, answer.relative(decrement(gradient)))
+        # Active constraints take up any load without a gain, so the gradient must be small too.
+        gain = max(answer.relative(decrement(gradient)), answer.relative_work(gradient) ** 2)
+        remainder = min(remainder, gain)
     errors["the gradient does not vanish"] = remainder
     return Optimality(errors, replace(iterate, multipliers=multipliers))
 
@@ -123,14 +125,14 @@ class _Answer:
         )
         # The objective may be a difference of larger terms, and is known only to their rounding.
         self._objective = abs(model.objective(x)) + _VANISHING**2 * first_order.sum()
-        self._objective_rounding = _ROUNDING * (first_order + second_order).sum()
+        self._objective_terms = (first_order + second_order).sum()
         felt = np.sqrt(self._objective / np.where(curvature > 0, curvature, np.inf))
         self._least_sizes = _VANISHING * felt
         self._sizes = np.maximum(fields.largest(x), self._least_sizes)
 
     def relative(self, error: float) -> float:
         """An error of the objective, over the objective."""
-        return ratio(max(error - self._objective_rounding, 0.0), self._objective)
+        return ratio(max(error - _ROUNDING * self._objective_terms, 0.0), self._objective)
 
     def violation(self, constraint: Constraint) -> float:
         """The largest one, over the largest terms of the points that have a bound."""
@@ -203,6 +205,11 @@ class _Answer:
             min(ratio(rest, loads), max(ratio(rest, terms), self.relative(work)))
             for rest, terms, work, loads in sums
         )
+
+    def relative_work(self, gradient: BlockVector) -> float:
+        """Σ |gradient| |x|, over the objective's terms."""
+        work = _magnitudes(gradient).dot(_magnitudes(self._x), self._model.comm)
+        return ratio(work, self._objective + self._objective_terms)
 
     def _terms(self, row: str) -> Array:
         """|F'| |x| in a block of rows, with each field at its largest value."""
