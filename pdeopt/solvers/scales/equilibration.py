@@ -8,7 +8,6 @@ to a change of each control that the objective would feel. The problem's own equ
 from collections.abc import Mapping
 
 import numpy as np
-from scipy.sparse.csgraph import shortest_path
 
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.parallel import Array, Mask, rough_quantile
@@ -76,7 +75,8 @@ def equilibrate(model: Model, x: BlockVector, jacobian: BlockMatrix, epsilon: fl
     sizes = _shared_by_components(model, sizes)
     for group in (is_state, is_adjoint, *(fields.of([name]) for name in model.controls)):
         sizes[group] /= sizes[group][0]
-    return np.exp2(np.round(np.log2(sizes)))
+    # Ranks on unlike processors might round to different powers.
+    return model.comm.bcast(np.exp2(np.round(np.log2(sizes))))
 
 
 def _condensed(model: Model, jacobian: BlockMatrix, epsilon: float) -> Array:
@@ -144,7 +144,10 @@ def _responses(operator: Array) -> Array:
     diagonal = operator.diagonal()
     is_constrained = is_coupled[diagonal == 0].any(axis=0) & (diagonal > 0)
     responses = np.maximum(responses, np.diag(1 / np.where(is_constrained, diagonal, np.inf)))
-    return np.asarray(responses * np.isfinite(shortest_path(is_coupled, unweighted=True)))
+    is_reached = np.linalg.matrix_power(
+        is_coupled | np.eye(len(operator), dtype=bool), len(operator)
+    )
+    return np.asarray(responses * is_reached)
 
 
 def _least_felt(operator: Array, sizes: Array, field: int) -> float:
