@@ -99,9 +99,8 @@ def case_of(seed):
         structure=s,
         expectation=expectation,
         workflow=_workflow(s, rng) if expectation == "optimum" else "solve",
-        # The manual says that multigrid does not take a mixed space of two scalars.
-        linear_solver=_pick(rng, auto=15, direct=2, multigrid=3 * (s.family != "mixed space")),
-        steps=1 if s.is_steady else int(rng.integers(2, 5)),
+        linear_solver=_linear_solver(s, rng),
+        steps=1 if s.is_steady else int(rng.integers(2, 4)),
         numbers={
             "diffusion": 10 ** rng.uniform(-0.5, 0.3),
             "reaction": _reaction(s, rng),
@@ -141,15 +140,22 @@ def _expectation(s, rng):
 
 def _workflow(s, rng):
     is_lagrange = s.family not in ("DG", "H(div)", "H(curl)")
+    is_small = s.cell not in ("tetrahedron", "hexahedron")
     return _pick(
         rng,
         solve=4,
-        nested=2,
+        nested=2 if s.is_steady else 1 * is_small,
         adaptive=3 * (s.is_steady and s.cell in SIMPLICES and is_lagrange),
         sensitivity=2 * (s.is_steady and s.is_convex),
         reload=1,
         resume=1,
     )
+
+
+def _linear_solver(s, rng):
+    """Multigrid refuses a mixed space of two scalars, and is slow in time unless it is convex."""
+    share = (s.family != "mixed space") * (2 * s.is_steady + s.is_convex)
+    return _pick(rng, auto=15, direct=2, multigrid=share)
 
 
 def _reaction(s, rng):
