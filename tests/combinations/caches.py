@@ -32,7 +32,10 @@ def remembered_optimum(program, data, feasible_point):
     """`global_optimum` without its point. Any edit of the problems' definitions starts anew."""
     # Refinement may give other cells on other ranks, so the mesh is part of the name.
     cells = sorted(cell.tobytes() for cell in program.corners.round(9) + 0.0)
-    digest = hashlib.sha256(repr(program.case).encode() + b"".join(cells)).hexdigest()[:12]
+    # So are the data, since rounding decides the free constant of a floating feasible point.
+    numbers = [*vars(data.numbers).values(), *data.box, *data.limits]
+    name = repr(program.case) + " ".join(f"{number:.12g}" for number in numbers)
+    digest = hashlib.sha256(name.encode() + b"".join(cells)).hexdigest()[:12]
     path = FOLDER / "optima" / _version() / f"{program.case.seed}-{digest}.json"
     if not path.exists():
         optimum = global_optimum(program, data, feasible_point)
