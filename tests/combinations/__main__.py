@@ -8,7 +8,7 @@ from functools import partial
 
 from mpi4py import MPI
 
-from tests.combinations.cases import case_of
+from tests.combinations.cases import case_in, case_of
 from tests.combinations.outcomes import FAULTS, KINDS, RIGHT, UNJUDGED
 from tests.combinations.runner import sweep, worker_command
 
@@ -59,7 +59,9 @@ def main(arguments):
         outcomes[seed], now = kind, time.monotonic()
         effort = f"{'-' if steps is None else steps:>3} steps {now - before:5.1f} s"
         detail = detail if arguments.verbose else detail[:160]
-        print(f"{seed:4} {kind:17} {effort}  {case_of(seed)} | {detail}", flush=True)
+        print(
+            f"{seed:4} {kind:17} {effort}  {case_in(arguments.mode, seed)} | {detail}", flush=True
+        )
         before = now
     print_summary(outcomes)
     print(f"{len(seeds)} seeds on {arguments.ranks} rank(s) in {before - start:.0f} s")

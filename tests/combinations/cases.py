@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tests.combinations.structures import SIMPLICES, Structure, pool
+from tests.combinations.structures import SIMPLICES, VECTOR_FAMILIES, Structure, pool
 
 ROOM_TEMPERATURE = 293.0
 # A name ends in the number of its field, or of its entry of a Constant.
@@ -114,12 +114,17 @@ def case_of(seed):
         box=box if is_bounded else "none",
         sides=_pick(rng, both=3, lower=1, upper=1, equal=2 * (s.constraint == "budget")),
         units=_units(rng),
-        state_offset=ROOM_TEMPERATURE * (has_offset[0] and s.family not in _WITHOUT_OFFSET),
+        state_offset=ROOM_TEMPERATURE * (has_offset[0] and s.family not in VECTOR_FAMILIES),
         control_offset=ROOM_TEMPERATURE * (has_offset[1] and takes_offset),
     )
 
 
-_WITHOUT_OFFSET = ("vector", "flow", "H(curl)")
+def case_in(mode, seed):
+    """The seed's case as this mode of the command solves it first."""
+    case = case_of(seed)
+    if mode == "invariance":
+        return replace(case.in_plain_units(), workflow="solve")
+    return case.in_plain_units().without_offsets() if mode == "plain" else case
 
 
 def _generator(seed, purpose):

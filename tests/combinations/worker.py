@@ -11,7 +11,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from tests.combinations.caches import compile_quickly
-from tests.combinations.cases import case_of
+from tests.combinations.cases import case_in
 from tests.combinations.invariance import judge_invariance
 from tests.combinations.judging import judge
 from tests.combinations.outcomes import FOREIGN, Outcome
@@ -28,9 +28,7 @@ def main(mode, seeds):
     warnings.simplefilter("ignore")
     tell = report if comm.rank == 0 else lambda *_: None
     for seed in seeds:
-        case = case_of(seed)
-        if mode == "plain":
-            case = case.in_plain_units().without_offsets()
+        case = case_in(mode, seed)
         try:
             if mode == "invariance":
                 outcome = judge_invariance(case, comm)
