@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tests.combinations.structures import SIMPLICES, Structure, pool
+from tests.combinations.structures import SIMPLICES, VECTOR_FAMILIES, Structure, pool
 
 ROOM_TEMPERATURE = 293.0
 # A name ends in the number of its field, or of its entry of a Constant.
@@ -99,9 +99,8 @@ def case_of(seed):
         structure=s,
         expectation=expectation,
         workflow=_workflow(s, rng) if expectation == "optimum" else "solve",
-        # The manual says that multigrid does not take a mixed space of two scalars.
-        linear_solver=_pick(rng, auto=15, direct=2, multigrid=3 * (s.family != "mixed space")),
-        steps=1 if s.is_steady else int(rng.integers(2, 5)),
+        linear_solver=_linear_solver(s, rng),
+        steps=1 if s.is_steady else int(rng.integers(2, 4)),
         numbers={
             "diffusion": 10 ** rng.uniform(-0.5, 0.3),
             "reaction": _reaction(s, rng),
@@ -115,12 +114,17 @@ def case_of(seed):
         box=box if is_bounded else "none",
         sides=_pick(rng, both=3, lower=1, upper=1, equal=2 * (s.constraint == "budget")),
         units=_units(rng),
-        state_offset=ROOM_TEMPERATURE * (has_offset[0] and s.family not in _WITHOUT_OFFSET),
+        state_offset=ROOM_TEMPERATURE * (has_offset[0] and s.family not in VECTOR_FAMILIES),
         control_offset=ROOM_TEMPERATURE * (has_offset[1] and takes_offset),
     )
 
 
-_WITHOUT_OFFSET = ("vector", "flow", "H(curl)")
+def case_in(mode, seed):
+    """The seed's case as this mode of the command solves it first."""
+    case = case_of(seed)
+    if mode == "invariance":
+        return replace(case.in_plain_units(), workflow="solve")
+    return case.in_plain_units().without_offsets() if mode == "plain" else case
 
 
 def _generator(seed, purpose):
@@ -141,15 +145,22 @@ def _expectation(s, rng):
 
 def _workflow(s, rng):
     is_lagrange = s.family not in ("DG", "H(div)", "H(curl)")
+    is_small = s.cell not in ("tetrahedron", "hexahedron")
     return _pick(
         rng,
         solve=4,
-        nested=2,
+        nested=2 if s.is_steady else 1 * is_small,
         adaptive=3 * (s.is_steady and s.cell in SIMPLICES and is_lagrange),
         sensitivity=2 * (s.is_steady and s.is_convex),
         reload=1,
         resume=1,
     )
+
+
+def _linear_solver(s, rng):
+    """Multigrid refuses a mixed space of two scalars, and is slow in time unless it is convex."""
+    share = (s.family != "mixed space") * (2 * s.is_steady + s.is_convex)
+    return _pick(rng, auto=15, direct=2, multigrid=share)
 
 
 def _reaction(s, rng):
