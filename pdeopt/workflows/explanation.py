@@ -41,7 +41,7 @@ def failure_of(
         elif failure.is_proven:
             verdict = "The problem is infeasible"
         else:
-            verdict = "No feasible point was found, so the problem may be infeasible"
+            verdict = "No feasible point was found, though there may be one"
         violations = discrete.describe_violations(history.report.iterate.x)
         advice = f"In the best compromise, {violations}. Loosen or drop a constraint."
         return InfeasibleError(f"{verdict}. {advice}", result)

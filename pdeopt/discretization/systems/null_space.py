@@ -15,6 +15,7 @@ from mpi4py import MPI
 
 from pdeopt.discretization.forms.masses import basis_masses
 from pdeopt.discretization.spaces.motions import centred, constants_and_rotations
+from pdeopt.discretization.systems.field_units import FieldUnits
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
@@ -127,6 +128,7 @@ class NullSpace:
         self._right = {y: Motions.rigid(unknowns.states[y], ~self._free[y]) for y in rows}
         self._left = {rows[state]: motions for state, motions in self._right.items()}
         self._gauges: dict[str, Motions] = {}
+        self._units: FieldUnits | None = None
         self.springs, self.supports = BlockMatrix(), BlockMatrix()
         self.is_singular = self.needs_balance = False
 
@@ -135,7 +137,10 @@ class NullSpace:
 
     def narrow(self, jacobian: BlockMatrix) -> None:
         """Keep what the equation's derivative in this matrix does not feel."""
-        self._jacobian = jacobian
+        if not self:
+            return
+        self._units = self._units or FieldUnits(self._unknowns.fields(), self._rows, jacobian)
+        self._jacobian = self._units.scaled(jacobian)
         for state, row in self._rows.items():
             self._right[state] = self._right[state].unfelt_by(
                 self._column(state, self._rows.values())
@@ -151,20 +156,27 @@ class NullSpace:
             jacobian, residual: Of the whole system, at a point that is in no way special.
             others: The constraints' derivatives.
         """
-        self._jacobian, residual = self._with_boundary_values(jacobian, residual)
+        units = self._units
+        assert units is not None
+        jacobian, residual = self._with_boundary_values(jacobian, residual)
+        self._jacobian, residual = units.scaled(jacobian), units.scaled_residual(residual)
         controls = self._unknowns.controls
         for state, row in self._rows.items():
             if not len(self._all_motions(state)):
                 continue
-            constraints = [(blocks[state], 1.0) for blocks in others if state in blocks]
+            factors = units.right.get(state)
+            rows = (blocks[state] for blocks in others if state in blocks)
+            constraints = [(g if factors is None else g.scaled(right=factors), 1.0) for g in rows]
             unseen = self._right[state].unfelt_by([*self._column(state, self._free), *constraints])
             unloaded = self._left[row].unfelt_by(
                 self._row(row, controls) if controls else constraints
             )
-            self._check_balance(state, unloaded, residual[row] * self._free[row])
+            load = residual[row] * self._free[row]
+            self._check_balance(state, unloaded, load, units.left.get(row, 1.0))
             unseen = unseen.orthogonal_to(residual[state]) if controls else unseen
             self._gauges |= {state: unseen, row: unloaded} if controls else {state: unseen}
             self._add_springs(state, row, unseen, unloaded)
+        self.springs, self.supports = (units.scaled(m, -1) for m in (self.springs, self.supports))
 
     def normalized(self, x: BlockVector) -> BlockVector:
         """x with a mean of zero in what nothing determines."""
@@ -173,7 +185,8 @@ class NullSpace:
                 masses = basis_masses(
                     self._unknowns.assembler, self._unknowns.functions[name].function_space
                 )
-                x = x.replacing({name: motions.removed_from(x[name], masses)})
+                factors = self._units.right.get(name, 1.0) if self._units else 1.0
+                x = x.replacing({name: factors * motions.removed_from(x[name] / factors, masses)})
         return x
 
     def _with_boundary_values(
@@ -232,9 +245,12 @@ class NullSpace:
             self._comm, anchors * np.maximum(diagonal, 0.1 * np.square(norms) / typical)
         )
 
-    def _check_balance(self, state: str, unloaded: Motions, load: Array) -> None:
+    def _check_balance(
+        self, state: str, unloaded: Motions, load: Array, factors: Array | float
+    ) -> None:
         if len(unloaded.orthogonal_to(load)) < len(unloaded):
-            net = np.linalg.norm(unloaded.coefficients(load)) / largest(self._comm, unloaded.basis)
+            size = largest(self._comm, unloaded.basis.T * factors)
+            net = np.linalg.norm(unloaded.coefficients(load)) / size
             raise ProblemError(
                 f"The equation has no solution. It leaves a constant or a rigid motion of the "
                 f"{state} free, so its loads or fluxes must balance, and they are off by "

@@ -79,6 +79,20 @@ def equilibrate(model: Model, x: BlockVector, jacobian: BlockMatrix, epsilon: fl
     return model.comm.bcast(np.exp2(np.round(np.log2(sizes))))
 
 
+def curtis_reid(magnitudes: Array) -> tuple[Array, Array]:
+    """The factors for rows and columns that bring a small matrix's entries nearest to one.
+
+    They minimize the squares of the logarithms: J. Inst. Math. Appl. 10 (1972). The scaled matrix
+    is the same whatever units the given one has.
+    """
+    rows, columns = np.nonzero((magnitudes > 0) & (magnitudes < np.inf))
+    units = np.eye(2 * len(magnitudes))
+    system = units[rows] + units[len(magnitudes) + columns]
+    logarithms = np.linalg.lstsq(system, -np.log(magnitudes[rows, columns]))[0]
+    left, right = np.split(np.exp(logarithms), 2)
+    return left, right
+
+
 def _condensed(model: Model, jacobian: BlockMatrix, epsilon: float) -> Array:
     """For each pair of fields, the sum of the rows' terms for a smooth field of size one.
 
@@ -129,12 +143,7 @@ def _responses(operator: Array) -> Array:
     factors, a few times over, and the median counts.
     """
     random, is_coupled = np.random.default_rng(0), operator > 0
-    # Curtis and Reid's scaling, without which pivoting would depend on the units.
-    rows, columns = np.nonzero(is_coupled)
-    units = np.eye(2 * len(operator))
-    system = units[rows] + units[len(operator) + columns]
-    logarithms = np.linalg.lstsq(system, -np.log(operator[rows, columns]))[0]
-    left, right = np.split(np.exp(logarithms), 2)
+    left, right = curtis_reid(operator)  # Pivoting would otherwise depend on the units.
     scaled = left[:, None] * operator * right
     trials = scaled * random.normal(size=(_TRIALS, *operator.shape))
     is_regular = np.linalg.slogdet(trials).sign.all()

@@ -117,22 +117,27 @@ class _Answer:
         loads = (loads + _magnitudes(slope)).times({name: self._free[name] for name in primal})
 
         hessian = jacobian.only(primal)
-        self._loads, first_order, second_order, curvature = fields.sums(
+        weights = {i: block.row_norms for (i, j), block in hessian.items() if i == j}
+        self._loads, first_order, second_order, curvature, moment, inertia = fields.sums(
             loads,
             {name: np.abs(part * x[name]) for name, part in slope.items()},
             {name: np.abs(part * x[name]) for name, part in (hessian @ x).items()},
-            {i: block.row_norms for (i, j), block in hessian.items() if i == j},
+            *({n: w * x[n] ** power for n, w in weights.items()} for power in (0, 1, 2)),
         )
-        # The objective may be a difference of larger terms, and is known only to their rounding.
         self._objective = abs(model.objective(x)) + _VANISHING**2 * first_order.sum()
         self._objective_terms = (first_order + second_order).sum()
+        # An objective that vanishes is a difference of larger terms, whose rounding is excused.
+        # An offset, as of a temperature in kelvins, is no part of them.
+        variation = np.abs(inertia - moment**2 / np.where(curvature > 0, curvature, np.inf))
+        terms = (first_order + np.minimum(second_order, variation)).sum()
+        self._objective_rounding = _ROUNDING * (terms + _VANISHING * second_order.sum())
         felt = np.sqrt(self._objective / np.where(curvature > 0, curvature, np.inf))
         self._least_sizes = _VANISHING * felt
         self._sizes = np.maximum(fields.largest(x), self._least_sizes)
 
     def relative(self, error: float) -> float:
         """An error of the objective, over the objective."""
-        return ratio(max(error - _ROUNDING * self._objective_terms, 0.0), self._objective)
+        return ratio(max(error - self._objective_rounding, 0.0), self._objective)
 
     def violation(self, constraint: Constraint) -> float:
         """The largest one, over the largest terms of the points that have a bound."""
