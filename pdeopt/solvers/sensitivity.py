@@ -18,18 +18,18 @@ from pdeopt.parallel import Array, count, largest
 from pdeopt.solvers.constraint import Constraint
 from pdeopt.solvers.iterate import Iterate
 from pdeopt.solvers.model import Model
+from pdeopt.solvers.norm import ratio
 from pdeopt.solvers.system.newton import Newton, on_active_set
 from pdeopt.solvers.system.system import Evaluation, System, Term
 from pdeopt.solvers.system.terms import (
     BorderTerm,
     BoxTerm,
     ConstraintTerm,
-    Damping,
     damping,
     exact_term,
 )
 
-_ACCURACY, _HELD, _MAX_PASSES = 1e-8, 1e-4, 30
+_ACCURACY, _HELD, _MAX_PASSES = 1e-8, 1e-5, 30
 # As a multiple of the stiffness of the roughest mode.
 _STIFFNESS = 1e5
 # Slack and multiplier count as zero below this fraction of the constraint's values.
@@ -116,34 +116,38 @@ def solution_change(
         for a, b in _pairs(systems)
         if isinstance(a, _ActivePenalty) and isinstance(b, _ActivePenalty)
     ]
+    borders = [term for term in system.terms if isinstance(term, BorderTerm)]
+    exact = System(model, [t for t in system.terms if not t.is_damping]).jacobian(point.x)
+    exact = BlockMatrix(
+        {k: b for k, b in exact.items() if all(k != 2 * (t.name,) for t in borders)}
+    )
+    is_exact = not (penalties or borders or system.is_damped)
 
-    # Further passes refine the step and update the shifts, all with the one matrix.
-    rhs, step, is_solved = high_rhs - low_rhs, 0.0 * point.x, False
-    is_exact = not any(isinstance(t, _ActivePenalty | BorderTerm | Damping) for t in system.terms)
-    undamped = System(model, [t for t in system.terms if not isinstance(t, Damping)])
-    jacobian = undamped.jacobian(point.x)
+    # Further passes remove what the regularizations leave, and update the penalties' shifts.
+    rhs, step, is_solved, before = high_rhs - low_rhs, 0.0 * point.x, False, np.inf
     for _ in range(_MAX_PASSES):
-        further = linear.solve((rhs - jacobian @ step).times(free), _ACCURACY / 10)
+        further = linear.solve((rhs - exact @ step).times(free), _ACCURACY / 10)
         step += further
-        if system.relax(further, damped):
-            Newton(system, linear, _ACCURACY).prepare(point, damped := system.jacobian(point.x))
         change = high - low + step
-        is_held = True
+        misses = [_backward_error(model, step, (rhs - exact @ step).times(free), rhs)]
         for lower, upper in penalties:
             increment = upper.increment(high + step) - lower.increment(low)
             upper.shift = upper.shift + increment
-            # Bounds that coincide, and then part, pull against each other for ever.
-            motion = largest(model.comm, upper.constraint.term_sizes(change))
-            is_held &= (
-                largest(model.comm, increment / upper.stiffness) <= _HELD * motion or not motion
-            )
             rhs -= upper.constraint.transposed_times(increment)
-        is_solved = is_exact or all(
+            # Bounds that coincide, and then part, pull against each other for ever.
+            if motion := largest(model.comm, upper.constraint.term_sizes(change)):
+                misses.append(largest(model.comm, increment / upper.stiffness) / motion)
+        is_settled = is_exact or all(
             largest(model.comm, further[name]) <= 10 * _ACCURACY * largest(model.comm, change[name])
             for name in model.controls
         )
-        if is_solved := is_solved and is_held:
+        if is_solved := is_settled and max(misses) <= _HELD:
             break
+        is_slow, before = bool(borders) and misses[0] > max(before / 10, _ACCURACY), misses[0]
+        for term in borders if is_slow else ():
+            term.stiffen()
+        if system.relax(further, damped) or is_slow:
+            Newton(system, linear, _ACCURACY).prepare(point, damped := system.jacobian(point.x))
 
     points = [s.at(x) for s, x in zip(systems, (low, high + step), strict=True)]
     degenerate = sum(
@@ -152,6 +156,17 @@ def solution_change(
         if isinstance(term, ConstraintTerm)
     )
     return SolutionChange(change.only(model.fixed), degenerate, is_solved)
+
+
+def _backward_error(
+    model: Model, step: BlockVector, residual: BlockVector, rhs: BlockVector
+) -> float:
+    """Of the constraints' rows, where a regularization leaves its error."""
+    errors = [0.0]
+    for constraint in (c for c in model.constraints if c.name in residual):
+        terms = constraint.term_sizes(step) + np.abs(rhs[constraint.name])
+        errors.append(ratio(*(largest(model.comm, v) for v in (residual[constraint.name], terms))))
+    return max(errors)
 
 
 def _on_own_bounds(system: System, point: Evaluation) -> Evaluation:

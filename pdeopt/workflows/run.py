@@ -4,6 +4,8 @@ import time
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from pdeopt.discretization.blocks import is_state_bound
 from pdeopt.discretization.discrete import DiscreteModel, DiscreteProblem
 from pdeopt.discretization.systems.control import ControlSystem
@@ -16,6 +18,7 @@ from pdeopt.model.problem import Problem, is_linear_quadratic
 from pdeopt.output.result import Result, details_of
 from pdeopt.solvers.descent.quadratic import with_affine_constraints
 from pdeopt.solvers.descent.start import feasible_start, within_bounds
+from pdeopt.solvers.failures import Stalled
 from pdeopt.solvers.iterate import Iterate, Reports
 from pdeopt.solvers.model import ControlModel, Model
 from pdeopt.solvers.strategy import descends_at_once, examine, solve_model
@@ -166,9 +169,16 @@ def _with_state(model: DiscreteModel, options: Options, start: Iterate) -> Itera
         return start
     x = model.with_state_guessed(start.x)
     system, scaling = equilibrated(model, x)
-    x = scaling.original(feasible_start(system, scaling.scaled(x)))
+    # Where these controls have no sensible state, the descent looks for others near the guess.
+    may_search = descends_at_once(model, options) and np.isfinite(model.objective(start.x))
+    try:
+        x = scaling.original(feasible_start(system, scaling.scaled(x)))
+    except Stalled:
+        if may_search:
+            return start
+        raise
     model.check_objective(x)
-    return Iterate(x)
+    return start if may_search and starts.is_wild(model, x, start.x) else Iterate(x)
 
 
 def _with_adjoint(model: Model, linear: LinearSolver, options: Options, start: Iterate) -> Iterate:

@@ -15,9 +15,10 @@ from pdeopt.discretization.discrete import DiscreteModel, DiscreteProblem
 from pdeopt.discretization.spaces import numbering
 from pdeopt.discretization.spaces.transfer import Transfers
 from pdeopt.discretization.systems.control import ControlSystem
+from pdeopt.discretization.systems.equilibrated import equilibrated
 from pdeopt.errors import ConvergenceError, ProblemError, warn
 from pdeopt.linalg.blocks import BlockVector
-from pdeopt.linalg.solver import LinearSolveError, LinearSolver
+from pdeopt.linalg.solver import LinearSolveError
 from pdeopt.model.expressions import expanded
 from pdeopt.model.problem import Problem, may_contain
 from pdeopt.model.validation import as_tuple
@@ -80,17 +81,25 @@ def sensitivity(
         discrete = discretize()
         with discrete.unknowns.preserved():
             linear = discrete.linear_solver()
-            whole, solution = _solution(discrete, result, linear)
-            model = with_affine_constraints(whole, solution)
-            ends, is_smooth = Variation(discretize, model, solution.x, constant, towards).ends()
+            whole, found = _solution(discrete, result)
+            system, scaling = equilibrated(whole, found.x)
+            solution = scaling.scaled_iterate(found)
+            if examine(system, solution, linear, _STALE).error > _STALE:
+                raise ProblemError(
+                    "The result does not solve its problem any more. Solve it again."
+                )
+            solution = _on_active_sets(discrete, result, solution)
+            model = with_affine_constraints(system, solution)
+            variation = Variation(discretize, model, solution.x, scaling, constant, towards)
+            ends, is_smooth = variation.ends()
             try:
                 derivative = solution_change(model, solution, list(ends.values()), linear)
             except LinearSolveError as failure:
                 raise ConvergenceError(f"The sensitivity was not found: {failure}.") from None
             rate = 1 / (max(ends) - min(ends)) * derivative.change
-            objective = _explicit_rate(discrete, whole, solution.x, constant, towards)
+            objective = _explicit_rate(discrete, whole, found.x, constant, towards)
             objective += _implicit_rate(model, ends, solution.x, rate)
-            functions = discrete.unknowns.copies(rate)
+            functions = discrete.unknowns.copies(scaling.original(rate))
 
     doubt = None
     if derivative.degenerate:
@@ -129,21 +138,20 @@ def _checked(
     return result.problem, towards
 
 
-def _solution(
-    discrete: DiscreteProblem, result: Result, linear: LinearSolver
-) -> tuple[DiscreteModel, Iterate]:
-    """The model and the result's iterate, with no multiplier where a constraint is not active."""
+def _solution(discrete: DiscreteProblem, result: Result) -> tuple[DiscreteModel, Iterate]:
     start = first_iterate(discrete, result)
     model = discrete.model_at(start.x)
-    x, multipliers = model.with_boundary_multipliers(start.x), dict(start.multipliers)
-    iterate = Iterate(x, multipliers)
-    if examine(model, iterate, linear, _STALE).error > _STALE:
-        raise ProblemError("The result does not solve its problem any more. Solve it again.")
+    return model, Iterate(model.with_boundary_multipliers(start.x), start.multipliers)
+
+
+def _on_active_sets(discrete: DiscreteProblem, result: Result, solution: Iterate) -> Iterate:
+    """The solution with no multiplier where a constraint is not active."""
+    multipliers = dict(solution.multipliers)
     pairs = zip(discrete.constraints.sampled, details_of(result).constraints, strict=True)
     for rows, fields in ((s.rows, fields) for s, fields in pairs if s.rows.name in multipliers):
         is_active = np.repeat(numbering.read(fields.active_set.function), rows.admissible.width)
         multipliers[rows.name] = multipliers[rows.name] * is_active
-    return model, Iterate(x, multipliers)
+    return Iterate(solution.x, multipliers)
 
 
 def _implicit_rate(model: Model, ends: Ends, x: BlockVector, rate: BlockVector) -> float:

@@ -9,12 +9,14 @@ from dolfinx import fem
 
 from pdeopt.discretization.constraints.admissible import STANDS_FOR_INFINITY
 from pdeopt.discretization.discrete import DiscreteProblem
+from pdeopt.discretization.systems.equilibrated import in_units
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.parallel import Array, largest
 from pdeopt.solvers.descent.quadratic import Quadratic
 from pdeopt.solvers.iterate import Iterate
 from pdeopt.solvers.model import Model
+from pdeopt.solvers.scales.scaling import Scaling
 
 type Ends = dict[float, tuple[Model, BlockVector]]
 """By the shift of the Constant, in rising order: the model, and the solution's unknowns in it."""
@@ -30,13 +32,14 @@ class Variation:
     """Moves a Constant of the problem that `discretize` discretizes. All is collective.
 
     Attributes:
-        model, x: At the Constant's own value.
+        model, x: At the Constant's own value, and in the units of the `scaling`.
         towards: The direction of its change.
     """
 
     discretize: Callable[[], DiscreteProblem]
     model: Model
     x: BlockVector
+    scaling: Scaling
     constant: fem.Constant
     towards: Array
 
@@ -77,8 +80,9 @@ class Variation:
 
     def _frozen(self) -> tuple[Model, BlockVector]:
         discrete = self.discretize()
-        x = discrete.unknowns.admit(self.x)
-        model = Quadratic(discrete.model_at(x), Iterate(x))
+        x = discrete.unknowns.admit(self.scaling.original(self.x))
+        system, x = in_units(discrete.model_at(x), self.scaling), self.scaling.scaled(x)
+        model = Quadratic(system, Iterate(x))
         kinds = [[(c.name, c.enforcement) for c in m.constraints] for m in (model, self.model)]
         if kinds[0] != kinds[1]:
             raise ProblemError("The constraints change their kind.")

@@ -18,7 +18,14 @@ def equilibrated(model: Model, x: BlockVector) -> tuple[Model, Scaling]:
         return model, Scaling(model, None)
     jacobian = model.jacobian(x) if model.is_affine else model.gauss_newton(x)
     scaling = Scaling(model, equilibrate(model, x, jacobian, model.layout.epsilon()))
-    return (ScaledSystem(model, scaling) if scaling.factors else model), scaling
+    return in_units(model, scaling), scaling
+
+
+def in_units(model: Model, scaling: Scaling) -> Model:
+    """The model after this change of units. Collective."""
+    if isinstance(model, ControlSystem) and scaling.factors:
+        return ScaledSystem(model, scaling)
+    return model
 
 
 class ScaledSystem:

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from pdeopt.solvers.descent.line_search import Attempt, LineSearch, Step
 from pdeopt.solvers.descent.quadratic import Quadratic, exact_and_gauss_newton
-from pdeopt.solvers.descent.start import balanced, feasible_start, off_flat_violations
+from pdeopt.solvers.descent.start import first_point, off_flat_violations
 from pdeopt.solvers.descent.state import constraint_load, with_adjoint
 from pdeopt.solvers.descent.subproblem import Subproblems
 from pdeopt.solvers.descent.trust import Trust
@@ -23,7 +23,7 @@ _NEAR = 0.1
 
 def descend(model: Model, subproblems: Subproblems, start: Iterate, tolerance: float) -> Reports:
     """Report each step on the way to a stationary point."""
-    x = feasible_start(model, balanced(model, start.x, subproblems))
+    x = first_point(model, start.x, subproblems)
     iterate = replace(start, x=off_flat_violations(model, x))
     iterate = iterate if start.is_warm else replace(iterate, x=with_adjoint(model, iterate))
     search = LineSearch(model, subproblems, tolerance, iterate.x)

@@ -17,9 +17,9 @@ from pdeopt.solvers.descent.trust import Trust
 from pdeopt.solvers.failures import Stalled
 from pdeopt.solvers.iterate import Iterate
 from pdeopt.solvers.model import ControlModel, Model
-from pdeopt.solvers.system.starts import boxes_of, clipped
+from pdeopt.solvers.system.starts import boxes_of, clipped, is_wild
 
-_BALANCING_STEPS = 10
+_BALANCING_STEPS = 5
 _LENGTHS = 10.0 ** np.arange(-15, 16)
 
 
@@ -61,18 +61,35 @@ def feasible_start(model: Model, x: BlockVector) -> BlockVector:
     )
 
 
-def balanced(model: Model, x: BlockVector, subproblems: Subproblems) -> BlockVector:
-    """x, moved until its controls balance the loads if a state exists only then."""
-    for _ in range(
-        _BALANCING_STEPS if isinstance(model, ControlModel) and model.needs_balance else 0
-    ):
-        if found := restored(model, x):
-            return found
+def first_point(model: Model, guess: BlockVector, subproblems: Subproblems) -> BlockVector:
+    """Controls and their state: the given controls, unless they leave the loads unbalanced."""
+    is_floating = isinstance(model, ControlModel) and model.needs_balance
+    if is_floating:
+        return (
+            restored(model, guess)
+            or _balanced(model, guess, subproblems)
+            or feasible_start(model, guess)
+        )
+    try:
+        x = feasible_start(model, guess)
+    except Stalled:
+        if other := _balanced(model, guess, subproblems):
+            return other
+        raise
+    if is_wild(model, x, guess) and (other := _balanced(model, guess, subproblems)):
+        return min(x, other, key=model.objective)
+    return x
+
+
+def _balanced(model: Model, x: BlockVector, subproblems: Subproblems) -> BlockVector | None:
+    """Quadratic problems move state and controls together, until the state is within reach."""
+    for _ in range(_BALANCING_STEPS):
         _, quadratic = exact_and_gauss_newton(model, Quadratic(model, Iterate(x)))
         if (proposal := subproblems.propose(quadratic, Iterate(x), Trust(1.0), 0.0)) is None:
             break
-        x = proposal.x
-    return x
+        if found := restored(model, x := proposal.x):
+            return found
+    return None
 
 
 def off_flat_violations(model: Model, x: BlockVector) -> BlockVector:

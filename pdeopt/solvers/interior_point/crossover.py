@@ -8,8 +8,9 @@ from pdeopt.linalg.solver import LinearSolver
 from pdeopt.solvers.active_set.stages import solve_in_stages
 from pdeopt.solvers.failures import FAILURES
 from pdeopt.solvers.interior_point.method import follow_central_path
-from pdeopt.solvers.iterate import Iterate, Reports
+from pdeopt.solvers.iterate import BARRIER, Iterate, Reports
 from pdeopt.solvers.model import Model
+from pdeopt.solvers.system.starts import is_wild, origin_of
 from pdeopt.solvers.system.terms import damping
 
 _STEPS, _DEGENERATE_STEPS = 3, 22
@@ -29,6 +30,9 @@ def central_path_with_crossover(
     that error in a step or two if each active constraint is exact and each control has a cost.
     Otherwise they take as many as the path did, and are left to tight tolerances.
     """
+    is_cold = not start.is_warm and BARRIER not in start.penalties
+    if is_cold and is_wild(model, start.x, origin := origin_of(model, start.x)):
+        start = Iterate(origin)  # The path needs no start that solves the equation.
     for solution in follow_central_path(model, start.path_point or start, linear, tolerance):
         yield solution
     penalized = solution.active_penalized(model)

@@ -17,6 +17,7 @@ from pdeopt.solvers.system.system import Evaluation, System, Term
 from pdeopt.solvers.system.terms import damping
 
 _MAX_STEPS, _MAX_HALVINGS, _ARMIJO = 50, 40, 1e-4
+_WILD = 1e4
 
 
 def clipped(constraints: Sequence[Constraint], x: BlockVector) -> BlockVector:
@@ -26,6 +27,20 @@ def clipped(constraints: Sequence[Constraint], x: BlockVector) -> BlockVector:
             if count(constraint.comm, (x[name] < box.lower) | (x[name] > box.upper)):
                 x = x.replacing({name: box.project(x[name])})
     return x
+
+
+def origin_of(model: Model, x: BlockVector) -> BlockVector:
+    """Zero, but for the fixed values of x and within the boxes. Collective."""
+    return clipped(model.constraints, x.times(model.fixed))
+
+
+def is_wild(model: Model, x: BlockVector, other: BlockVector) -> bool:
+    """Whether the objective is far higher at x than at the other point. Collective.
+
+    A nearly singular equation gives such a state to any control that does not balance its loads.
+    """
+    reference = model.objective(other)
+    return model.objective(x) - reference > _WILD * abs(reference) > 0
 
 
 def start_at_bounds(constraints: Sequence[Constraint], x: BlockVector) -> BlockVector:

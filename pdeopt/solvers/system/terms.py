@@ -222,6 +222,10 @@ class BorderTerm(MultiplierTerm):
         corner = Diagonal(self.constraint.comm, -self._delta)
         return super().jacobian(x) + {(self.name, self.name): corner}
 
+    def stiffen(self) -> None:
+        """Lower δ."""
+        self._delta = self._delta / 10
+
     def norms(self, x: BlockVector, others: Mapping[str, Norm]) -> dict[str, Norm]:
         """A row's terms may cancel, as for an average of zero, and then set its scale."""
         norm = super().norms(x, others)[self.name]

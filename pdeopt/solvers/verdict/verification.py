@@ -11,7 +11,7 @@ from pdeopt.solvers.iterate import Iterate, Report, Reports
 from pdeopt.solvers.model import Model
 from pdeopt.solvers.system.newton import Newton
 from pdeopt.solvers.system.sizes import MEASURED_ERROR_WEIGHT
-from pdeopt.solvers.system.starts import clipped
+from pdeopt.solvers.system.starts import clipped, origin_of
 from pdeopt.solvers.verdict.optimality import Decrement, Optimality, measure_optimality
 
 type Judge = Callable[[Report], tuple[Report, str]]
@@ -89,7 +89,7 @@ def optimality_of(
     found = measure(replace(iterate, x=clipped(model.constraints, iterate.x)), decrement=decrement)
     if found.error <= limit or not model.is_affine:
         return found
-    zero = clipped(model.constraints, iterate.x.times(model.fixed))
+    zero = origin_of(model, iterate.x)
     if model.objective(zero) > model.objective(found.iterate.x):  # It may well be a saddle.
         return found
     at_zero = measure(Iterate(zero))
