@@ -125,20 +125,23 @@ def solution_change(
 
     # Further passes remove what the regularizations leave, and update the penalties' shifts.
     rhs, step, is_solved, before = high_rhs - low_rhs, 0.0 * point.x, False, np.inf
+    sizes = step
     for _ in range(_MAX_PASSES):
         further = linear.solve((rhs - exact @ step).times(free), _ACCURACY / 10)
         step += further
         change = high - low + step
-        misses = [_backward_error(model, step, (rhs - exact @ step).times(free), rhs)]
+        # A change that vanishes is measured against what the earlier passes made of it.
+        sizes = BlockVector({n: np.maximum(np.abs(change[n]), sizes[n]) for n in change})
+        misses = [_backward_error(model, sizes, (rhs - exact @ step).times(free), rhs)]
         for lower, upper in penalties:
             increment = upper.increment(high + step) - lower.increment(low)
             upper.shift = upper.shift + increment
             rhs -= upper.constraint.transposed_times(increment)
             # Bounds that coincide, and then part, pull against each other for ever.
-            if motion := largest(model.comm, upper.constraint.term_sizes(change)):
+            if motion := largest(model.comm, upper.constraint.term_sizes(sizes)):
                 misses.append(largest(model.comm, increment / upper.stiffness) / motion)
         is_settled = is_exact or all(
-            largest(model.comm, further[name]) <= 10 * _ACCURACY * largest(model.comm, change[name])
+            largest(model.comm, further[name]) <= 10 * _ACCURACY * largest(model.comm, sizes[name])
             for name in model.controls
         )
         if is_solved := is_settled and max(misses) <= _HELD:

@@ -43,6 +43,8 @@ _ROUNDING_GAP = 1e-7
 _JOINING_GAP = 300
 # If its first predictor is shorter than this, it has joined too late.
 _BLOCKED = 0.15
+# A cold start whose predictor is shorter than this begins anew, further inside the cones.
+_CRAMPED, _WIDENINGS = 0.05, 4
 # An objective that vanishes is measured against this share of its estimated range.
 _VANISHING = 1e-6
 
@@ -88,6 +90,7 @@ class _CentralPath:
         self._final_gap = max(tolerance, _ROUNDING_GAP)
         self._path_point: Iterate | None = None
         self._untried_start = start if BARRIER in start.penalties else None
+        self._start, self._widenings = start, 0 if BARRIER in start.penalties else _WIDENINGS
         self._begin(start)
         is_resumed = BARRIER in start.penalties and not start.is_prolonged
         if is_resumed and self._gap <= self._joining_gap():
@@ -110,6 +113,16 @@ class _CentralPath:
             mu = start.penalties[BARRIER] * 3 / max(predicted, 1e-3)
             self._begin(replace(start, penalties={BARRIER: mu}))
             return self._report(active_sets, 0.0)
+
+        if self._widenings and predicted < _CRAMPED:
+            # The solution lies far beyond the first slacks and duals, which must outweigh it.
+            self._widenings, self._range = (
+                self._widenings - 1,
+                self._range / max(predicted, 1e-4) ** 2,
+            )
+            self._begin(self._start)
+            return self._report(active_sets, 0.0)
+        self._widenings = 0
 
         joining_gap = self._joining_gap() if self._path_point is None else 0.0
         target = max(
