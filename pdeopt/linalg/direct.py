@@ -1,6 +1,6 @@
 """The direct solver for the reduced matrix."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -10,6 +10,7 @@ from pdeopt.linalg.blocks import BlockVector
 from pdeopt.linalg.gathering import Gathered, is_worth_gathering
 from pdeopt.linalg.lifetime import lasting, release_unused
 from pdeopt.linalg.mumps import Factorization
+from pdeopt.linalg.scaling import block_factors
 from pdeopt.linalg.solver import ReducedMatrix
 from pdeopt.linalg.sparse import Diagonal, Sparse, petsc_indices
 from pdeopt.parallel import Array, count
@@ -70,8 +71,16 @@ class Direct:
             is_small = not self._is_chosen and is_worth_gathering(reduced.comm, size)
             factors = self._create(is_mixed=self._is_mixed(reduced))
             self._factors = Gathered(factors) if is_small else factors
+        self._left = self._right = np.ones(np.count_nonzero(self._free))
         if self._has_unknowns:
-            self._factors.factor(self._submatrix(reduced))
+            matrix = self._submatrix(reduced)
+            # MUMPS's own scaling depends on the units that it starts from, and so do its pivots.
+            if len(self._columns) > 1 and not self._is_chosen:
+                left, right = block_factors(reduced)
+                self._left = self._spread(reduced, left, self._rows)
+                self._right = self._spread(reduced, right, self._columns)
+                matrix = matrix.scaled(self._left, self._right)
+            self._factors.factor(matrix)
 
     def solve(self, rhs: BlockVector, reduction: float, accuracy: float = np.inf) -> BlockVector:
         """Solve to rounding, whatever is asked."""
@@ -86,9 +95,15 @@ class Direct:
         free, solution = self._free, np.zeros(len(self._free))
         if self._factors is not None and self._has_unknowns:
             weights = np.concatenate([np.full(len(rhs[n]), self._weights[n]) for n in rhs])
-            solve = self._factors.solve
-            solution[free] = solve(rhs.flat()[free], weights[free], transposed=transposed)
+            rows, columns = (self._right, self._left) if transposed else (self._left, self._right)
+            scaled = (rows * rhs.flat()[free], weights[free] / rows)
+            solution[free] = columns * self._factors.solve(*scaled, transposed=transposed)
         return solution
+
+    @staticmethod
+    def _spread(reduced: ReducedMatrix, factors: Mapping[str, float], order: list[str]) -> Array:
+        sizes = [np.count_nonzero(reduced.free[name]) for name in order]
+        return np.repeat([factors[name] for name in order], sizes)
 
     def _is_mixed(self, reduced: ReducedMatrix) -> bool:
         operators = [key for key in self._fields if key in reduced.matrix]

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
+from pdeopt.linalg.scaling import curtis_reid
 from pdeopt.parallel import Array
 from pdeopt.solvers.fields import Fields
-from pdeopt.solvers.scales.equilibration import curtis_reid
 
 
 class FieldUnits:

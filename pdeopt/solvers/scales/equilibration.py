@@ -10,6 +10,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
+from pdeopt.linalg.scaling import curtis_reid
 from pdeopt.parallel import Array, Mask, rough_quantile
 from pdeopt.solvers.model import Model
 
@@ -77,20 +78,6 @@ def equilibrate(model: Model, x: BlockVector, jacobian: BlockMatrix, epsilon: fl
         sizes[group] /= sizes[group][0]
     # Ranks on unlike processors might round to different powers.
     return model.comm.bcast(np.exp2(np.round(np.log2(sizes))))
-
-
-def curtis_reid(magnitudes: Array) -> tuple[Array, Array]:
-    """The factors for rows and columns that bring a small matrix's entries nearest to one.
-
-    They minimize the squares of the logarithms: J. Inst. Math. Appl. 10 (1972). The scaled matrix
-    is the same whatever units the given one has.
-    """
-    rows, columns = np.nonzero((magnitudes > 0) & (magnitudes < np.inf))
-    units = np.eye(2 * len(magnitudes))
-    system = units[rows] + units[len(magnitudes) + columns]
-    logarithms = np.linalg.lstsq(system, -np.log(magnitudes[rows, columns]))[0]
-    left, right = np.split(np.exp(logarithms), 2)
-    return left, right
 
 
 def _condensed(model: Model, jacobian: BlockMatrix, epsilon: float) -> Array:
