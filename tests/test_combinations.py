@@ -23,18 +23,13 @@ CONVEX, NONCONVEX = 2, 22
 SEEDS = [first + k * POOL_SIZE for first in (CONVEX, NONCONVEX, 4) for k in range(4)]
 
 
-def with_known_faults(seeds, faulty):
-    mark = pytest.mark.xfail(reason="The solvers still depend on units.", strict=COMM.size == 1)
-    return [pytest.param(seed, marks=[mark] * (seed in faulty)) for seed in seeds]
-
-
-@pytest.mark.parametrize("seed", with_known_faults(SEEDS, [322]))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_combination_is_right(seed):
     outcome = judge(case_of(seed), COMM)
     assert outcome.kind == outcomes.RIGHT, f"{case_of(seed)}: {outcome}"
 
 
-@pytest.mark.parametrize("seed", with_known_faults(SEEDS[::2], [22, 202]))
+@pytest.mark.parametrize("seed", SEEDS[::2])
 def test_one_unit_changes_nothing(seed):
     outcome = judge_invariance(case_of(seed), COMM)
     assert outcome.kind == outcomes.RIGHT, f"{case_of(seed)}: {outcome}"

@@ -291,3 +291,18 @@ def test_a_constant_with_one_conductivity_for_each_zone():
         Problem(domain, control=k, measurements=[Measurements(y, points, readings)], **same)
     )
     assert k.value == pytest.approx((2, 0.5), rel=1e-6)
+
+
+@pytest.mark.parametrize("degree", [None, 1, 2])
+def test_a_rule_with_one_point_does_not_spoil_the_others(degree):
+    plate = Rod(domain := pdeopt.unit_square(2))
+    y, k, x = plate.y, plate.constant(0.0), plate.x
+    linear = -2 * y * (domain.dx if degree is None else domain.dx(degree=degree))
+    optimum = plate.optimum(
+        control=k,
+        objective=linear + (y**2 + ufl.exp(k) - k) * domain.dx(degree=3),
+        equation=(y - x[0] - 0.5 - k) * plate.v * plate.dx,
+        bcs=[],
+    )
+    # With y = x + 1/2 + k, that is (k² - 11/12) + (exp(k) - k), which is least at k = 0.
+    assert optimum == pytest.approx(1 / 12, rel=1e-10)

@@ -40,13 +40,41 @@ def without_needless_points(form: ufl.Form) -> ufl.Form:
     return ufl.Form([_cheapest(integral) for integral in form.integrals()])
 
 
+def with_one_point_rules_apart(form: ufl.Form) -> list[ufl.Form]:
+    """The form in parts that may each be compiled as a whole.
+
+    FFCx takes a function for constant in a cell if a rule has one point, and then silently uses
+    that value in the other rules of the same kernel too.
+    """
+    integrals = form.integrals()
+    finer = {integral.integral_type() for integral in integrals if not _has_one_point(integral)}
+    is_apart = [
+        _has_one_point(i) and i.integral_type() in finer and _estimated_degree(i) > 0
+        for i in integrals
+    ]
+    if not any(is_apart):
+        return [form]
+    pairs = list(zip(integrals, is_apart, strict=True))
+    return [ufl.Form([i for i, own in pairs if own == wanted]) for wanted in (False, True)]
+
+
+def _has_one_point(integral: ufl.Integral) -> bool:
+    metadata = integral.metadata()
+    if "quadrature_weights" in metadata:
+        return len(metadata["quadrature_weights"]) == 1
+    is_vertex_rule = metadata.get("quadrature_rule") == "vertex"
+    return not is_vertex_rule and metadata.get("quadrature_degree", 2) <= 1
+
+
 def _cheapest(integral: ufl.Integral) -> ufl.Integral:
     metadata, mesh = integral.metadata(), integral.ufl_domain()
     if integral.integral_type() != "cell" and mesh.topological_dimension == 1:
         return integral.reconstruct(metadata={})  # The form compiler has no vertex rule on a point.
     is_gauss = "quadrature_degree" in metadata and "quadrature_rule" not in metadata
     if is_gauss and mesh.is_piecewise_linear_simplex_domain() and _is_polynomial(integral):
-        degree = min(metadata["quadrature_degree"], _estimated_degree(integral))
+        needed = _estimated_degree(integral)
+        # One point would be enough for degree one, but needs a kernel of its own.
+        degree = min(metadata["quadrature_degree"], needed + (needed == 1))
         return integral.reconstruct(metadata=metadata | {"quadrature_degree": degree})
     return integral
 

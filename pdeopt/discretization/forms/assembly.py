@@ -25,7 +25,7 @@ from pdeopt.discretization.spaces.numbering import (
 from pdeopt.domain.measure import VERTEX_RULE
 from pdeopt.linalg.sparse import Diagonal, Sparse, petsc_indices
 from pdeopt.model.expressions import is_uniform, uniform_value
-from pdeopt.model.quadrature import without_needless_points
+from pdeopt.model.quadrature import with_one_point_rules_apart, without_needless_points
 from pdeopt.parallel import Array, Indices, total
 
 
@@ -148,7 +148,8 @@ class Assembler:
 
     def _compile(self, form: ufl.Form) -> list[fem.Form]:
         if id(form) not in self._compiled:
-            self._compiled[id(form)] = (form, list(map(self._compiler.form, _by_tags(form))))
+            parts = (part for own in _by_tags(form) for part in with_one_point_rules_apart(own))
+            self._compiled[id(form)] = (form, list(map(self._compiler.form, parts)))
         return self._compiled[id(form)][1]
 
 
