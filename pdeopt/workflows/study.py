@@ -54,6 +54,8 @@ def refinement_study(
     is_exact = bool(_solution(exact, domain))
     finest = solve_nested(build, domain, refinements, **options)
     results, rows = [*finest.levels, finest], rows_of(finest)
+    while not all(result.converged for result in results):  # Coarse meshes may be infeasible.
+        results, rows = results[1:], rows[1:]
     measure = partial(_Errors, Options.parse(options))
     against_finest, transfers = None if is_exact else measure(finest), Transfers()
     for result, row in zip(results, rows, strict=True):

@@ -78,10 +78,11 @@ def report_on(
 ) -> Report:
     """The report on an iterate as it stands, in the problem or in the one with this penalty."""
     options = MethodOptions(penalties=None if penalty is None else [penalty])
-    report = next(solve_in_stages(model, iterate, linear, 0.0, options))
+    # A stiff penalty would magnify a violation that is within the tolerance into a multiplier.
+    softest = {c.name: min(model.scales.penalty_range(c)) for c in model.constraints}
+    report = next(solve_in_stages(model, replace(iterate, penalties=softest), linear, 0.0, options))
     if penalty is not None:
         return report
-    # A stiff penalty would magnify a violation that is within the tolerance into a multiplier.
     known = {c.name: iterate.multiplier(c) for c in model.constraints if not c.is_box}
     return replace(report, iterate=Iterate(iterate.x, {**report.iterate.multipliers, **known}))
 
