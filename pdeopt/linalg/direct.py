@@ -71,7 +71,8 @@ class Direct:
             is_small = not self._is_chosen and is_worth_gathering(reduced.comm, size)
             factors = self._create(is_mixed=self._is_mixed(reduced))
             self._factors = Gathered(factors) if is_small else factors
-        self._left = self._right = np.ones(np.count_nonzero(self._free))
+        ones: Array = np.ones(np.count_nonzero(self._free))
+        self._left = self._right = ones
         if self._has_unknowns:
             matrix = self._submatrix(reduced)
             # MUMPS's own scaling depends on the units that it starts from, and so do its pivots.

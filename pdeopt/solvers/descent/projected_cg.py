@@ -17,7 +17,7 @@ type Operator = Callable[[Array], Array]
 _MAX_FACES, _MAX_ITERATIONS, _MAX_TRIALS = 10, 500, 12
 # A stage ends when its gain falls to this share of the best.
 _SLOW_PROGRESS = 0.1
-_ARMIJO, _DECREMENT_ACCURACY, _WEAK = 0.01, 1e-2, 1e-8
+_ARMIJO, _DECREMENT_ACCURACY, _WEAK, _CANCELLED = 0.01, 1e-2, 1e-8, 1e-13
 # Earlier directions are kept up to this many numbers on a rank.
 _MEMORY = 40_000_000
 
@@ -186,7 +186,10 @@ class ProjectedCG:
             shares = inverse @ [self._dot(response, residual) for response in responses]
             residual = free * sum((-s * n for s, n in zip(shares, normals, strict=True)), residual)
             direction = precondition(residual)
-            if self._dot(residual, direction) < 0:
+            square = self._dot(residual, direction)
+            if abs(square) <= _CANCELLED**2 * (shares @ gram @ shares):
+                return 0 * residual, 0 * direction  # It is noise, which would lead off the face.
+            if square < 0:
                 raise IndefinitePreconditioner
             return residual, direction
 

@@ -47,7 +47,7 @@ class Trust:
             fraction = max(length, 0.1) if length < 1 else 0.5
             weight = self.weight + (curvature + self.weight) * (1 / fraction - 1)
             return Trust(weight, 2 * min(length, 0.5) * size, self.share * min(2 * fraction, 1.0))
-        radius, share = 4 * size or self.radius, min(4 * self.share, 1.0)
+        radius, share = 4 * (size or self.radius), min(4 * self.share, 1.0)
         if agreement < _GOOD:
             return Trust(self.weight / 1.5, radius / 2, share)
         weight = self.weight / 3 ** (self.successes + 1)
