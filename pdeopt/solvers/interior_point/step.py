@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Sequence
 from copy import copy
 
+import numpy as np
+
 from pdeopt.convex.cones import Direction
 from pdeopt.convex.sets import ActiveSet
 from pdeopt.linalg.blocks import BlockVector
@@ -13,7 +15,7 @@ from pdeopt.solvers.system.system import Evaluation
 
 _TO_BOUNDARY = 0.99
 _LEAST_REDUCTION = 0.1
-_CENTRALITY_CORRECTORS = 2
+_CENTRALITY_CORRECTORS, _REFINEMENTS = 2, 4
 # A further solve pays for a step that is shorter than this. It costs far less than a new matrix.
 _SHORT = 0.9
 
@@ -32,6 +34,7 @@ class BarrierStep:
     def __init__(self, newton: Newton, barriers: Sequence[Barrier], point: Evaluation) -> None:
         system, self._linear, self._barriers = newton.system, newton.linear, barriers
         self._point, self._comm = point, system.comm
+        self._adjoints = system.model.adjoints.values()
         self.jacobian = system.jacobian(point.x)
         _, self._rhs = newton.prepare(point, self.jacobian)
         others = (term.jacobian(point.x) for term in system.terms if term not in barriers)
@@ -62,6 +65,7 @@ class BarrierStep:
         (Comput. Optim. Appl. 6, 1996): each keeps s ∘ z near μ along a somewhat longer step.
         """
         step = self._aimed([b.recentered(direction, mu) for b, direction in self.pairs()], accuracy)
+        step._refine(sum(barrier.gap() for barrier in self._barriers))
         length = step.length(_TO_BOUNDARY)
         for _ in range(_CENTRALITY_CORRECTORS):
             if length > _SHORT:
@@ -96,6 +100,17 @@ class BarrierStep:
         for barrier, direction in self.pairs():
             residual -= barrier.residual_change(direction, self.change)
         return residual
+
+    def _refine(self, gap: float) -> None:
+        """Solve on while the equation's residual changes the objective by more than the gap.
+
+        The accuracy that was asked for is relative to terms that an offset may have inflated.
+        """
+        for _ in range(0 if self._linear.is_direct or not gap else _REFINEMENTS):
+            adjoints = (self._point.x + self.change).only(self._adjoints)
+            if abs(adjoints.dot(self._residual(), self._comm)) <= gap:
+                return
+            self.solve(np.inf)
 
     def _aimed(self, directions: list[Direction], accuracy: float) -> "BarrierStep":
         step = copy(self)
