@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.linalg.equation import EquationSolver
 from pdeopt.linalg.lifetime import lasting
+from pdeopt.linalg.options import petsc_options
 from pdeopt.linalg.reduced_space import CostPreconditioner, ReducedHessian
 from pdeopt.linalg.shell import Shell
 from pdeopt.linalg.solver import LinearSolveError, ReducedMatrix
@@ -77,13 +78,23 @@ class ReducedKrylov:
 
     def _iterate(self, rhs: BlockVector, reduction: float) -> BlockVector:
         comm, solution = lasting(self._reduced.comm), 0 * rhs.flat()
-        b, x = (PETSc.Vec().createWithArray(v, comm=comm) for v in (rhs.flat(), solution))
+        is_definite, scales = len(self._free) == len(self._controls), self._reduced.row_scales
+        # GMRES must lower the true residual, with the controls' rows and the multipliers' alike.
+        rows = BlockVector({n: np.full(len(part), scales[n] or 1.0) for n, part in rhs.items()})
+        sizes = 1.0 if is_definite else rows.flat()
+        b, x = (PETSc.Vec().createWithArray(v, comm=comm) for v in (rhs.flat() / sizes, solution))
         matrix, inverse = Shell(), Shell()
-        matrix.action = lambda v, image: np.copyto(image, (self._hessian @ rhs.like(v)).flat())
-        inverse.action = lambda r, z: np.copyto(z, self._precondition(rhs.like(r)).flat())
+        matrix.action = lambda v, y: np.copyto(y, (self._hessian @ rhs.like(v)).flat() / sizes)
+        inverse.action = lambda r, z: np.copyto(z, self._precondition(rhs.like(r * sizes)).flat())
         ksp = PETSc.KSP().create(comm)
-        ksp.setType("cg" if len(self._free) == len(self._controls) else "gmres")
+        ksp.setType("cg" if is_definite else "fgmres")
         ksp.setGMRESRestart(self._limit)
+        # Beside a barrier's huge entries, one pass of Gram-Schmidt loses orthogonality.
+        ksp.setOptionsPrefix(prefix := f"{self.prefix}reduced_")
+        with petsc_options(
+            prefix, {"ksp_gmres_cgs_refinement_type": "refine_always"}, override=False
+        ):
+            ksp.setFromOptions()
         ksp.setTolerances(rtol=reduction, atol=0.0, max_it=self._limit)
         ksp.setPC(PETSc.PC().createPython(inverse, comm))
         ksp.setOperators(PETSc.Mat().createPython((b.getSizes(),) * 2, matrix, comm))
