@@ -24,6 +24,8 @@ class ConvergenceError(Error):
         result: The `Result` at the last iterate, with `converged` false.
     """
 
+    _is_infeasible = False
+
     def __init__(self, message: str, result: Any = None) -> None:
         super().__init__(message)
         self.result = result

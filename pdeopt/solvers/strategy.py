@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from math import inf
 
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.blocks import BlockVector
@@ -92,6 +93,14 @@ def examine(
     return judged(model, report, tolerance, decrement, is_regularized=penalty is not None)[0]
 
 
+def _if_solved(
+    model: Model, start: Iterate, linear: LinearSolver, tolerance: float
+) -> Report | None:
+    """The report on a start that needs no step. Any gradient gets one, however little it gains."""
+    report, _ = judged(model, report_on(model, start, linear), tolerance, lambda *_: inf)
+    return replace(report, phase="interior-point") if report.error <= tolerance else None
+
+
 def _is_default(options: MethodOptions) -> bool:
     return options.may_change_method and not options.tunes_active_sets
 
@@ -137,10 +146,8 @@ def _newton_steps(
         methods = [active_sets]
     elif options.tunes_active_sets:
         methods = [active_sets, tested(path)]
-    elif (
-        is_from_this_mesh and (found := examine(model, start, linear, tolerance)).error <= tolerance
-    ):
-        return iter([replace(found, phase="interior-point")])
+    elif is_from_this_mesh and (solution := _if_solved(model, start, linear, tolerance)):
+        return iter([solution])
     elif not model.constraints or any(c.admissible.cones() is None for c in model.constraints):
         methods = [active_sets]
     else:  # The central path fails if the problem is infeasible. Penalties then show by how much.

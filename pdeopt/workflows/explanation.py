@@ -20,10 +20,6 @@ from pdeopt.workflows.history import History
 _NEARLY_SINGULAR = 1e4
 
 
-class InfeasibleError(ConvergenceError):
-    """No feasible point was found on this mesh. A finer one may have some."""
-
-
 def failure_of(
     discrete: DiscreteProblem, model: DiscreteModel, history: History, result: Result
 ) -> ConvergenceError:
@@ -44,7 +40,9 @@ def failure_of(
             verdict = "No feasible point was found, though there may be one"
         violations = discrete.describe_violations(history.report.iterate.x)
         advice = f"In the best compromise, {violations}. Loosen or drop a constraint."
-        return InfeasibleError(f"{verdict}. {advice}", result)
+        error = ConvergenceError(f"{verdict}. {advice}", result)
+        error._is_infeasible = True
+        return error
     parts = (history.explanation(), _advice_on_singularity(model), advice_on_kinks(problem))
     return ConvergenceError(" ".join(filter(None, parts)), result)
 

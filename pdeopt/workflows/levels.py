@@ -13,7 +13,6 @@ from pdeopt.model.problem import Problem, unknowns_of
 from pdeopt.output.result import Result
 from pdeopt.signals import running_users_code
 from pdeopt.workflows.checkpointing import LevelInfo
-from pdeopt.workflows.explanation import InfeasibleError
 from pdeopt.workflows.job import Job, parameters_of
 from pdeopt.workflows.options import Options
 from pdeopt.workflows.run import Solved, run
@@ -52,8 +51,8 @@ class Levels:
         """
         try:
             return self.solve_and_keep(domain, neighbour).result
-        except InfeasibleError as error:
-            if len(self._results) >= self._refinements:
+        except ConvergenceError as error:
+            if not error._is_infeasible or len(self._results) >= self._refinements:
                 raise
             # A finer mesh has more freedom, and another discretization error.
             warn(f"Level {len(self._results)} has no feasible point, so the next starts afresh.")

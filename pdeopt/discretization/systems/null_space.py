@@ -20,6 +20,7 @@ from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.sparse import Diagonal, Sparse
+from pdeopt.model.problem import is_linear_quadratic
 from pdeopt.parallel import Array, Mask, largest, mean, total
 
 # Relative to the magnitudes of its terms, a sum below this is a rounding error.
@@ -251,10 +252,14 @@ class NullSpace:
         if len(unloaded.orthogonal_to(load)) < len(unloaded):
             size = largest(self._comm, unloaded.basis.T * factors)
             net = np.linalg.norm(unloaded.coefficients(load)) / size
+            verdict, remedy = "has no solution", "or add a Dirichlet condition"
+            if not is_linear_quadratic(self._unknowns.problem):
+                verdict += " near the start"
+                remedy = "add a Dirichlet condition, or put a better guess into the state"
             raise ProblemError(
-                f"The equation has no solution. It leaves a constant or a rigid motion of the "
-                f"{state} free, so its loads or fluxes must balance, and they are off by "
-                f"{net:.3g}. Balance them, or add a Dirichlet condition."
+                f"The equation {verdict}. It leaves a constant or a rigid motion of the {state} "
+                f"free, so its loads or fluxes must balance, and they are off by {net:.3g}. "
+                f"Balance them, {remedy}."
             )
 
     def _column(self, column: str, rows: Iterable[str]) -> list[tuple[Sparse, Array | float]]:

@@ -8,13 +8,14 @@ import ufl
 from pdeopt.discretization.blocks import STATE
 from pdeopt.discretization.spaces import numbering
 from pdeopt.discretization.systems.diagnosis import check_finite
+from pdeopt.discretization.systems.field_units import FieldUnits
 from pdeopt.discretization.systems.null_space import NullSpace
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.model.convexity import has_convex_quadratic_objective
 from pdeopt.model.expressions import degree_in, derivative_of
 from pdeopt.model.problem import Problem
-from pdeopt.parallel import total
+from pdeopt.parallel import Array, total
 from pdeopt.solvers.constraint import Constraint
 from pdeopt.solvers.scales.obstacle import ObstacleScales
 
@@ -47,7 +48,14 @@ class ObstacleSystem:
         self.fields = unknowns.fields()
 
         self.null_space = NullSpace(unknowns, {STATE: STATE})
+        self._row_factors: Array | None = None
         self._assemble_jacobian(x)
+        if STATE in self.fields.splits and not (constraints or self.is_variational):
+            # Each field's equation may have its own unit, and a Krylov method needs them alike.
+            units = FieldUnits(self.fields, {STATE: STATE}, self._jacobian)
+            if units.left:
+                self._row_factors = units.left[STATE]
+                self._assemble_jacobian(x)
         self._first = (
             x,
             self._assemble_residual(x),
@@ -58,7 +66,9 @@ class ObstacleSystem:
         self._anchor(unknowns, x)
         load = total(self.comm, np.abs(self._first[1][STATE]))
         dimension = problem.domain.mesh.topology.dim
-        self.scales = ObstacleScales(self.comm, self._jacobian, self.fixed, dimension, load)
+        self.scales = ObstacleScales(
+            self.comm, self._jacobian, self.fixed, self.fields, dimension, load
+        )
         if self.is_affine:
             self._assembler.release_storage()
 
@@ -108,12 +118,15 @@ class ObstacleSystem:
 
     def _assemble_residual(self, x: BlockVector) -> BlockVector:
         space = numbering.write(self._state, x[STATE]).function_space
-        return BlockVector({STATE: self._assembler.vector(self._form, space)})
+        residual, factors = self._assembler.vector(self._form, space), self._row_factors
+        return BlockVector({STATE: residual if factors is None else factors * residual})
 
     def _assemble_jacobian(self, x: BlockVector) -> None:
         numbering.write(self._state, x[STATE])
         self._point = x
-        self._jacobian = BlockMatrix({(STATE, STATE): self._assembler.matrix(self._derivative)})
+        matrix, factors = self._assembler.matrix(self._derivative), self._row_factors
+        matrix = matrix if factors is None else matrix.scaled(factors)
+        self._jacobian = BlockMatrix({(STATE, STATE): matrix})
         self._regular_jacobian = self._jacobian + self.null_space.springs
 
     def _assemble_energy(self, x: BlockVector) -> float:

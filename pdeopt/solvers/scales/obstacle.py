@@ -6,6 +6,7 @@ from mpi4py import MPI
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
 from pdeopt.parallel import Array, count, mean, total, totals_and_largest
 from pdeopt.solvers.constraint import Constraint
+from pdeopt.solvers.fields import Fields
 from pdeopt.solvers.norm import Norm
 from pdeopt.solvers.scales.common import (
     MULTIPLIER_SHARE,
@@ -26,9 +27,16 @@ class ObstacleScales:
     """
 
     def __init__(
-        self, comm: MPI.Comm, jacobian: BlockMatrix, fixed: Masks, dimension: int, data_size: float
+        self,
+        comm: MPI.Comm,
+        jacobian: BlockMatrix,
+        fixed: Masks,
+        fields: Fields,
+        dimension: int,
+        data_size: float,
     ) -> None:
         self._comm, self._fixed, self._dimension = comm, fixed, dimension
+        self._fields = fields
         ((self._name, is_fixed),) = fixed.items()
         self._operator, self._data_size = jacobian[self._name, self._name], data_size
         self._nodes = max(count(comm, ~is_fixed), 1)
@@ -39,11 +47,16 @@ class ObstacleScales:
 
     def of(self, jacobian: BlockMatrix) -> "ObstacleScales":
         """The sizes for another Jacobian."""
-        return ObstacleScales(self._comm, jacobian, self._fixed, self._dimension, self._data_size)
+        return ObstacleScales(
+            self._comm, jacobian, self._fixed, self._fields, self._dimension, self._data_size
+        )
 
     def norms(self, x: BlockVector, constraint_terms: BlockVector) -> dict[str, Norm]:
         """The equation is measured against its leading term A y."""
-        y, rounding = x[self._name], np.finfo(float).eps * self._operator.row_norms
+        y, in_fields = x[self._name], self._fields.largest(x.only(self._fixed))
+        rounding = self._fields.magnitudes(
+            self._operator, np.finfo(float).eps * in_fields, self._name
+        )
         terms: dict[str, Array | float] = {
             "leading": leading_term(self._weights, self._operator @ y),
             "multiplier": np.abs(constraint_terms.get(self._name, 0.0)),
@@ -52,7 +65,7 @@ class ObstacleScales:
         sums, sizes = totals_and_largest(self._comm, terms, {self._name: y})
         scale, size = sums["leading"] + MULTIPLIER_SHARE * sums["multiplier"], sizes[self._name]
         norm = Norm.with_bounded_rounding(
-            scale, size, size * rounding, self._weights, self._data_size, size * sums["rounding"]
+            scale, size, rounding, self._weights, self._data_size, sums["rounding"]
         )
         return {self._name: norm}
 

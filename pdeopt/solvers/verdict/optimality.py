@@ -6,8 +6,8 @@ At the answer x = (y, u, p) with multipliers λ, let r be the gradient of the La
   the backward error of Oettli and Prager, Numer. Math. 6 (1964);
 - the first-order errors of the objective must be small beside the objective: the adjoint times the
   equation's residual, and the complementarity gap;
-- what remains of the gradient must be small beside the loads that cancel in it, or else a Newton
-  step must promise no gain.
+- what remains of the gradient must be small beside the objective's own, or do no work, or else a
+  Newton step must promise no gain.
 
 docs/methods.md says what that proves.
 """
@@ -18,7 +18,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pdeopt.convex.sets import Interval
-from pdeopt.linalg.blocks import BlockVector
+from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.parallel import Array, largest, total
 from pdeopt.solvers.constraint import Constraint, zeros_name
 from pdeopt.solvers.iterate import Iterate
@@ -33,6 +33,8 @@ _ROUNDING = 4 * np.finfo(float).eps
 _MOST_ROUNDING = 1e-6
 # A field or an objective that vanishes has no size. It gets this share of one that would matter.
 _VANISHING = 1e-4
+# The share of the tolerance that the gaps of boxes may take up.
+_GAP_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,7 @@ def measure_optimality(
     errors["the equation does not hold"] = answer.backward_error()
     errors["the equation's residual changes the objective"] = answer.weighted_residual()
 
-    gradient, gap, multipliers = answer.gradient_and_gap()
+    gradient, gap, multipliers = answer.gradient_and_gap(tolerance)
     gap += sum(answer.gap(c) for c in held if not c.is_box)
     errors["the duality gap is open"] = answer.relative(gap)
     remainder = answer.gradient_error(gradient)
@@ -103,37 +105,36 @@ class _Answer:
         self._free = {name: ~fixed for name, fixed in model.fixed.items()}
         self._jacobian = jacobian = model.jacobian(x)
 
-        # The gradient is a sum of loads: the objective's, each adjoint's and each multiplier's.
-        slope = model.residual(x)
-        self._residual, loads = slope, BlockVector()
-        for (row, column), block in jacobian.items():
-            if row in primal and column not in primal:
-                load = BlockVector({row: block @ x[column]})
-                slope, loads = slope - load, loads + _magnitudes(load)
-        for constraint in general:
-            load = constraint.transposed_times(self._multipliers[constraint.name])
-            self._residual, loads = self._residual + load, loads + _magnitudes(load)
-        slope = slope.only(primal)
-        loads = (loads + _magnitudes(slope)).times({name: self._free[name] for name in primal})
-
         hessian = jacobian.only(primal)
-        weights = {i: block.row_norms for (i, j), block in hessian.items() if i == j}
-        self._loads, first_order, second_order, curvature, moment, inertia = fields.sums(
-            loads,
+        gradient, curved = model.residual(x), hessian @ x
+        adjoints = x.only(model.adjoints.values())
+        slope = (gradient - jacobian @ adjoints).only(primal)  # That of the objective alone.
+        loads = (c.transposed_times(self._multipliers[c.name]) for c in general)
+        self._residual = sum(loads, gradient)
+
+        weights = {name: self._diagonal(name, name) for name in primal if (name, name) in hessian}
+        self._slopes, first_order, second_order, curvature, moment, inertia = fields.sums(
+            {name: np.abs(part) * self._free[name] for name, part in slope.items()},
             {name: np.abs(part * x[name]) for name, part in slope.items()},
-            {name: np.abs(part * x[name]) for name, part in (hessian @ x).items()},
+            {name: np.abs(part * x[name]) for name, part in curved.items()},
             *({n: w * x[n] ** power for n, w in weights.items()} for power in (0, 1, 2)),
         )
         self._objective = abs(model.objective(x)) + _VANISHING**2 * first_order.sum()
-        self._objective_terms = (first_order + second_order).sum()
+        driven = self._driven_sizes(gradient)
+        felt = np.sqrt(_quotient(self._objective * model.is_variational, curvature))
+        self._least_sizes = _VANISHING * np.maximum(felt, driven)
+        self._sizes = np.maximum(fields.largest(x), self._least_sizes)
+
         # An objective that vanishes is a difference of larger terms, whose rounding is excused.
         # An offset, as of a temperature in kelvins, is no part of them.
-        variation = np.abs(inertia - moment**2 / np.where(curvature > 0, curvature, np.inf))
+        variation = np.abs(inertia - _quotient(moment**2, curvature))
         terms = (first_order + np.minimum(second_order, variation)).sum()
-        self._objective_rounding = _ROUNDING * (terms + _VANISHING * second_order.sum())
-        felt = np.sqrt(self._objective / np.where(curvature > 0, curvature, np.inf))
-        self._least_sizes = _VANISHING * felt
-        self._sizes = np.maximum(fields.largest(x), self._least_sizes)
+        self._objective_terms = (first_order + second_order + curvature * driven**2).sum()
+        self._objective_rounding = _ROUNDING * (terms + _VANISHING * self._objective_terms)
+        # At a huge x, rounding would excuse any residual.
+        self._most_rounding = _MOST_ROUNDING * (
+            self._objective + _VANISHING**2 * self._objective_terms
+        )
 
     def relative(self, error: float) -> float:
         """An error of the objective, over the objective."""
@@ -167,7 +168,7 @@ class _Answer:
             {row: np.square(p * self._terms(row)) for row, p in adjoints.items()},
         )
         # The rounding errors of the rows have random signs, so their squares add up.
-        rounding = min(_ROUNDING * np.sqrt(squares.sum()), _MOST_ROUNDING * self._objective)
+        rounding = min(_ROUNDING * np.sqrt(squares.sum()), self._most_rounding)
         return self.relative(np.abs(products).sum() - rounding)
 
     def gap(self, constraint: Constraint) -> float:
@@ -175,7 +176,7 @@ class _Answer:
         multiplier = self._multipliers[constraint.name]
         return total(constraint.comm, np.abs(complementarity(constraint, self._x, multiplier)))
 
-    def gradient_and_gap(self) -> tuple[BlockVector, float, dict[str, Array]]:
+    def gradient_and_gap(self, tolerance: float) -> tuple[BlockVector, float, dict[str, Array]]:
         """What the boxes' multipliers leave of the gradient, their gap, and all multipliers."""
         model, x, gap, multipliers = self._model, self._x, 0.0, dict(self._multipliers)
         gradient = self._residual.times({name: self._free[name] for name in primal_blocks(model)})
@@ -184,9 +185,8 @@ class _Answer:
             found = balancing_multipliers(box, self._residual, model)
             multiplier = found[box.name]
             gaps = np.abs(complementarity(box, x, multiplier))
-            # Far from a bound, a small gradient matters less as a residual than as a gap.
-            loads = self._fields.spread(self._loads, block)
-            is_gap = gaps * loads <= np.abs(multiplier) * self._objective
+            # A gradient that points at a near bound can gain no more than its gap.
+            is_gap = gaps <= _GAP_SHARE * tolerance * self._objective / total(box.comm, len(gaps))
             multipliers[box.name], gradient[block] = multiplier * is_gap, -multiplier * ~is_gap
             gap += total(box.comm, gaps[is_gap])
             if box.l1_weights is not None:
@@ -195,26 +195,46 @@ class _Answer:
         return gradient, gap, multipliers
 
     def gradient_error(self, gradient: BlockVector) -> float:
-        """The relative change of a field's loads that would make its gradient vanish.
+        """The relative change of the objective's gradient that would cancel it, in the worst field.
 
-        A pressure has one load, whose own terms cancel. It shows instead that its backward error
-        is small, and so is the work of its gradient, which is a part of the duality gap.
+        A field may be absent from the objective. It shows instead that its backward error is small,
+        and so is the work of its gradient, which is a part of the duality gap.
         """
-        terms = {name: self._terms(name) * self._free[name] for name in gradient}
-        rest = {n: np.maximum(np.abs(g) - _ROUNDING * terms[n], 0.0) for n, g in gradient.items()}
-        work = {name: part * np.abs(self._x[name]) for name, part in rest.items()}
-        sums = zip(
-            *self._fields.sums(rest, terms, work).tolist(), self._loads.tolist(), strict=True
-        )
-        return max(
-            min(ratio(rest, loads), max(ratio(rest, terms), self.relative(work)))
-            for rest, terms, work, loads in sums
-        )
+        sizes, x = _magnitudes(gradient), _magnitudes(self._x.only(gradient))
+        terms = BlockVector({name: self._terms(name) * self._free[name] for name in gradient})
+        sums = self._fields.sums(sizes, terms, sizes.times(x), terms.times(x))
+        errors = []
+        for size, term, work, most_work, slope in zip(*sums.tolist(), self._slopes, strict=True):
+            rest = size - min(_ROUNDING * term, _MOST_ROUNDING * slope)
+            work -= min(_ROUNDING * most_work, self._most_rounding)
+            # Without an objective, the work only shows that x has not run away.
+            power = 1 if self._model.is_variational else 2
+            by_work = max(ratio(size, term), self.relative(work) ** power)
+            errors.append(min(ratio(max(rest, 0.0), slope), by_work))
+        return max(errors)
 
     def relative_work(self, gradient: BlockVector) -> float:
         """Σ |gradient| |x|, over the objective's terms."""
         work = _magnitudes(gradient).dot(_magnitudes(self._x), self._model.comm)
         return ratio(work, self._objective + self._objective_terms)
+
+    def _driven_sizes(self, residual: BlockVector) -> Array:
+        """The size at which a state's own terms would equal the data of its equation.
+
+        A state is far smaller only if other fields cancel the data, as a pressure does gravity.
+        """
+        model, data, diagonals = self._model, {}, {}
+        for state, row in (model.adjoints or {name: name for name in model.controls}).items():
+            if (row, state) in self._jacobian:
+                own = BlockMatrix({k: block for k, block in self._jacobian.items() if k[0] == row})
+                data[state] = np.abs(residual[row] - (own @ self._x)[row]) * self._free[row]
+                diagonals[state] = self._diagonal(row, state) * self._free[row]
+        return _quotient(*self._fields.sums(data, diagonals))
+
+    def _diagonal(self, row: str, column: str) -> Array:
+        """The size of each field's own entries in a block. Those between two would mix units."""
+        block = self._jacobian[row, column]
+        return np.abs(block.diagonal) if column in self._fields.splits else block.row_norms
 
     def _terms(self, row: str) -> Array:
         """|F'| |x| in a block of rows, with each field at its largest value."""
@@ -250,3 +270,8 @@ def complementarity(constraint: Constraint, x: BlockVector, multiplier: Array) -
 
 def _magnitudes(vector: BlockVector) -> BlockVector:
     return BlockVector({name: np.abs(part) for name, part in vector.items()})
+
+
+def _quotient(dividend: Array | float, divisor: Array) -> Array:
+    """Zero where the divisor is."""
+    return dividend / np.where(divisor > 0, divisor, np.inf)
