@@ -31,7 +31,7 @@ def test_combination_is_right(seed):
 
 @pytest.mark.parametrize("seed", SEEDS[::2])
 def test_one_unit_changes_nothing(seed):
-    outcome = judge_invariance(case_of(seed), COMM)
+    outcome = judge_invariance(replace(case_of(seed), linear_solver="auto"), COMM)
     assert outcome.kind == outcomes.RIGHT, f"{case_of(seed)}: {outcome}"
 
 
