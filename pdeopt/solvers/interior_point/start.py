@@ -11,7 +11,7 @@ from pdeopt.solvers.interior_point.barriers import Barrier, barriers_of
 from pdeopt.solvers.iterate import BARRIER, Iterate
 from pdeopt.solvers.model import Model
 from pdeopt.solvers.system.sizes import typical_change
-from pdeopt.solvers.verdict.optimality import balancing_multipliers
+from pdeopt.solvers.verdict.multipliers import balancing_multipliers
 
 
 def first_barriers(

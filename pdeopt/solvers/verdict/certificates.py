@@ -11,7 +11,7 @@ from pdeopt.solvers.constraint import Constraint, l1_cost
 from pdeopt.solvers.failures import Infeasible
 from pdeopt.solvers.iterate import Iterate, Report
 from pdeopt.solvers.model import Model, primal_blocks
-from pdeopt.solvers.verdict.optimality import at_finite_bounds, complementarity
+from pdeopt.solvers.verdict.multipliers import at_finite_bounds, complementarity
 
 # A sum counts as zero below this share of its terms. The proof then holds for data within it.
 _CANCELLED = 1e-6
