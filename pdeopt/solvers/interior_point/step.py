@@ -8,6 +8,7 @@ import numpy as np
 from pdeopt.convex.cones import Direction
 from pdeopt.convex.sets import ActiveSet
 from pdeopt.linalg.blocks import BlockVector
+from pdeopt.parallel import totals
 from pdeopt.solvers.interior_point.barriers import Barrier
 from pdeopt.solvers.norm import largest_error
 from pdeopt.solvers.system.newton import Newton
@@ -102,13 +103,14 @@ class BarrierStep:
         return residual
 
     def _refine(self, gap: float) -> None:
-        """Solve on while the equation's residual changes the objective by more than the gap.
+        """Solve on while the residual changes the objective by more than the gap.
 
         The accuracy that was asked for is relative to terms that an offset may have inflated.
         """
         for _ in range(0 if self._linear.is_direct or not gap else _REFINEMENTS):
-            adjoints = (self._point.x + self.change).only(self._adjoints)
-            if abs(adjoints.dot(self._residual(), self._comm)) <= gap:
+            factors, residual = self.change + self._point.x.only(self._adjoints), self._residual()
+            works = totals(self._comm, *(part @ residual[name] for name, part in factors.items()))
+            if sum(map(abs, works)) <= gap:
                 return
             self.solve(np.inf)
 
