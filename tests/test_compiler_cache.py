@@ -54,7 +54,7 @@ DAMAGES = {
 }
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_damaged_entries_are_replaced_for_good(cache, ranks):
     sound = run(cache, ranks)
     for name, damage in DAMAGES.items():

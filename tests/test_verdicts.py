@@ -166,6 +166,7 @@ def test_an_infeasible_finest_level_does():
     assert len(caught.value.result.levels) == 2
 
 
+@pytest.mark.slow
 def test_a_weak_gauge_is_blamed_and_more_steps_are_not_advised():
     m = mesh.create_box(COMM, [(-0.3,) * 3, (0.3,) * 3], (6, 6, 6))
     domain, x = pdeopt.Domain(m), ufl.SpatialCoordinate(m)

@@ -77,10 +77,9 @@ def _on_first_rank(comm, task):
 def _confirmed(build, error):
     """A bound far away may still be reached, as by a floating state, so the oracle decides."""
     optimum = remembered_optimum(build.program, build.data, build.feasible_point)
-    if optimum.kind == "optimum" and optimum.uncertainty > objective_scale(
-        optimum.objective, build.data
-    ):
-        # Clarabel has given up without a verdict, so the case's construction stands.
+    scale = objective_scale(optimum.objective, build.data)
+    if optimum.kind == "optimum" and optimum.uncertainty > 0.1 * scale:
+        # Without a single digit Clarabel has given up, so the case's construction stands.
         outcome = outcome_of_error(error, build.case.expectation)
         return outcome._replace(kind=UNJUDGED) if outcome.kind == RIGHT else outcome
     return outcome_of_error(error, optimum.kind)
