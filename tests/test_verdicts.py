@@ -136,6 +136,17 @@ def test_an_unbounded_problem_is_named(constraints):
         rod.optimum(objective=rod.y * rod.dx, constraints=constraints(rod))
 
 
+@pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
+def test_an_unbounded_problem_is_named_in_every_unit(unit):
+    """A damping in fixed units would let the steps end at once, with y held by the load."""
+    rod = Rod()
+    y, u, v, dx = rod.y, rod.u, rod.v, rod.dx
+    gain, price = rod.constant(unit), rod.constant(unit)
+    equation = (dot(ufl.grad(y), ufl.grad(v)) - (gain * u + 293) * v) * dx
+    with pytest.raises(pdeopt.ConvergenceError, match="is unbounded"):
+        rod.optimum(objective=price * y * dx, equation=equation)
+
+
 def test_a_linear_objective_with_a_bound_in_its_way_is_solved():
     rod = Rod()
     optimum = rod.optimum(objective=rod.y * rod.dx, constraints=[Bounds(rod.u, lower=-1.0)])

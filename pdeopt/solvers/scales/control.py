@@ -249,15 +249,15 @@ class ControlScales:
         squared_load = min(load, max(3 * net_load, np.sqrt(self._epsilon) * load)) ** 2
         if name in self._layout.dirichlet_controls:
             squared_load *= self._epsilon  # Smooth states feel it through their normal derivative.
-        # B² H / A² per unit of mass, for a single basis function and for a constant control.
+        # B² / A² per unit of mass, for a single basis function and for a constant control.
         # The load of one unknown may be spread over many equations, as that of a Constant is.
-        rough = sums["B²", name] / max(dofs, sums["loaded", name]) * self._H / self._A**2
-        smooth = squared_load / sums["mass", name] / self._nodes
-        smooth *= self._H / (self._epsilon * self._A) ** 2
+        rough = sums["B²", name] / max(dofs, sums["loaded", name]) / self._A**2
+        smooth = squared_load / sums["mass", name] / self._nodes / (self._epsilon * self._A) ** 2
+        least, smooth = min(rough, smooth), smooth * self._H
 
         R = self._row_norms(name, [name])
-        least = min(rough, smooth)
-        cost, damping = np.maximum(R, _LEAST_COST * least * mass), (_DAMPING * least or 1.0) * mass
+        cost = np.maximum(R, _LEAST_COST * least * self._H * mass)
+        damping = (_DAMPING * least * (self._H or self._slope_over_state()) or 1.0) * mass
         self._curvature[name] = np.where(R > 0, cost, damping)
         # An H¹ cost is far lower for a smooth control than its row sum says.
         on_constants = np.abs(self._cost_times(name, np.ones(len(free))))
@@ -269,6 +269,12 @@ class ControlScales:
             self._comm, *(part * free for part in parts)
         )
         return squared_load / sums["cost", name]
+
+    def _slope_over_state(self) -> float:
+        """What has the units of H if the objective is linear. Zero if the equation has no data."""
+        slope = sum(self._data_sizes[state] for state in self._layout.adjoints)
+        source = sum(self._data_sizes[adjoint] for adjoint in self._layout.adjoints.values())
+        return slope * self._epsilon * self._A / source if source else 0.0
 
     def _equation_scales(
         self, state: str, leading: Mapping[Any, float], sizes: Mapping[str, float]

@@ -109,13 +109,19 @@ class Newton:
         return trial
 
     def decrement(self, point: Evaluation, gradient: BlockVector) -> float:
-        """What a step on the point's active set gains from this gradient: ½ gᵀH⁻¹g."""
+        """What a step on the point's active set gains from this gradient: ½ gᵀH⁻¹g.
+
+        That has no bound if only the least damping holds the step back.
+        """
         system, rhs = self.system, 0.0 * point.x + gradient
         while True:
             self.prepare(point, jacobian := system.jacobian(point.x))
             step = self.linear.solve(rhs, _FORCING_TERM)
             if not system.relax(step, jacobian):
-                return abs(step.dot(gradient, system.comm)) / 2
+                break
+        if any(term.bears(step, jacobian) for term in system.terms):
+            return np.inf
+        return abs(step.dot(gradient, system.comm)) / 2
 
     def prepare(self, point: Evaluation, jacobian: BlockMatrix) -> tuple[BlockVector, BlockVector]:
         """Hand the matrix to the linear solver. Returns the step's origin and right-hand side."""

@@ -71,6 +71,10 @@ class Term:
         """Lower a regularization that has held back this change. Returns whether it has done so."""
         return False
 
+    def bears(self, change: BlockVector, jacobian: BlockMatrix) -> bool:
+        """Whether it is a regularization, and alone has kept this change finite."""
+        return False
+
 
 class System:
     """The sum of a model and some terms. All methods are collective."""

@@ -283,14 +283,23 @@ class Damping(Term):
 
     def relax(self, change: BlockVector, jacobian: BlockMatrix) -> bool:
         """Aim at a tenth of the share that is borne."""
-        comm, change = self._model.comm, change.only(primal_blocks(self._model))
-        own, whole = (change.dot(matrix @ change, comm) for matrix in (self._matrix, jacobian))
+        own, whole = self._curvatures(change, jacobian)
         if not own > _MOST_DAMPING * abs(whole) or self._factor <= _LEAST_DAMPING:
             return False
         fall = float(np.clip(_MOST_DAMPING / 10 * abs(whole - own) / own, 1e-4, 0.1))
         self._factor *= fall
         self._matrix = BlockMatrix({key: block.times(fall) for key, block in self._matrix.items()})
         return True
+
+    def bears(self, change: BlockVector, jacobian: BlockMatrix) -> bool:
+        """Whether the change has next to no other curvature."""
+        own, whole = self._curvatures(change, jacobian)
+        return abs(whole - own) < _MOST_DAMPING * own
+
+    def _curvatures(self, change: BlockVector, jacobian: BlockMatrix) -> tuple[float, float]:
+        """Its own along the change, and that of the whole system."""
+        comm, change = self._model.comm, change.only(primal_blocks(self._model))
+        return change.dot(self._matrix @ change, comm), change.dot(jacobian @ change, comm)
 
 
 def exact_term(
