@@ -28,15 +28,15 @@ ON_TWO_RANKS := $(patsubst %,tests/test_%.py,against_oracle batch_runs checkpoin
     errors many_ranks measurements mesh_files mesh_quirks mistakes null_spaces solving stored_results \
     time_results)
 # Three ranks crawl on two cores, so few cases use them.
-ON_THREE_RANKS := tests/test_against_oracle.py tests/test_domain.py tests/test_mesh_files.py \
-    tests/test_solving.py tests/test_batch_runs.py \
+ON_THREE_RANKS := tests/solvers/test_against_oracle.py tests/domain/test_domain.py tests/domain/test_mesh_files.py \
+    tests/workflows/test_solving.py tests/runtime/test_batch_runs.py \
     -k "test_domain or test_mesh_files or ranks_without or fewer_cells or split_comm \
     or (test_objective and direct and not bound)"
 
 WHEEL := build/wheel
 ON_WHEEL := env PATH="$(abspath $(WHEEL))/bin:$(PATH)"
-WHEEL_TESTS := -k "not ($(REPETITIONS))" tests/test_against_oracle.py tests/test_domain.py \
-    tests/test_stack.py
+WHEEL_TESTS := -k "not ($(REPETITIONS))" tests/solvers/test_against_oracle.py tests/domain/test_domain.py \
+    tests/installation/test_stack.py
 
 # dolfinx-adjoint requires a DOLFINx under another name, so it comes without its dependencies.
 ADJOINT_PEER := dolfinx-adjoint==0.4.0 pyadjoint-ad==2026.10.0 fenicsx-compat==0.4.0 \
@@ -62,16 +62,16 @@ test-all: test $(if $(filter Linux-x86_64,$(shell uname -s)-$(shell uname -m)),t
 	$(RUN) pytest -q -n 2 --dist worksteal -k "$(REPETITIONS)"
 	mpirun -n 2 $(RUN) pytest -q -p no:cacheprovider $(ON_TWO_RANKS) -k "$(REPETITIONS)"
 	mpirun -n 2 $(RUN) pytest -q -p no:cacheprovider $(addprefix --ignore=,$(ON_TWO_RANKS))
-	mpirun -n 2 $(RUN) pytest -q -p no:cacheprovider -m slow tests/test_batch_runs.py tests/test_many_ranks.py \
-	    tests/test_time_solvers.py
-	mpirun -n 3 $(RUN) pytest -q -p no:cacheprovider -m "" tests/test_mesh_quirks.py
+	mpirun -n 2 $(RUN) pytest -q -p no:cacheprovider -m slow tests/runtime/test_batch_runs.py tests/runtime/test_many_ranks.py \
+	    tests/linalg/test_time_solvers.py
+	mpirun -n 3 $(RUN) pytest -q -p no:cacheprovider -m "" tests/domain/test_mesh_quirks.py
 	$(RUN) pytest -q -n 2 -m slow
 
 # The fenicsx extra has another partitioner and no hypre. It exists for Linux on x86-64 only.
 test-wheel: environment
 	$(RUN) venv --clear $(WHEEL)
 	$(WHEEL)/bin/pip install -q -c constraints.txt -e '.[fenicsx]' clarabel pytest pytest-timeout
-	$(ON_WHEEL) python -m pytest -q $(WHEEL_TESTS) tests/test_forward_solves.py
+	$(ON_WHEEL) python -m pytest -q $(WHEEL_TESTS) benchmarks/tests/test_forward_solves.py
 	$(ON_WHEEL) mpirun -n 2 python -m pytest -q -p no:cacheprovider $(WHEEL_TESTS)
 
 lint: environment

@@ -7,8 +7,8 @@ import sys
 from functools import partial
 
 import pdeopt
-from benchmarks import published
-from benchmarks.published import owned
+from testbed import published
+from testbed.published import owned
 from benchmarks.timing import say
 from problems import gradient_constraints, mixed_constraints, state_constraints
 

@@ -9,7 +9,7 @@ import numpy as np
 import pdeopt
 from benchmarks.timing import say
 from pdeopt.linalg.multigrid import coarsening
-from tests.random_problems import KINDS, optimum_of, random_problem
+from testbed.random_problems import KINDS, optimum_of, random_problem
 
 
 def main():

@@ -15,7 +15,7 @@ from dolfinx import mesh as meshes
 from mpi4py import MPI
 
 import pdeopt
-from benchmarks.published import owned
+from testbed.published import owned
 from problems import state_constraints
 
 COMM = MPI.COMM_WORLD

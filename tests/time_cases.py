@@ -15,7 +15,7 @@ import ufl
 from dolfinx import fem
 
 import pdeopt
-from tests import oracle
+from testbed import oracle
 from tests.helpers import on_one_rank
 
 EULER, TRAPEZOIDAL = SCHEMES = ("implicit-euler", "crank-nicolson")

@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 import pdeopt
 from benchmarks.baselines import path_following, uzawa
-from benchmarks.published import MIXED_STEPS
+from testbed.published import MIXED_STEPS
 from benchmarks.timing import say, timed
 from problems import control_constraints, mixed_constraints
 

@@ -10,8 +10,8 @@ import warnings
 import numpy as np
 
 import pdeopt
-from benchmarks.cost.cases import CASES, SOLID_CASES, square
-from benchmarks.cost.family import member
+from testbed.convex.cases import CASES, SOLID_CASES, square
+from testbed.convex.family import member
 from benchmarks.cost.measurement import cost_of
 from benchmarks.timing import Levels, say
 

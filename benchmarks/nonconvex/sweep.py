@@ -8,9 +8,9 @@ import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)
 
 import numpy as np
 
-from benchmarks.nonconvex.family import random_problem
-from benchmarks.nonconvex.independent import stationarity
-from benchmarks.nonconvex.statement import Grid
+from testbed.nonconvex.family import random_problem
+from testbed.nonconvex.independent import stationarity
+from testbed.nonconvex.statement import Grid
 from benchmarks.timing import say, timed
 
 CONFIRMED = 1e-5

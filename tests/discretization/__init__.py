@@ -1,0 +1,1 @@
+"""Elements, equations, measurements and time steps."""

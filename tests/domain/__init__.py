@@ -1,0 +1,1 @@
+"""Meshes, tags and mesh files."""

@@ -1,0 +1,1 @@
+"""The environment, and other builds of DOLFINx and PETSc."""

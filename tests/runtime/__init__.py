@@ -1,0 +1,1 @@
+"""The package's top-level modules: ranks, signals, failures and memory."""

@@ -1,0 +1,1 @@
+"""The optimization methods and their verdicts."""

@@ -1,0 +1,1 @@
+"""Solves, studies, sensitivities and checkpoints."""
