@@ -7,10 +7,10 @@ import sys
 from functools import partial
 
 import pdeopt
-from testbed import published
-from testbed.published import owned
 from benchmarks.timing import say
 from problems import gradient_constraints, mixed_constraints, state_constraints
+from testbed import published
+from testbed.ranks import owned
 
 
 def row(label, ours, printed, style="3d"):

@@ -14,7 +14,7 @@ from functools import partial
 import pdeopt
 from benchmarks.timing import Levels, forward_seconds, peak_bytes, say, timed
 from problems import control_constraints, distributed_control, state_constraints
-from tests.helpers import finish, launch
+from testbed.processes import finish, launch
 
 BUILDS = {
     "control": control_constraints.build,

@@ -1,21 +1,15 @@
-"""Memory, PETSc's objects and MPI's communicators over many solves in one process.
-
-[mpirun -n 2] python -m benchmarks.leaks [SOLVES [KIND ...]]
-"""
+"""Small solves of each kind, and a count of the objects and communicators that they leave."""
 
 import contextlib
 import gc
 import re
-import sys
 import tempfile
 from functools import partial
 
-import psutil
 from mpi4py import MPI
 from petsc4py import PETSc
 
 import pdeopt
-from benchmarks.timing import say
 from problems import (
     budget,
     distributed_control,
@@ -71,21 +65,3 @@ def _objects():
         table = MPI.COMM_WORLD.bcast(file.read()).split("Creations")[1].split("=====")[0]
     rows = re.findall(r"^[A-Za-z ]+?(\d+) +(\d+)$", table, re.MULTILINE)
     return sum(int(created) - int(destroyed) for created, destroyed in rows)
-
-
-def main(count=100, *kinds):
-    for kind in kinds or KINDS:
-        census()
-        for number in range(1, int(count) + 1):
-            solve(kind, cells=8)
-            if number in (10, int(count) // 2, int(count)):
-                objects, spare = census()
-                megabytes = psutil.Process().memory_info().rss / 1e6
-                say(
-                    f"{kind}, {number} solves: {megabytes:.1f} MB, {objects} objects, "
-                    f"{spare} communicators"
-                )
-
-
-if __name__ == "__main__":
-    main(*sys.argv[1:])

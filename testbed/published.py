@@ -3,10 +3,10 @@
 from itertools import pairwise
 
 import numpy as np
-from mpi4py import MPI
 
 import pdeopt
 from problems import boundary_control, control_constraints, obstacle
+from testbed.ranks import owned, total
 
 # Bergounioux, Ito, Kunisch (1999): max(u - b), the size of the active set, J and L_c.
 # Their last row repeats the one before it, to see that the active set stays.
@@ -169,12 +169,3 @@ def kanzow_petra_problem(example, nodes):
     if example in ("4.1", "4.2"):
         return control_constraints.build(domain, {"4.1": "1a", "4.2": "3a"}[example], alpha=1e-2)
     return boundary_control.build(domain, example, as_printed=True)
-
-
-def owned(function):
-    space = function.function_space
-    return function.x.array[: space.dofmap.index_map.size_local * space.dofmap.index_map_bs].copy()
-
-
-def total(values):
-    return MPI.COMM_WORLD.allreduce(float(np.sum(values)))

@@ -11,8 +11,8 @@ from dolfinx.mesh import exterior_facet_indices
 from mpi4py import MPI
 
 import pdeopt
-from tests.helpers import on_one_rank
 from testbed.oracle import conic_optimum
+from testbed.ranks import on_one_rank
 
 KINDS = [
     ("control",),

@@ -1,26 +1,21 @@
 """Small tools that several test files share."""
 
-import contextlib
-import os
-import subprocess
-import sys
-from itertools import islice
 from pathlib import Path
 
 import numpy as np
-import psutil
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshes
 from mpi4py import MPI
 
 import pdeopt
-from testbed.published import owned
 from problems import state_constraints
+from testbed.ranks import owned
 
 COMM = MPI.COMM_WORLD
 IS_OPEN_MPI = MPI.get_vendor()[0] == "Open MPI"
-STORED = Path(__file__).parent / "stored"
+ROOT = Path(__file__).parents[1]
+STORED = ROOT / "tests" / "stored"
 
 
 def integrate(form):
@@ -54,11 +49,6 @@ def moments(function):
 
 def nested(build=state_constraints.build, cells=8, refinements=1, comm=COMM, **options):
     return pdeopt.solve_nested(build, pdeopt.unit_square(cells, comm=comm), refinements, **options)
-
-
-def on_one_rank(task):
-    """What `task(comm)` gives on a communicator of rank 0 alone."""
-    return COMM.bcast(task(MPI.COMM_SELF) if COMM.rank == 0 else None)
 
 
 def unknowns(domain, control=("Lagrange", 1), state=("Lagrange", 1)):
@@ -106,48 +96,6 @@ def disc(cells, radius):
     x = mesh.geometry.x
     x *= (radius * np.abs(x).max(axis=1) / np.maximum(np.linalg.norm(x, axis=1), 1e-300))[:, None]
     return pdeopt.Domain(mesh)
-
-
-def launch(*arguments, ranks=1, **environment):
-    """Start Python, in a process group of its own."""
-    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
-    path = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
-    return subprocess.Popen(
-        [*launcher, sys.executable, *map(str, arguments)],
-        stdout=subprocess.PIPE,
-        stderr=subprocess.PIPE,
-        text=True,
-        env={**os.environ, "PATH": path, **environment},
-        start_new_session=True,
-    )
-
-
-def await_steps(process, count=1):
-    """The next steps in its log, or fewer if it ends."""
-    steps = (line for line in iter(process.stdout.readline, "") if " step " in line)
-    return list(islice(steps, count))
-
-
-def kill(process):
-    """SIGKILL for the launcher and all ranks."""
-    for member in [*psutil.Process(process.pid).children(recursive=True), process]:
-        with contextlib.suppress(psutil.NoSuchProcess):
-            member.kill()
-    process.communicate()
-
-
-def finish(process, timeout=500):
-    """Wait for it, under a time-out."""
-    try:
-        output, errors = process.communicate(timeout=timeout)
-    except subprocess.TimeoutExpired:
-        kill(process)
-        raise
-    return subprocess.CompletedProcess(process.args, process.returncode, output, errors)
-
-
-def command(*arguments, **options):
-    return finish(launch("-m", "pdeopt", *arguments, **options))
 
 
 def written(path, content):

@@ -16,7 +16,7 @@ from dolfinx import fem
 
 import pdeopt
 from testbed import oracle
-from tests.helpers import on_one_rank
+from testbed.ranks import on_one_rank
 
 EULER, TRAPEZOIDAL = SCHEMES = ("implicit-euler", "crank-nicolson")
 CELLS, STEPS, END, DIFFUSION = 4, 5, 0.8, 0.1

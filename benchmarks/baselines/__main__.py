@@ -11,9 +11,9 @@ from mpi4py import MPI
 
 import pdeopt
 from benchmarks.baselines import path_following, uzawa
-from testbed.published import MIXED_STEPS
 from benchmarks.timing import say, timed
 from problems import control_constraints, mixed_constraints
+from testbed.published import MIXED_STEPS
 
 AGREEMENT = 5e-8
 

@@ -10,10 +10,10 @@ import warnings
 import numpy as np
 
 import pdeopt
-from testbed.convex.cases import CASES, SOLID_CASES, square
-from testbed.convex.family import member
 from benchmarks.cost.measurement import cost_of
 from benchmarks.timing import Levels, say
+from testbed.convex.cases import CASES, SOLID_CASES, square
+from testbed.convex.family import member
 
 
 def main():

@@ -7,9 +7,11 @@ import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)
 
 from mpi4py import MPI
 
-from benchmarks.coupled import load_cases, stokes
+from benchmarks.coupled import stokes
 from benchmarks.timing import Levels, first_below, peak_bytes, say
 from problems import flow_control
+from testbed import load_cases
+from testbed.stokes import build as stokes_control
 
 
 def _stokes(levels):
@@ -31,7 +33,8 @@ def _stokes(levels):
 def _stokes_sweep(levels, alpha):
     peaks = {}
     result, seconds = levels.reported_sweep(
-        partial(stokes.build, alpha=alpha), callback=lambda s: peaks.update({s.level: peak_bytes()})
+        partial(stokes_control, alpha=alpha),
+        callback=lambda s: peaks.update({s.level: peak_bytes()}),
     )
     for level, peak in zip((*result.levels, result), peaks.values(), strict=True):
         unknowns = level.state.function_space.dofmap.index_map.size_global

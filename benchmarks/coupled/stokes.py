@@ -1,6 +1,4 @@
-"""Stokes control with bounds, and the forward solves that are its unit of cost."""
-
-import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)
+"""The forward solves that are the unit of cost of Stokes control."""
 
 import numpy as np
 import ufl
@@ -13,6 +11,7 @@ from ufl import div, grad, inner
 from benchmarks.multigrid import multigrids
 from benchmarks.timing import timed
 from problems.flow_control import taylor_hood
+from testbed.stokes import swirl
 
 FACTORS = {
     "ksp_type": "preonly",
@@ -37,30 +36,6 @@ def iterative_solvers(dim):
         name: BLOCKS | {f"fieldsplit_0_{key}": value for key, value in options.items()}
         for name, options in multigrids(dim).items()
     }
-
-
-def swirl(mesh):
-    x = ufl.SpatialCoordinate(mesh)
-    return ufl.as_vector([x[1] - 0.5, 0.5 - x[0], 0][: mesh.geometry.dim])
-
-
-def build(domain, alpha):
-    """The bound is about half of what the force would be without it."""
-    mesh, dx = domain.mesh, domain.dx
-    flow = fem.Function(taylor_hood(mesh))
-    force = fem.Function(fem.functionspace(mesh, ("Lagrange", 1, (mesh.geometry.dim,))))
-    (w, p), (v, q) = ufl.split(flow), ufl.TestFunctions(flow.function_space)
-    miss, limit = w - swirl(mesh), 0.2 / (alpha + 1e-4) / 60
-    return pdeopt.Problem(
-        domain,
-        state=flow,
-        control=force,
-        objective=inner(miss, miss) / 2 * dx
-        + fem.Constant(mesh, alpha) / 2 * inner(force, force) * domain.lumped_dx,
-        equation=(inner(grad(w), grad(v)) - p * div(v) - q * div(w) - inner(force, v)) * dx,
-        bcs=[pdeopt.Dirichlet(w, 0.0)],
-        constraints=[pdeopt.Bounds(force, -limit, limit)],
-    )
 
 
 def forward_seconds(domain, options):

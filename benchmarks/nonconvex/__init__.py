@@ -1,1 +1,1 @@
-"""Nonlinear and inverse problems, each stated once for pdeopt and for independent solvers."""
+"""The time and the reliability of solves of nonlinear and inverse problems."""

@@ -12,11 +12,11 @@ from dolfinx import fem
 from mpi4py import MPI
 
 from benchmarks.nonconvex import conductivity
+from benchmarks.timing import Levels, first_below, forward_seconds, say
+from problems import heat_sink
 from testbed.nonconvex.independent import ipopt
 from testbed.nonconvex.maurer_mittelmann import EXAMPLES
 from testbed.nonconvex.statement import Grid
-from benchmarks.timing import Levels, first_below, forward_seconds, say
-from problems import heat_sink
 
 IS_SERIAL = MPI.COMM_WORLD.size == 1
 

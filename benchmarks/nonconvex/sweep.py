@@ -8,27 +8,10 @@ import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)
 
 import numpy as np
 
-from testbed.nonconvex.family import random_problem
-from testbed.nonconvex.independent import stationarity
-from testbed.nonconvex.statement import Grid
 from benchmarks.timing import say, timed
-
-CONFIRMED = 1e-5
-
-
-def outcome(statement, domain, grid, **options):
-    """The verdict, the steps, and what there is to add."""
-    try:
-        result = pdeopt.solve(statement.build(domain), **options)
-    except pdeopt.ConvergenceError as failure:
-        verdict = "falsely infeasible" if "infeasible" in str(failure) else "gave up"
-        return verdict, failure.result.iterations, str(failure)
-    error = stationarity(statement, grid, result)
-    return (
-        "confirmed" if error <= CONFIRMED else "falsely converged",
-        result.iterations,
-        f"{error:.0e}",
-    )
+from testbed.nonconvex.family import random_problem
+from testbed.nonconvex.statement import Grid
+from testbed.nonconvex.verdict import outcome
 
 
 def main():

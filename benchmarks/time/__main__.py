@@ -7,14 +7,11 @@ import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)
 
 from mpi4py import MPI
 
-from benchmarks.time import heat
+from benchmarks.time.forward import forward_runs
 from benchmarks.timing import Levels, first_below, peak_bytes, say, timed
+from testbed import heat
+from testbed.heat import CASES
 
-CASES = {
-    "costly": {"alpha": 1e-2},
-    "cheap": {"alpha": 1e-5},
-    "state": {"alpha": 1e-2, "bounded": "state"},
-}
 COARSEST = 8
 PATIENCE = 6  # The peer is stopped after this many times pdeopt's seconds.
 
@@ -35,7 +32,7 @@ def _sweep(levels, case, steps):
 def cost(levels, case, steps):
     """Memory is the peak of the process, so the solve comes before its unit."""
     _, seconds = _sweep(levels, case, steps)
-    runs = heat.forward_runs(levels.domains[-1], steps)
+    runs = forward_runs(levels.domains[-1], steps)
     say("Forward run:", ", ".join(f"{at:.2f} s by {name}" for name, at in runs.items()))
     say(f"The solve costs {seconds / min(runs.values()):.1f} F")
 

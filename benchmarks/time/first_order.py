@@ -17,7 +17,8 @@ from dolfinx import fem
 from scipy import optimize
 
 from benchmarks.peers.dolfinx_adjoint import FACTOR_ONCE
-from benchmarks.time import heat
+from benchmarks.time.forward import boundary_dofs
+from testbed import heat
 
 
 def _taped(V, dx, alpha, steps):
@@ -30,7 +31,7 @@ def _taped(V, dx, alpha, steps):
         (steps * w * v + ufl.inner(ufl.grad(w), ufl.grad(v))) * dx,
         (steps * earlier + u) * v * dx,
         u=y,
-        bcs=[fem.dirichletbc(0.0, heat.boundary_dofs(V), V)],
+        bcs=[fem.dirichletbc(0.0, boundary_dofs(V), V)],
         petsc_options=FACTOR_ONCE,
         adjoint_petsc_options=FACTOR_ONCE,
     )

@@ -1,9 +1,4 @@
-"""The balance, the Krylov iterations and the collective calls on many ranks.
-
-python -m benchmarks.messages [RANKS [nested] [adaptive]]
-
-The ranks may share few cores, since no time is measured.
-"""
+"""The balance, the Krylov iterations and the collective calls of a sweep in its own process."""
 
 import json
 import sys
@@ -13,10 +8,9 @@ from collections import Counter
 from mpi4py import MPI
 
 import pdeopt
-from testbed.messages.counting import REDUCTIONS, compiled, counting
-from benchmarks.timing import say
 from problems import distributed_control
-from tests.helpers import finish, launch
+from testbed.messages.counting import REDUCTIONS, compiled, counting
+from testbed.processes import finish, launch
 
 SWEEPS = {
     "nested": lambda build, **o: pdeopt.solve_nested(build, pdeopt.unit_square(8), 4, **o),
@@ -69,28 +63,19 @@ def one(name):
         "counted steps": result.levels[-1].iterations,
         "counted Krylov": result.levels[-1].linear_iterations,
     }
-    say(json.dumps(figures | parts))
+    if MPI.COMM_WORLD.rank == 0:
+        print(json.dumps(figures | parts), flush=True)
 
 
 def measured(name, ranks):
     with tempfile.TemporaryDirectory() as folder:
         # Ranks that share a core must not wait by spinning.
         environment = {**compiled(folder), "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1"}
-        process = launch("-m", "benchmarks.messages", "--one", name, ranks=ranks, **environment)
+        process = launch("-m", "testbed.messages.figures", name, ranks=ranks, **environment)
         run = finish(process, timeout=3000)
     assert run.returncode == 0, run.stderr
     return json.loads(run.stdout)
 
 
-def main(ranks=16, *names):
-    for name in names or SWEEPS:
-        alone, shared = measured(name, 1), measured(name, int(ranks))
-        say(f"{name} on {ranks} ranks")
-        for key, value in shared.items():
-            say(f"  {key}: {value}" + (f", on one rank {alone[key]}" if key in alone else ""))
-        assert shared["most over mean"] <= 1.2
-        assert abs(sum(shared["Krylov"]) / sum(alone["Krylov"]) - 1) <= 0.3
-
-
 if __name__ == "__main__":
-    one(sys.argv[2]) if sys.argv[1:2] == ["--one"] else main(*sys.argv[1:])
+    one(sys.argv[1])

@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from tests.helpers import finish, launch
+from testbed.processes import finish, launch
 
 pytestmark = pytest.mark.serial
 

@@ -7,8 +7,8 @@ from dolfinx import fem
 from ufl import div, grad, inner, sym
 
 import pdeopt
-from testbed.published import owned
 from problems import hertz
+from testbed.ranks import owned
 from tests.helpers import highest, points_of, unknowns
 
 

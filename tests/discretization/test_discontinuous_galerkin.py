@@ -7,8 +7,9 @@ from dolfinx import mesh as meshes
 from ufl import avg, dot, grad, inner, jump, pi, sin
 
 import pdeopt
-from tests.helpers import COMM, integrate, l2_error, on_one_rank, unknowns
 from testbed.oracle import conic_optimum
+from testbed.ranks import on_one_rank
+from tests.helpers import COMM, integrate, l2_error, unknowns
 
 pytestmark = pytest.mark.usefixtures("deep_multigrid")
 

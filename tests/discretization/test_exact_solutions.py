@@ -6,7 +6,7 @@ import ufl
 from ufl import conditional, grad, inner, ln, pi
 
 import pdeopt
-from testbed.published import owned, total
+from testbed.ranks import owned, total
 from tests.helpers import disc, integrate, l2_error, points_of, unknowns
 
 

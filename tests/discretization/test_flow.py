@@ -11,11 +11,12 @@ from dolfinx.mesh import exterior_facet_indices
 from ufl import div, grad, inner, pi, sin, sym
 
 import pdeopt
-from benchmarks.coupled import stokes
 from pdeopt import Bounds, Dirichlet
 from problems.flow_control import taylor_hood
-from tests.helpers import integrate, l2_error, on_one_rank, unknowns
+from testbed import stokes
 from testbed.oracle import conic_optimum
+from testbed.ranks import on_one_rank
+from tests.helpers import integrate, l2_error, unknowns
 
 pytestmark = [
     pytest.mark.usefixtures("deep_multigrid"),

@@ -13,7 +13,8 @@ from pdeopt.discretization.points.location import locate
 from pdeopt.discretization.points.mapping import PointMap
 from pdeopt.discretization.spaces import numbering
 from pdeopt.linalg.blocks import BlockVector
-from tests.helpers import COMM, on_one_rank, poisson
+from testbed.ranks import on_one_rank
+from tests.helpers import COMM, poisson
 
 POINTS = np.array([[0.21, 0.33], [0.5, 0.5], [0.83, 0.61], [1.0, 0.25]])
 VALUES = np.array([0.3, -0.1, 0.5, 0.0])

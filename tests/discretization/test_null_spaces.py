@@ -9,8 +9,9 @@ from dolfinx import fem
 from ufl import grad, inner, sym
 
 import pdeopt
-from tests.helpers import integrate, on_one_rank, owned, unknowns
 from testbed.oracle import conic_optimum
+from testbed.ranks import on_one_rank, owned
+from tests.helpers import integrate, unknowns
 
 pytestmark = pytest.mark.usefixtures("deep_multigrid")
 

@@ -7,11 +7,12 @@ from dolfinx import fem
 from ufl import grad, inner
 
 import pdeopt
-from testbed import load_cases
 from pdeopt import Bounds, Dirichlet
 from problems import thermoelastic
-from tests.helpers import COMM, distance, on_one_rank, unknowns
+from testbed import load_cases
 from testbed.oracle import conic_optimum
+from testbed.ranks import on_one_rank
+from tests.helpers import COMM, distance, unknowns
 
 
 def chain(domain, feedback=0.0, constraints=lambda y, z, u: [], alpha=1e-6):

@@ -11,8 +11,9 @@ import pdeopt
 from pdeopt import Bounds, Dirichlet, Problem, Time
 from pdeopt.discretization.forms.compiling import Compiler
 from problems import initial_state, tempering
+from testbed.ranks import owned
 from tests import time_cases
-from tests.helpers import distance, highest, integrate, owned, points_of, unknowns
+from tests.helpers import distance, highest, integrate, points_of, unknowns
 from tests.time_cases import CASES, EULER, SCHEMES, TRAPEZOIDAL, marked, optimum, stated
 
 QUICK = {

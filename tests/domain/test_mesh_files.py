@@ -4,7 +4,6 @@ import codecs
 import gzip
 import struct
 import zlib
-from pathlib import Path
 from xml.etree import ElementTree
 
 import meshio
@@ -16,7 +15,6 @@ from dolfinx import fem, io
 import pdeopt
 from pdeopt.domain.description import describe
 from pdeopt.domain.domain import cell_tags_of, facet_tags_of
-from tests.helpers import COMM, highest, integrate, poisson, with_cell_tags
 from tests.domain.mesh_helpers import SMALL, assert_rectangle, error_of, midpoints, write
 from tests.domain.mesh_samples import (
     ABAQUS,
@@ -28,9 +26,10 @@ from tests.domain.mesh_samples import (
     VTK,
     VTU,
 )
+from tests.helpers import COMM, ROOT, highest, integrate, poisson, with_cell_tags
 
-PLATE = Path(__file__).parent.parent / "meshes" / "plate.msh"
-STORED = Path(__file__).parent / "stored" / "fields_only"
+PLATE = ROOT / "meshes" / "plate.msh"
+STORED = ROOT / "tests" / "stored" / "fields_only"
 
 # The text, and the labels of all cells and of the lower side.
 SAMPLES = {

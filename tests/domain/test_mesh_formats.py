@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 
 import pdeopt
-from tests.helpers import COMM
 from tests.domain.mesh_helpers import (
     SMALL,
     assert_rectangle,
@@ -21,6 +20,7 @@ from tests.domain.mesh_helpers import (
     write,
 )
 from tests.domain.mesh_samples import DOLFIN, VTK
+from tests.helpers import COMM
 
 RECTANGLE = np.array([(0, 0, 0), (2, 0, 0), (2, 1, 0), (0, 1, 0)], dtype=float)
 

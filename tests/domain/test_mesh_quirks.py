@@ -12,8 +12,8 @@ from mpi4py import MPI
 
 import pdeopt
 from pdeopt.domain.description import describe
-from tests.helpers import integrate, poisson, unknowns
 from tests.domain.mesh_helpers import SMALL, error_of, held, midpoints, write
+from tests.helpers import integrate, poisson, unknowns
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 SQUARE = [(0, 0), (0, 1), (1, 0), (1, 1)]

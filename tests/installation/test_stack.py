@@ -17,7 +17,8 @@ from petsc4py import PETSc
 import pdeopt
 from pdeopt.domain import building, partitioning
 from pdeopt.linalg import sparse
-from tests.helpers import COMM, finish, integrate, launch, poisson
+from testbed.processes import finish, launch
+from tests.helpers import COMM, integrate, poisson
 from tools import site_venv
 
 

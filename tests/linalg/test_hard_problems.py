@@ -8,12 +8,12 @@ import scipy.sparse
 from mpi4py import MPI
 
 import pdeopt
-from testbed.convex.cases import CASES, square
-from testbed.convex.family import member
 from pdeopt.linalg.mumps import Factorization
 from pdeopt.linalg.sparse import Sparse
-from tests.helpers import on_one_rank
+from testbed.convex.cases import CASES, square
+from testbed.convex.family import member
 from testbed.oracle import conic_optimum
+from testbed.ranks import on_one_rank
 
 UNPREDICTABLE = ["bang_bang", "corridor", "strip_with_state_bound", "gradient"]
 

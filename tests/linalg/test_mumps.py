@@ -4,8 +4,9 @@ import pytest
 
 import pdeopt
 from pdeopt.linalg import mumps
-from tests.helpers import on_one_rank, poisson
 from testbed.oracle import conic_optimum
+from testbed.ranks import on_one_rank
+from tests.helpers import poisson
 
 
 def test_a_petsc_that_rejects_the_choice_of_analysis(monkeypatch):

@@ -9,13 +9,13 @@ from scipy.sparse import csr_array
 from ufl import grad, inner
 
 import pdeopt
-from benchmarks.time import heat
-from benchmarks.time.__main__ import CASES as HEAT
 from pdeopt import Dirichlet, Problem, Time
 from pdeopt.linalg.space_time import choice, matrix, products, stepping
 from pdeopt.linalg.sparse import Sparse
+from testbed import heat
+from testbed.ranks import owned
 from tests import time_cases
-from tests.helpers import COMM, owned, points_of, unknowns
+from tests.helpers import COMM, points_of, unknowns
 from tests.time_cases import CASES, EULER, marked, optimum, stated
 
 
@@ -66,7 +66,7 @@ def test_steps_that_share_a_block_are_multiplied_in_batches(shape, monkeypatch):
 def test_the_cycles_of_a_newton_step_do_not_grow_with_the_steps(case):
     cycles = []
     for steps in (10, 100):
-        build = partial(heat.build, steps=steps, **HEAT[case])
+        build = partial(heat.build, steps=steps, **heat.CASES[case])
         result = pdeopt.solve_nested(build, pdeopt.unit_square(8), 1)
         assert {step.linear_solver for step in result.history} == {"multigrid"}
         cycles.append(result.linear_iterations / result.iterations)

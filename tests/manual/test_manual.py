@@ -17,11 +17,11 @@ import pdeopt
 from pdeopt.cli.main import main
 from pdeopt.cli.problem_file import ProblemFile
 from pdeopt.cli.shipped import copy_problem, shipped_problems
-from tests.helpers import command
+from testbed.processes import command
+from tests.helpers import ROOT
 from tools import site_venv
 
 pytestmark = pytest.mark.serial
-ROOT = Path(__file__).parent.parent
 # `make docs` writes index.md.
 PAGES = [ROOT / "README.md", *sorted(set(ROOT.glob("docs/*.md")) - {ROOT / "docs" / "index.md"})]
 # Nearly all the time goes into compiling forms.

@@ -5,16 +5,15 @@ import re
 import shutil
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
 import pdeopt
 from docs.site.formulas import as_latex
 from pdeopt.cli.shipped import shipped_problems
+from tests.helpers import ROOT
 
 pytestmark = pytest.mark.serial
-ROOT = Path(__file__).parent.parent
 
 
 @pytest.mark.parametrize(

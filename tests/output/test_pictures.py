@@ -13,14 +13,14 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.quiver import Quiver
 
 import pdeopt
-from testbed.published import owned
 from pdeopt.output.field import Field
 from pdeopt.output.pictures import sampling
 from pdeopt.output.pictures.convergence import draw_history
 from pdeopt.output.pictures.plot import draw
 from pdeopt.output.step import Step
+from testbed.ranks import on_one_rank, owned
 from tests.cases import CASES, numbers
-from tests.helpers import COMM, highest, on_one_rank, points_of, poisson
+from tests.helpers import COMM, highest, points_of, poisson
 
 
 def field(mesh, formula, element=("Lagrange", 1), where=None, name="f", title="f", **kind):

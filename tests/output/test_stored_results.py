@@ -17,8 +17,9 @@ import pdeopt
 from pdeopt.domain.domain import cell_count
 from pdeopt.output import archive
 from problems import budget, distributed_control, stokes_control
+from testbed.ranks import on_one_rank
 from tests.cases import CASES
-from tests.helpers import COMM, STORED, moments, moved, nested, on_one_rank, points_of
+from tests.helpers import COMM, STORED, moments, moved, nested, points_of
 
 
 def cubic(x):

@@ -11,7 +11,8 @@ import ufl
 from dolfinx import fem
 
 import pdeopt
-from tests.helpers import COMM, STORED, owned, points_of, unknowns
+from testbed.ranks import owned
+from tests.helpers import COMM, STORED, points_of, unknowns
 
 TIMES = np.array([0.25, 0.5, 0.75, 1.0])
 

@@ -2,7 +2,6 @@
 
 import json
 from functools import partial
-from pathlib import Path
 from xml.etree import ElementTree
 
 import h5py
@@ -15,11 +14,12 @@ import pdeopt
 from pdeopt import Bounds, IntegralBounds, Measurements, Problem, ProblemError, Time
 from pdeopt.domain import balancing
 from pdeopt.linalg.space_time import choice
-from tests.helpers import COMM, highest, integrate, owned, unknowns
+from testbed.ranks import owned
+from tests.helpers import COMM, STORED, highest, integrate, unknowns
 from tests.runtime.test_many_ranks import imbalance, lopsided
 from tests.time_cases import CASES, CELLS, END, STEPS, optimum, stated
 
-EULER, STORED = "implicit-euler", Path(__file__).parent / "stored"
+EULER = "implicit-euler"
 
 
 def solved(name, steps=STEPS, **options):

@@ -6,23 +6,14 @@ import pytest
 from dolfinx import jit
 
 import pdeopt
-from benchmarks import leaks
-from benchmarks.kills import Job
 from problems import distributed_control, state_constraints
-from tests.helpers import (
-    COMM,
-    IS_OPEN_MPI,
-    await_steps,
-    command,
-    finish,
-    integrate,
-    launch,
-    on_one_rank,
-    poisson,
-    unknowns,
-)
+from testbed import leaks
+from testbed.jobs import Job
 from testbed.oracle import conic_optimum
+from testbed.processes import await_steps, command, finish, launch
+from testbed.ranks import on_one_rank
 from tests.cli.test_mistakes import PROBLEM
+from tests.helpers import COMM, IS_OPEN_MPI, integrate, poisson, unknowns
 
 QUICK = "import pdeopt.failures\npdeopt.failures._PATIENCE = 0.2\n"
 

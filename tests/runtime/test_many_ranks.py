@@ -13,7 +13,6 @@ from dolfinx import mesh as meshes
 from mpi4py import MPI
 
 import pdeopt
-from testbed.messages.figures import measured
 from pdeopt import parallel
 from pdeopt.domain import balancing
 from pdeopt.domain.building import build_mesh
@@ -23,9 +22,12 @@ from pdeopt.linalg.mumps import Factorization
 from pdeopt.linalg.solver import LinearSolveError
 from pdeopt.linalg.sparse import Sparse
 from problems import distributed_control, initial_state
-from tests.helpers import COMM, finish, integrate, launch, on_one_rank, poisson, with_cell_tags
-from tests.domain.mesh_helpers import held, midpoints, write
+from testbed.messages.figures import measured
 from testbed.oracle import conic_optimum
+from testbed.processes import finish, launch
+from testbed.ranks import on_one_rank
+from tests.domain.mesh_helpers import held, midpoints, write
+from tests.helpers import COMM, integrate, poisson, with_cell_tags
 
 
 def lopsided(n):

@@ -12,12 +12,12 @@ from contextlib import suppress
 import pytest
 
 import pdeopt
-from benchmarks.kills import Job
-from benchmarks.stops import BY_METIS, stop
 from pdeopt.signals import noted_signal, noting_signals
 from problems import distributed_control, initial_state
-from tests.helpers import COMM, finish, launch, poisson
+from testbed.jobs import BY_METIS, Job, stop
 from testbed.oracle import conic_optimum
+from testbed.processes import finish, launch
+from tests.helpers import COMM, poisson
 
 
 @pytest.mark.serial

@@ -5,10 +5,11 @@ from functools import cache
 import pytest
 
 import pdeopt
-from tests.cases import CASES
-from tests.helpers import COMM, integrate, on_one_rank
 from testbed.oracle import conic_optimum
 from testbed.random_problems import optimum_of, random_problem
+from testbed.ranks import on_one_rank
+from tests.cases import CASES
+from tests.helpers import COMM, integrate
 
 PENALIZED = ("state_bound", "gradient")
 

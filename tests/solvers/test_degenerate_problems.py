@@ -11,8 +11,9 @@ from ufl import dot, grad, inner
 
 import pdeopt
 from pdeopt import Bounds, Dirichlet, IntegralBounds, Measurements, Problem
-from tests.helpers import COMM, on_one_rank
 from testbed.oracle import conic_optimum
+from testbed.ranks import on_one_rank
+from tests.helpers import COMM
 from tests.rods import Rod
 
 

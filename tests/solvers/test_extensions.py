@@ -1,7 +1,6 @@
 """New constraints and new models fit the solvers as they are."""
 
 import re
-from pathlib import Path
 
 import clarabel
 import numpy as np
@@ -22,14 +21,15 @@ from pdeopt.solvers.iterate import Iterate
 from pdeopt.solvers.options import MethodOptions
 from pdeopt.solvers.scales.control import ControlLayout, ControlScales, residual_sizes
 from pdeopt.solvers.strategy import solve_model
-from tests.helpers import COMM, on_one_rank, poisson, with_cell_tags
 from testbed.oracle import conic_optimum
+from testbed.ranks import on_one_rank
+from tests.helpers import COMM, ROOT, poisson, with_cell_tags
 
 
 @pytest.fixture(scope="module")
 def max_norm_bound():
     """The worked example of the manual."""
-    page = (Path(__file__).parent.parent / "docs" / "development.md").read_text()
+    page = (ROOT / "docs" / "development.md").read_text()
     namespace = {}
     for sample in re.findall(r"```python\n(.*?)```", page, re.DOTALL)[:3]:
         exec(sample, namespace)

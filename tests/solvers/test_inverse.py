@@ -10,14 +10,15 @@ from scipy import optimize
 from ufl import grad, inner
 
 import pdeopt
+from pdeopt import Bounds, Dirichlet
+from problems import conductivity, heat_sink, hyperelastic_constants
 from testbed.nonconvex.family import random_problem
 from testbed.nonconvex.independent import Reduced, ipopt
 from testbed.nonconvex.maurer_mittelmann import EXAMPLES
 from testbed.nonconvex.statement import Grid, Statement, square
-from benchmarks.nonconvex.sweep import outcome
-from pdeopt import Bounds, Dirichlet
-from problems import conductivity, heat_sink, hyperelastic_constants
-from tests.helpers import COMM, highest, integrate, on_one_rank, owned, poisson, unknowns
+from testbed.nonconvex.verdict import outcome
+from testbed.ranks import on_one_rank, owned
+from tests.helpers import COMM, highest, integrate, poisson, unknowns
 
 COSTS = {
     "H1": (lambda x: np.sin(3 * x[0]) * x[1], lambda z: 1e-6 * (z.slope + z.u**2) / 2),

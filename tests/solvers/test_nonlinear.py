@@ -8,12 +8,12 @@ from dolfinx import fem
 from ufl import grad, inner
 
 import pdeopt
-from testbed.published import owned
 from pdeopt import Bounds, Dirichlet
 from pdeopt.discretization.systems.control import ControlSystem
 from problems import semilinear_control
+from testbed.ranks import on_one_rank, owned
 from tests.cases import CASES, numbers
-from tests.helpers import COMM, distance, highest, on_one_rank, poisson, unknowns
+from tests.helpers import COMM, distance, highest, poisson, unknowns
 
 
 def coefficient_control(domain, ceiling=None):

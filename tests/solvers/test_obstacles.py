@@ -9,13 +9,13 @@ from petsc4py import PETSc
 from ufl import grad, inner
 
 import pdeopt
-from testbed import published
-from testbed.published import owned, total
 from pdeopt.linalg.direct import Direct
 from problems import obstacle
-from tests.cases import CASES
-from tests.helpers import COMM, distance, highest, integrate, l2_error, on_one_rank, unknowns
+from testbed import published
 from testbed.oracle import conic_optimum
+from testbed.ranks import on_one_rank, owned, total
+from tests.cases import CASES
+from tests.helpers import COMM, distance, highest, integrate, l2_error, unknowns
 
 METHODS = ["active-set", "least-squares"]
 

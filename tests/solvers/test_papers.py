@@ -5,8 +5,6 @@ import pytest
 import ufl
 
 import pdeopt
-from testbed import published
-from testbed.published import PLAIN, owned
 from problems import (
     boundary_control,
     control_constraints,
@@ -15,8 +13,11 @@ from problems import (
     semilinear_control,
     state_constraints,
 )
-from tests.helpers import highest, l2_error
+from testbed import published
 from testbed.oracle import conic_optimum
+from testbed.published import PLAIN
+from testbed.ranks import owned
+from tests.helpers import highest, l2_error
 
 BIK_OPTIMA = {"1a": 0.0419071151, "1b": 0.0301976438, "3a": 0.0583943789, "3b": 0.0579506126}
 

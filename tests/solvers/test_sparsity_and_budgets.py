@@ -8,13 +8,13 @@ import ufl
 from ufl import grad, inner
 
 import pdeopt
-from testbed.published import owned, total
 from pdeopt import Bounds, IntegralBounds
 from pdeopt.solvers.active_set.globalization import Watchdog
 from pdeopt.solvers.failures import Stalled
 from problems import budget, sparse_control
-from tests.helpers import highest, integrate, on_one_rank, poisson, unknowns
 from testbed.oracle import conic_optimum
+from testbed.ranks import on_one_rank, owned, total
+from tests.helpers import highest, integrate, poisson, unknowns
 
 
 def tracking(constraints, beta=0.0, alpha=1e-4):

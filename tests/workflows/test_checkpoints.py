@@ -18,16 +18,8 @@ import pdeopt
 from pdeopt import Bounds
 from pdeopt.output import archive
 from problems import budget, distributed_control, stokes_control
-from tests.helpers import (
-    COMM,
-    distance,
-    moments,
-    moved,
-    nested,
-    on_one_rank,
-    poisson,
-    written,
-)
+from testbed.ranks import on_one_rank
+from tests.helpers import COMM, distance, moments, moved, nested, poisson, written
 
 
 def steps(result):

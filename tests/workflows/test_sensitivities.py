@@ -7,9 +7,9 @@ from dolfinx import fem
 from ufl import grad, inner
 
 import pdeopt
-from testbed.published import owned
 from pdeopt import Bounds, IntegralBounds, NormBound
 from problems import control_constraints
+from testbed.ranks import owned
 from tests.helpers import highest, poisson, unknowns
 
 VALUES = {"alpha": 1e-3, "conductivity": 1.3, "bound": 1.0, "edge": 0.02, "beta": 1e-3}

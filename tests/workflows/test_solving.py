@@ -11,23 +11,14 @@ from dolfinx import fem, la
 from petsc4py import PETSc
 
 import pdeopt
-from testbed.published import owned, total
 from pdeopt import Bounds, NormBound
 from pdeopt.solvers.active_set.globalization import Watchdog
 from pdeopt.solvers.failures import Stalled
 from problems import control_constraints, plate_heating, stokes_control
-from tests.cases import CASES
-from tests.helpers import (
-    COMM,
-    distance,
-    highest,
-    integrate,
-    on_one_rank,
-    points_of,
-    poisson,
-    with_cell_tags,
-)
 from testbed.oracle import conic_optimum
+from testbed.ranks import on_one_rank, owned, total
+from tests.cases import CASES
+from tests.helpers import COMM, distance, highest, integrate, points_of, poisson, with_cell_tags
 
 
 def capped(y, u, x):

@@ -1,10 +1,4 @@
-"""The problem, and one forward run of its equation.
-
-minimize ½∫∫ (y - sin(πt) z)² + α u²  subject to  ∂y/∂t - Δy = u  on the unit square until t = 1,
-
-with z = sin 5x₀ + cos 4x₁, y = 0 at first and on the boundary, and u ≤ 0 or y ≤ 0.05. State and
-control are P1 with consistent masses, and the scheme is implicit Euler.
-"""
+"""One forward run of the equation in `testbed.heat`."""
 
 import numpy as np
 import ufl
@@ -13,9 +7,9 @@ from dolfinx.fem import petsc
 from dolfinx.mesh import exterior_facet_indices
 from petsc4py import PETSc
 
-import pdeopt
 from benchmarks.multigrid import multigrids
 from benchmarks.timing import timed
+from testbed.heat import target
 
 SOLVERS = {
     "Cholesky": {"pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"},
@@ -25,33 +19,9 @@ SOLVERS = {
 }
 
 
-def target(V):
-    z = fem.Function(V)
-    z.interpolate(lambda x: np.sin(5 * x[0]) + np.cos(4 * x[1]))
-    return z
-
-
 def boundary_dofs(V):
     topology = V.mesh.topology
     return fem.locate_dofs_topological(V, topology.dim - 1, exterior_facet_indices(topology))
-
-
-def build(domain, alpha, steps, bounded="control"):
-    V, time = fem.functionspace(domain.mesh, ("Lagrange", 1)), pdeopt.Time(domain, 1.0, steps)
-    y, u, v = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
-    wanted = time.series(np.sin(np.pi * time.times)) * target(V)
-    return pdeopt.Problem(
-        domain,
-        state=y,
-        control=u,
-        time=time,
-        objective=((y - wanted) ** 2 + fem.Constant(domain.mesh, alpha) * u**2) / 2 * domain.dx,
-        equation=(time.derivative(y) * v + ufl.inner(ufl.grad(y), ufl.grad(v)) - u * v) * domain.dx,
-        bcs=[pdeopt.Dirichlet(y, 0.0)],
-        constraints=[
-            pdeopt.Bounds(u, upper=0.0) if bounded == "control" else pdeopt.Bounds(y, upper=0.05)
-        ],
-    )
 
 
 def forward_runs(domain, steps):

@@ -1,0 +1,1 @@
+"""Tests of the benchmarks' own solvers. They run with the suite."""

@@ -1,0 +1,1 @@
+"""Convex problems with varied operators, controls and constraints."""
