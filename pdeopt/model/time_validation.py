@@ -1,7 +1,7 @@
 """Mistakes in what a problem says about time. All ranks find the same ones."""
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import ufl
@@ -10,10 +10,8 @@ from dolfinx import fem
 from pdeopt.errors import ProblemError
 from pdeopt.model.conditions import Dirichlet, IntegralBounds
 from pdeopt.model.expressions import as_expression, contains, degree_in, with_parts_resolved
+from pdeopt.model.statement import Statement
 from pdeopt.model.time import Time, is_over_all_time, placeholders_in, terminals_of, time_of, varies
-
-if TYPE_CHECKING:
-    from pdeopt.model.problem import Problem
 
 
 def initial_values(
@@ -44,7 +42,7 @@ def initial_values(
     return expressions
 
 
-def check_time_arguments(problem: "Problem", controls: Sequence[Any]) -> None:
+def check_time_arguments(problem: Statement, controls: Sequence[Any]) -> None:
     """Raise unless `time` is one, or nothing that needs it is given."""
     time = problem.time
     if time is None:
@@ -64,7 +62,7 @@ def check_time_arguments(problem: "Problem", controls: Sequence[Any]) -> None:
         raise ProblemError("A problem in time needs a control. Obstacle problems are steady.")
 
 
-def check_use_of_time(problem: "Problem", varying: Sequence[fem.Function]) -> None:
+def check_use_of_time(problem: Statement, varying: Sequence[fem.Function]) -> None:
     """Raise if a derivative, an integral or a reading is out of place.
 
     Args:
@@ -97,7 +95,7 @@ def check_use_of_time(problem: "Problem", varying: Sequence[fem.Function]) -> No
         _check_forms(problem, time)
 
 
-def _check_forms(problem: "Problem", time: Time) -> None:
+def _check_forms(problem: Statement, time: Time) -> None:
     equations = problem.equation if isinstance(problem.equation, tuple) else [problem.equation]
     if not any(time._length in terminals_of(form) for form in equations):
         raise ProblemError("The problem has a time, but no equation contains time.derivative.")
@@ -116,7 +114,7 @@ def _check_forms(problem: "Problem", time: Time) -> None:
         raise ProblemError("sparsity must not depend on time.")
 
 
-def parts_of(problem: "Problem") -> Iterator[tuple[str, Any, bool]]:
+def parts_of(problem: Statement) -> Iterator[tuple[str, Any, bool]]:
     """Each form and expression, and whether it may contain a rate."""
     equations = problem.equation if isinstance(problem.equation, tuple) else [problem.equation]
     parts = [("The equation", form, True) for form in equations]

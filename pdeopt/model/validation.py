@@ -1,7 +1,7 @@
 """Mistakes that show in a problem's statement. All ranks find the same ones."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import ufl
@@ -27,9 +27,7 @@ from pdeopt.model.expressions import (
     with_parts_resolved,
 )
 from pdeopt.model.measurements import Measurements, arrays_of
-
-if TYPE_CHECKING:
-    from pdeopt.model.problem import Problem
+from pdeopt.model.statement import Statement
 
 
 def is_collection(items: Any) -> bool:
@@ -86,7 +84,7 @@ def _residual_form(equation: ufl.equation.Equation, state: fem.Function) -> ufl.
 
 
 def check_problem(
-    problem: "Problem", states: Sequence[fem.Function], controls: Sequence[fem.Function]
+    problem: Statement, states: Sequence[fem.Function], controls: Sequence[fem.Function]
 ) -> None:
     """Raise a `ProblemError` that names the first mistake."""
     domain, unknowns = problem.domain, [*states, *controls]
@@ -146,7 +144,7 @@ def _check_sparsity(weights: tuple[Any, ...], controls: int) -> None:
         )
 
 
-def _check_obstacle_problem(problem: "Problem", states: Sequence[fem.Function]) -> None:
+def _check_obstacle_problem(problem: Statement, states: Sequence[fem.Function]) -> None:
     domain, state = problem.domain, states[0]
     if len(states) > 1:
         raise ProblemError("A problem without a control takes one state. Use a mixed space.")
