@@ -12,7 +12,7 @@ from pdeopt.signals import loading_libraries
 
 
 def _start_threads(ranks: int) -> None:
-    """A BLAS that is built with OpenMP starts its threads only at its first large product."""
+    """Start the threads of a BLAS with OpenMP, which would wait for its first large product."""
     import numpy as np
     import scipy.linalg  # It may bring a BLAS of its own.
 
@@ -26,7 +26,7 @@ def _start_threads(ranks: int) -> None:
 
 
 def _find_compiler() -> None:
-    """A conda environment that is not activated has its C compiler off the path."""
+    """Find the C compiler of a conda environment that is not activated, and so off the path."""
     compiler = (os.environ.get("CC") or sysconfig.get_config_var("CC") or "cc").partition(" ")[0]
     own = os.path.join(sys.base_prefix, "bin")
     if not shutil.which(compiler) and shutil.which(compiler, path=own):

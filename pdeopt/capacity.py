@@ -45,7 +45,7 @@ def shortage(comm: MPI.Comm, *, entries: float, rows: float, memory: float) -> s
 
 
 def return_free_memory() -> None:
-    """The C library keeps freed blocks, which the larger arrays of a finer level cannot use."""
+    """Hand the C library's freed blocks back, since a finer level's arrays cannot use them."""
     with suppress(AttributeError):
         ctypes.CDLL(None).malloc_trim(0)
 
@@ -75,7 +75,7 @@ def _control_group_room() -> float:
 
 
 def _room_in(group: Path, *, is_unified: bool) -> float:
-    """Cached files count as used in a group, though the system drops them on demand."""
+    """The room left in a control group, with the cached files that the system drops on demand."""
     limit, usage = ("max", "current") if is_unified else ("limit_in_bytes", "usage_in_bytes")
     cached = [f"{'' if is_unified else 'total_'}{age}_file" for age in ("active", "inactive")]
     allowed, used = np.inf, 0.0

@@ -81,7 +81,7 @@ def explain(error: BaseException) -> str:
 
 
 def end_job_on_uncaught_errors() -> None:
-    """Python would leave the other ranks waiting for the one whose script failed."""
+    """End all ranks when one rank's script fails. Python would leave the others waiting."""
     previous, world = sys.excepthook, MPI.COMM_WORLD
 
     def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:

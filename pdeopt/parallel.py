@@ -126,7 +126,7 @@ def exchange[T: np.generic](
 
 
 def fetch[T: np.generic](comm: MPI.Comm, own: npt.NDArray[T], rows: Indices) -> npt.NDArray[T]:
-    """These rows of the array that the ranks' own parts make up, one after the other."""
+    """The given rows of the array that the ranks' own parts make up, one after the other."""
     if comm.size == 1:
         return own[rows]
     starts = np.append(0, np.cumsum(gathered(comm, len(own))))

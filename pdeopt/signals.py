@@ -35,7 +35,7 @@ _forking = threading.local()
 
 @contextmanager
 def loading_libraries() -> Iterator[None]:
-    """The threads that start meanwhile block the signals for good.
+    """Make the threads that start while libraries load block the stop signals for good.
 
     So does the main thread of the command line, whose solve then finds an early signal waiting.
     """
@@ -61,7 +61,7 @@ def usual_signals() -> Iterator[None]:
 
 @contextmanager
 def running_users_code() -> Iterator[None]:
-    """The signals are still noted, but processes that start meanwhile do not inherit the block."""
+    """Keep noting the stop signals, but let processes that the user starts receive them too."""
     if not _is_noting():
         yield
         return
@@ -77,13 +77,13 @@ def running_users_code() -> Iterator[None]:
 
 @contextmanager
 def deferring_sigterm() -> Iterator[None]:
-    """Around a call that may reach METIS. SIGTERM takes effect afterwards."""
+    """Block SIGTERM during a call that may reach METIS. The signal takes effect afterwards."""
     with _masked(signal.SIG_BLOCK, [signal.SIGTERM]):
         yield
 
 
 def is_sigterm_deferred() -> bool:
-    """Whether all threads block it. Those that are older than pdeopt's import never do."""
+    """Whether all threads block SIGTERM. Threads older than pdeopt's import never do."""
     if signal.SIGTERM not in signal.pthread_sigmask(signal.SIG_BLOCK, []):
         return False
     if not _THREADS.is_dir():

@@ -107,7 +107,7 @@ def study(arguments: Namespace) -> int:
 def _run[T](
     task: Callable[..., T], source: ProblemFile, arguments: Namespace
 ) -> tuple[T, Folder | None]:
-    """What the task gives. If it does not converge, its last iterate is saved."""
+    """Run the task, and return its result and folder. A failed solve's last iterate is saved."""
     folder = None
     if arguments.output is not None:
         folder = Folder(arguments.output, resume=arguments.resume, overwrite=arguments.overwrite)
@@ -139,7 +139,7 @@ def _run[T](
 
 @contextmanager
 def _logging(is_wanted: bool) -> Iterator[None]:
-    """PETSc itself reads -log_view only as it starts."""
+    """Print PETSc's log if it is wanted. PETSc itself reads -log_view only as it starts."""
     if is_wanted:
         PETSc.Log.begin()
     yield

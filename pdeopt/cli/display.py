@@ -28,7 +28,7 @@ def say(text: object, stream: TextIO | None = None, end: str = "\n") -> None:
 
 @contextmanager
 def showing_steps() -> Iterator[Callable[[pdeopt.Step], None]]:
-    """A callback. On a terminal, only the last step of each level stays on the screen."""
+    """Yield a callback that prints the steps. A terminal keeps only each level's last step."""
     # Open MPI gives every rank a terminal for stdout, even in a batch job, but none for stderr.
     if MPI.COMM_WORLD.rank > 0 or not (sys.stdout.isatty() and sys.stderr.isatty()):
         yield say

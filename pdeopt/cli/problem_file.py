@@ -57,7 +57,7 @@ class ProblemFile:
 
     @property
     def build(self) -> Callable[[pdeopt.Domain], pdeopt.Problem]:
-        """`build` with its parameters."""
+        """Call the file's `build` with the values of its parameters."""
         return partial(self._module.build, **self.parameters)
 
     @property

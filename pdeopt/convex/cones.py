@@ -105,7 +105,7 @@ class HalfLines(Cones):
         return np.maximum(-self.slack_change(multiplier), 0.0) + balanced
 
     def min_eigenvalue(self, a: Array) -> Array:
-        """The number itself."""
+        """On a half-line, the only eigenvalue of a is a itself."""
         return a[0]
 
     def smoothed_projection(self, a: Array, radius: Array) -> Array:
@@ -174,7 +174,7 @@ class SecondOrderCones(Cones):
         return -_min_eigenvalue(_rotated(_mirrored(a) / root, change)) / root
 
     def linearize(self, slack: Array, dual: Array) -> CenteringEquation:
-        """With the scaling of Nesterov and Todd."""
+        """The centering condition in the scaling of Nesterov and Todd."""
         return _NesterovTodd(self, slack, dual)
 
 
@@ -233,7 +233,10 @@ def _smoothed_positive_part(a: Array, radius: Array) -> Array:
 
 
 def _into_range(products: Array, least: Array, most: Array) -> Array:
-    """The change that brings them there. Large ones block no step, and so fall only a little."""
+    """The change that brings the products into [least, most].
+
+    Large products block no step, and so fall by no more than `most`.
+    """
     return np.maximum(np.clip(products, least, most) - products, -most)
 
 

@@ -71,15 +71,15 @@ class Interval(ConvexSet):
 
     @property
     def is_bounded(self) -> Mask:
-        """Where there is a bound."""
+        """Whether each point has a finite bound."""
         return np.asarray(np.isfinite(self.lower) | np.isfinite(self.upper))
 
     def project(self, values: Array) -> Array:
-        """The values, clipped."""
+        """The values, clipped to the interval."""
         return np.clip(values, self.lower, self.upper)
 
     def excess_derivative(self, values: Array) -> scipy.sparse.sparray:
-        """One outside the interval, zero inside."""
+        """The derivative of v - P(v) is one outside the interval, and zero inside."""
         outside = (self.active_set(values) != 0) | (self.lower == self.upper)
         return scipy.sparse.diags_array(outside.astype(float), shape=2 * values.shape)
 

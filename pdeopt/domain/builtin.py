@@ -124,7 +124,7 @@ def _with_sides(mesh: meshes.Mesh, names: str) -> Domain:
 
 
 def _tagged(mesh: meshes.Mesh, names: str, side: Callable[[Array], Indices]) -> Domain:
-    """`side` gives the position in `names` for the midpoints of boundary facets."""
+    """Tag the mesh's boundary. `side` maps the midpoints of its facets to positions in `names`."""
     dim = mesh.topology.dim - 1
     mesh.topology.create_connectivity(dim, dim + 1)
     facets = meshes.exterior_facet_indices(mesh.topology)

@@ -10,7 +10,7 @@ from dolfinx.mesh import Mesh
 
 
 def freed_in_a_finalizer(mesh: Mesh) -> Mesh:
-    """The same mesh. Within a finalizer, Python sets the exception aside."""
+    """Have a finalizer free the mesh, since Python sets a pending exception aside there."""
     # Spaces, functions and measures let go of UFL's mesh last, and that holds DOLFINx's.
     if (symbol := mesh.ufl_domain()) is not None:
         weakref.finalize(symbol, vars(symbol).clear).atexit = False

@@ -39,7 +39,7 @@ class Recipe:
 
     @classmethod
     def of(cls, mesh: Mesh, refinements: Iterable[Refinement]) -> "Recipe":
-        """From the refinements that led to the mesh, the last first, while they can be redone."""
+        """The mesh's recipe, from its refinements (the last first) as far as they can be redone."""
         halvings = list(takewhile(_is_repeatable, refinements))
         base = halvings[-1].coarse if halvings else mesh
         places = np.arange(*base.topology.index_map(base.topology.dim).local_range)
@@ -50,7 +50,7 @@ class Recipe:
 
     @classmethod
     def followed(cls, base: Mesh, halvings: int) -> "Recipe":
-        """From a copy of the base, built from its cells in the order of their global numbers."""
+        """Redo the halvings on a copy of the base, built from its cells in their global order."""
         places = base.topology.original_cell_index[: owned_cell_count(base)]
         recipe = cls(base, 0, freed_in_a_finalizer(base), places)
         for _ in range(halvings):
@@ -65,7 +65,7 @@ class Recipe:
 
 
 def _is_repeatable(refinement: Refinement) -> bool:
-    """Whether `halve` would give the fine mesh. Not so if nodes have since moved to a boundary."""
+    """Whether `halve` would give the fine mesh. It would not if nodes have moved to a boundary."""
     coarse, fine, cell = refinement.coarse, refinement.fine, refinement.coarse.basix_cell()
     if refinement.shapes is not subdivision.child_shapes(cell):  # It is a local refinement.
         return False

@@ -48,7 +48,7 @@ class Dirichlet:
 
 
 def applies_to(bc: Dirichlet | fem.DirichletBC, state: fem.Function) -> bool:
-    """Whether it is a condition on this state."""
+    """Whether the boundary condition constrains this state."""
     if isinstance(bc, Dirichlet):
         return bool(components_of(bc.function, state))
     return bool(unwrapped(state.function_space).contains(unwrapped(bc.function_space)))

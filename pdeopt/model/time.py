@@ -192,7 +192,7 @@ def time_of(terminal: Any) -> Time | None:
 
 
 def placeholders_in(form: Any) -> list[Earlier]:
-    """Those that `Time.derivative` has put into a form or expression."""
+    """The placeholders for earlier values that `Time.derivative` has put into a form."""
     return [terminal for terminal in terminals_of(form) if isinstance(terminal, Earlier)]
 
 

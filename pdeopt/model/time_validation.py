@@ -43,7 +43,7 @@ def initial_values(
 
 
 def check_time_arguments(problem: Statement, controls: Sequence[Any]) -> None:
-    """Raise unless `time` is one, or nothing that needs it is given."""
+    """Raise unless `time` is a `Time` that fits the problem, or no argument needs one."""
     time = problem.time
     if time is None:
         is_zero = isinstance(problem.initial, int | float) and problem.initial == 0

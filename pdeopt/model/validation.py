@@ -31,7 +31,7 @@ from pdeopt.model.statement import Statement
 
 
 def is_collection(items: Any) -> bool:
-    """Whether these are several items. UFL's vectors can be iterated too, but are one."""
+    """Whether the argument holds several items. A UFL vector can be iterated, but is one item."""
     return np.iterable(items) and not isinstance(items, ufl.core.expr.Expr | ufl.Constant)
 
 
@@ -43,7 +43,7 @@ def as_tuple(items: Any) -> tuple[Any, ...]:
 
 
 def check_unknowns(domain: Domain, states: Sequence[Any], controls: Sequence[Any]) -> None:
-    """Raise unless these can be a problem's states and controls."""
+    """Raise unless the states and controls are distinct unknowns on the domain's mesh."""
     if not isinstance(domain, Domain):
         raise ProblemError("The first argument must be a pdeopt.Domain: try pdeopt.Domain(mesh).")
     for state in states or [None]:

@@ -49,7 +49,7 @@ class Checkpoints:
         return None
 
     def _found(self) -> dict[int, Path]:
-        """By number, the newest first."""
+        """The paths of the level's checkpoints by their numbers, the newest first."""
         paths = (
             self._directory / name for name in self._comm.bcast(on_root(self._comm, self._names))
         )

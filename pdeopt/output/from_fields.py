@@ -26,7 +26,7 @@ from pdeopt.parallel import Array
 
 
 def result_from_fields(summary_path: Path, comm: MPI.Intracomm) -> Result:
-    """Such a folder has only the figures of the coarser levels. Collective."""
+    """Load a folder that lacks result.npz. Coarser levels have only their figures. Collective."""
     summary, folder = json.loads(summary_path.read_text(encoding="utf-8")), summary_path.parent
     if "times" in summary:
         raise ProblemError(f"A result in time is loaded from its result.npz, which {folder} lacks.")

@@ -78,26 +78,26 @@ class Result:
 
     @property
     def states(self) -> Sequence[Any]:
-        """What `state` is for the last time step, for each."""
+        """The state at each time step, of the same kind as `state`."""
         return self._by_step(STATE, self.state)
 
     @property
     def controls(self) -> Sequence[Any]:
-        """What `control` is for the last time step, for each."""
+        """The control at each time step, of the same kind as `control`."""
         return self._by_step(CONTROL, self.control)
 
     @property
     def adjoints(self) -> Sequence[Any]:
-        """What `adjoint` is for the last time step, for each."""
+        """The adjoint at each time step, of the same kind as `adjoint`."""
         return self._by_step(ADJOINT, self.adjoint)
 
     def multipliers(self, constraint: object) -> Sequence[Any]:
-        """What `multiplier` gives for the last time step, for each. It is a density in time too."""
+        """The constraint's `multiplier` at each time step. It is a density in time too."""
         field = self._fields_of(constraint).multiplier
         return field_by_step(field, self.multiplier(constraint), len(self._details.times))
 
     def active_sets(self, constraint: object) -> Sequence[Any]:
-        """What `active_set` gives for the last time step, for each."""
+        """The constraint's `active_set` at each time step."""
         field = self._fields_of(constraint).active_set
         return field_by_step(field, self.active_set(constraint), len(self._details.times))
 

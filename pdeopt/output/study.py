@@ -78,7 +78,7 @@ class Study:
         return "".join([*(table.as_html() for table in self._tables()), *remarks])
 
     def _tables(self) -> list[Table]:
-        """The work, then the errors in each norm. Side by side they would fit no page."""
+        """A table of the work, then one of the errors in each norm. One table would fit no page."""
         first = COLUMNS[0] if self._parameter is None else Column("value", self._parameter, "g")
         tables = [Table([first, *COLUMNS[1:]], self.rows)]
         for norm in ("l2", "h1"):

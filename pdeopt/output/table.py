@@ -38,13 +38,13 @@ class Table:
     rows: Sequence[Mapping[str, Any]]
 
     def as_text(self) -> str:
-        """In aligned columns."""
+        """The table as text in aligned columns."""
         lines = self._lines()
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         return "\n".join("  ".join(map(str.rjust, line, widths)).rstrip() for line in lines)
 
     def as_html(self) -> str:
-        """For a notebook."""
+        """The table as HTML, for a notebook."""
         rows = (
             "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in line)
             for line, tag in zip(self._lines(), ["th", *["td"] * len(self.rows)], strict=True)
@@ -52,7 +52,7 @@ class Table:
         return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
 
     def as_latex(self) -> str:
-        """A tabular that needs no package."""
+        """The table as a LaTeX tabular that needs no package."""
         escapes = str.maketrans(_LATEX)
         head, *body = (
             " & ".join(cell.translate(escapes) for cell in line) + r" \\" for line in self._lines()
@@ -61,7 +61,7 @@ class Table:
         return "\n".join([begin, r"\hline", head, r"\hline", *body, r"\hline", "\\end{tabular}\n"])
 
     def as_csv(self) -> str:
-        """With the keys as headings, and numbers in full."""
+        """The table as CSV, with the keys as headings and the numbers in full."""
         keys, file = [column.key for column in self.columns], io.StringIO()
         lines: list[list[Any]] = [keys, *([row.get(key) for key in keys] for row in self.rows)]
         csv.writer(file).writerows([map(_for_spreadsheet, line) for line in lines])
@@ -82,7 +82,7 @@ def _cell(value: Any, style: str) -> str:
 
 
 def _for_spreadsheet(value: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
+    """Escape text that starts like a formula, which a spreadsheet would run."""
     if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")):
         return f"'{value}"
     return None if _is_blank(value) else value

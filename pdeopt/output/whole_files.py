@@ -30,7 +30,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 
 
 def _sync_folder(folder: Path) -> None:
-    """Otherwise a crash could undo the renaming, but not the removal of an older checkpoint."""
+    """Flush the folder, lest a crash undo the renaming but not an older checkpoint's removal."""
     descriptor = os.open(folder, os.O_RDONLY)
     try:
         os.fsync(descriptor)

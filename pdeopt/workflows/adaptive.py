@@ -111,7 +111,7 @@ def _marked(comm: MPI.Comm, squares: Array, fraction: float) -> Indices:
 
 
 def _steady(build: Build) -> Build:
-    """The same function, but it refuses a problem in time, which has no error estimate."""
+    """Wrap `build` so that it refuses a problem in time, which has no error estimate."""
 
     @wraps(build)
     def checked(domain: Domain) -> Problem:

@@ -15,7 +15,7 @@ from pdeopt.workflows.options import Options
 
 
 def communicator_of(problem: Problem) -> MPI.Comm:
-    """The ranks that share a problem, if it is one."""
+    """The communicator of the problem's mesh. Anything but a `Problem` raises an error."""
     if not isinstance(problem, Problem):
         raise ProblemError(f"Expected a pdeopt.Problem, not a {type(problem).__name__}.")
     return problem.domain.mesh.comm

@@ -48,7 +48,7 @@ def failure_of(
 
 
 def _advice_on_singularity(model: DiscreteModel) -> str:
-    """One solve shows how far the equation magnifies a load."""
+    """Advice on a nearly singular equation, from one solve that shows how it magnifies a load."""
     if not isinstance(model, ControlSystem) or not model.is_affine:
         return ""
     system, scaling = equilibrated(model, model.first_point)

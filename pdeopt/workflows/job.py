@@ -23,7 +23,7 @@ from pdeopt.workflows.options import Options
 
 
 class Job:
-    """One call of the user's. All methods are collective.
+    """Decides when one call of a solve stops or writes a checkpoint. All methods are collective.
 
     Attributes:
         directory: For the checkpoints, or None.
@@ -59,13 +59,13 @@ class Job:
         return Interrupted(f"The solve was stopped by {reason}.{kept}", result)
 
     def note_checkpoint(self) -> None:
-        """Start the interval anew."""
+        """Start the interval until the next checkpoint anew."""
         self._kept = time.monotonic()
 
 
 @contextmanager
 def working(comm: MPI.Comm, options: Options) -> Iterator[Job]:
-    """A job. Signals keep their usual effect unless there is a checkpoint to write."""
+    """Yield a `Job`. Signals keep their usual effect unless there is a checkpoint to write."""
     fault = launch_fault()
     if options.checkpoint is None:
         if fault:

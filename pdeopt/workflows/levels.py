@@ -22,7 +22,7 @@ type Build = Callable[[Domain], Problem]
 
 
 def check_arguments(caller: str, build: Build, domain: Domain, refinements: int) -> None:
-    """Raise unless these are what every sweep over levels takes."""
+    """Raise unless the arguments are a function, a `Domain` and a count of refinements."""
     if not callable(build) or not isinstance(domain, Domain):
         raise ProblemError(f"{caller} takes a function that builds the problem, then a Domain.")
     if not isinstance(refinements, Integral) or refinements < 0:

@@ -48,7 +48,7 @@ class Options(MethodOptions):
 
     @classmethod
     def parse(cls, keywords: Mapping[str, Any]) -> "Options":
-        """From keyword arguments, with a hint for a misspelt one."""
+        """Make the options from keyword arguments. A misspelt keyword raises with a hint."""
         known = [option.name for option in fields(cls)]
         for name in keywords:
             if name not in known:

@@ -103,7 +103,7 @@ def _resuming(options: Options, past: Result) -> Options:
 def _is_still_solved(
     past: Result, model: DiscreteModel, start: Iterate, linear: LinearSolver, options: Options
 ) -> bool:
-    """Whether a checkpoint solves this problem. Its own word is not enough."""
+    """Whether a checkpoint solves this problem. Its stored claim to be solved is not trusted."""
     tolerance = _tolerance(model, options)
     if not (past.converged and past.residual <= tolerance):
         return False

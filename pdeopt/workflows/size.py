@@ -52,7 +52,7 @@ def check_size(problem: Problem, refinements: int) -> None:
 
 
 def _checked_bytes_of_readings(problem: Problem) -> float:
-    """What the measurements take on any level. It raises if that alone is too much."""
+    """The bytes that the measurements take on any level. Raises if they alone do not fit."""
     comm, memory, readings = problem.domain.mesh.comm, 0.0, 0.0
     for measured in problem.measurements:
         expression = as_expression(measured.expression, "The expression of Measurements")

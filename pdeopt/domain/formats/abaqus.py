@@ -75,7 +75,7 @@ def read(content: bytes, path: Path) -> list[Grid]:
 
 
 def _check_last_elements(card: Card, used: Indices, node_count: int) -> None:
-    """The format has no end mark. A cut in the elements shows in the nodes that it orphans."""
+    """Detect a truncated file by the nodes that it orphans, since the format has no end mark."""
     unused = node_count - len(np.unique(used))
     ends_with_line = card.data.rstrip(" \t").endswith("\n")
     if unused > (max(8, node_count // 20) if ends_with_line else 0):
@@ -268,7 +268,7 @@ def _free_faces(cells: Indices, chosen: Indices, faces: list[str]) -> Indices:
 
 
 def _tag(grid: Grid, dim: int, name: str) -> int:
-    """Sets have no numbers, so they are counted in each dimension."""
+    """The tag of a named set. Sets have no numbers, so they are counted in each dimension."""
     return grid.names.setdefault((dim, name), [1 + sum(d == dim for d, _ in grid.names)])[0]
 
 
@@ -303,7 +303,7 @@ def _node_table(card: Card) -> Array:
 
 
 def _placed(points: Array, lines: list[list[str]]) -> Array:
-    """Translated, then rotated by an angle in degrees about the axis through two points."""
+    """Translate the points, then rotate them by degrees about the axis through two points."""
     for line in lines:
         values = np.array([float(entry or 0) for entry in line])
         if len(values) <= 3:

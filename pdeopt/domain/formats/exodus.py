@@ -117,7 +117,7 @@ def _add_side_sets(arrays: Mapping[str, Any], grid: Grid, shells: list[bool]) ->
 def _triangles_count_faces(
     grid: Grid, starts: Indices, sets: list[tuple[int, str, Indices, Indices]]
 ) -> bool:
-    """In 3D, the format has a triangle's edges as sides 3 to 5. libMesh writes them as 1 to 3."""
+    """Whether a triangle's edges are sides 3 to 5, as is standard in 3D. libMesh has 1 to 3."""
     assert grid.points is not None
     is_triangle = np.array([block.shape == "triangle" for block in grid.blocks])
     used = {

@@ -208,7 +208,7 @@ def _table(stream: Stream, count: int, width: int = 3) -> tuple[Indices, Array]:
 
 
 def _old_elements(stream: Stream, count: int) -> Iterator[_Elements]:
-    """Format 2.2, where each element has its own type and tags."""
+    """Read the elements of format 2.2, where each has its own type and tags."""
     while count > 0:
         ahead = stream.ahead()
         if len(ahead) < 3:

@@ -22,17 +22,17 @@ class Kind(NamedTuple):
 
     @property
     def dim(self) -> int:
-        """Its topological dimension."""
+        """The element's topological dimension."""
         return _SHAPES[self.shape][0]
 
     @property
     def corners(self) -> int:
-        """Its number of vertices, which come first among its nodes."""
+        """The element's number of vertices, which come first among its nodes."""
         return _SHAPES[self.shape][1]
 
     @property
     def degree(self) -> int:
-        """The degree of its geometry, if that is 1 or 2."""
+        """The degree of the element's geometry, if that is 1 or 2."""
         return 1 if self.nodes == self.corners else 2
 
     def __str__(self) -> str:
@@ -68,7 +68,7 @@ class Block:
 
     @property
     def kind(self) -> Kind:
-        """The type of its elements."""
+        """The type of the block's elements."""
         return Kind(self.shape, self.nodes.shape[1])
 
 
@@ -98,7 +98,7 @@ class Grid:
 
     @property
     def dim(self) -> int:
-        """The highest dimension among its elements."""
+        """The highest dimension among the grid's elements."""
         return max((block.kind.dim for block in self.blocks if len(block.nodes)), default=0)
 
     def of_dimension(self, dim: int) -> list[Block]:

@@ -33,7 +33,7 @@ _BYTE_ORDERS = {b"\x01\0\0\0": "<", b"\0\0\0\x01": ">"}
 
 
 def read(content: bytes, path: Path) -> list[Grid]:
-    """The mesh."""
+    """Read the mesh of a Medit file."""
     integer, real = "i4", "f8"
     if byte_order := _BYTE_ORDERS.get(content[:4]):
         version = Stream(content, "the header", byte_order, 4).integer("i4")

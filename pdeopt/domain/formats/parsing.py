@@ -133,7 +133,7 @@ class Stream:
         return int(self.array(code, 1)[0])
 
     def ahead(self) -> npt.NDArray[Any]:
-        """All that is left, without consuming it. Binary data comes as 32-bit integers."""
+        """The remaining values, which are not consumed. Binary data comes as 32-bit integers."""
         if not self.byte_order:
             return self._values[self.position :]
         count = (len(self._content) - self.position) // 4

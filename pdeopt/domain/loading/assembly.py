@@ -44,7 +44,7 @@ class WholeMesh:
 
 
 def load(path: Path, tag_paths: Sequence[Path]) -> WholeMesh:
-    """Read and check the files. Those of tags replace the cell or facet tags of the mesh file."""
+    """Read and check the files. Files of tags replace the mesh file's cell or facet tags."""
     with blaming(path, "mesh"):
         listed, *others = read_grids(path)
         mesh = without_mixed_cells(listed)
@@ -105,7 +105,7 @@ def _whole_mesh(marks: Marks, path: Path) -> WholeMesh:
 
 
 def _planar(values: Array, dim: int) -> Array:
-    """Without the zeros that pad a vector to three components."""
+    """The values without the zeros that pad a vector to three components."""
     if values.shape[1] == 3 and not np.nan_to_num(values[:, dim:]).any():
         return values[:, :dim]
     return values

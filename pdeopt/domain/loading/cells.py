@@ -126,7 +126,7 @@ class Cells:
         return self._corners[cell[:, None], self._entities[dim][local]]
 
     def vertices_among(self, points: Indices) -> Indices:
-        """Those of the points that are corners of cells."""
+        """The given points that are corners of cells."""
         return points[self._marked(self._corners)[points]]
 
     def count_stray(self, points: Indices) -> int:
@@ -170,7 +170,7 @@ def identities(rows: Indices) -> Indices:
 
 
 def in_space(points: Array) -> Array:
-    """With three coordinates."""
+    """The points, padded with zeros to three coordinates."""
     return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
 
 

@@ -43,7 +43,7 @@ def completed(kind: Kind, nodes: Indices, tables: list[Array]) -> tuple[Indices,
 
 
 def flattened(points: Array, dim: int) -> Array:
-    """Without the last coordinates where they are constant. The others keep their places."""
+    """Drop the points' last coordinates if they are constant. The others keep their places."""
     extent = np.ptp(points, axis=0)
     width = max(dim, 1 + int(np.flatnonzero(extent > 1e-12 * extent.max()).max(initial=0)))
     return np.ascontiguousarray(points[:, :width])

@@ -16,7 +16,7 @@ from pdeopt.parallel import Array, Indices
 
 
 class Marks:
-    """What has been found so far."""
+    """The tags, sets of points and fields that have been read for a mesh so far."""
 
     def __init__(self, cells: Cells, only_tags: bool = False) -> None:
         self.cells = cells
@@ -27,7 +27,7 @@ class Marks:
         self.notices: list[str] = []
 
     def add(self, grid: Grid, point_rows: Indices | None, misfit: str | None = None) -> bool:
-        """Take what the grid has, and tell whether there were tags.
+        """Take the grid's tags and fields, and tell whether there were tags.
 
         Without `point_rows`, points are matched by position. Cells and facets that the mesh lacks
         are an error if `misfit` explains them, else skipped.

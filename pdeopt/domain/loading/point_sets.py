@@ -29,7 +29,7 @@ class PointSets:
         self._slots |= other._slots
 
     def taggings(self, cells: Cells, of_cells: Tagging, of_facets: Tagging) -> list[Tagging]:
-        """One for each dimension in use. If a label such as 1 is taken, it becomes "point 1"."""
+        """A tagging for each dimension in use. A label such as 1 becomes "point 1" if taken."""
         groups: dict[int, Groups] = defaultdict(Groups)
         tags: dict[Label, int] = {}
         for word, label in sorted(self._slots, key=lambda key: key[0]):

@@ -61,12 +61,12 @@ def draw_history(histories: Sequence[Sequence[Step]]) -> Figure:
 
 
 def _mark_zeros(axes: Axes, numbers: np.ndarray, floor: float, colour: object) -> None:
-    """A logarithmic axis has no zero, so these steps point down from below all others."""
+    """Mark steps with a zero residual below all others, since a logarithmic axis has no zero."""
     axes.plot(numbers, np.full(len(numbers), floor), "v", color=colour, fillstyle="none")
 
 
 def _scale_sizes(axes: Axes, sizes: list[int]) -> None:
-    """Logarithmic where refinement has multiplied the active set many times."""
+    """Make the axis of sizes logarithmic if refinement has multiplied the active set many times."""
     largest, smallest = max(sizes, default=0), min(filter(None, sizes), default=1)
     if largest <= 50 * smallest:
         axes.set_ylim(-0.05 * max(largest, 1), 1.1 * max(largest, 1))

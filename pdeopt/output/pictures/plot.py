@@ -30,7 +30,7 @@ def draw(fields: Sequence[Field], *, show_mesh: bool = False) -> Figure | None:
 
 
 def panel_of(sample: Sample) -> Panel:
-    """Its title and its size."""
+    """The title and the size of the sample's panel."""
     if isinstance(sample, Numbers | Curve):
         return Panel(sample.field.title, charts.WIDTH, charts.HEIGHT)
     title = sample.title if isinstance(sample, Wireframe) else _title_of_colours(sample.field)
@@ -49,7 +49,7 @@ def _title_of_colours(field: Field) -> str:
 
 
 def draw_panel(slot: Slot, sample: Sample) -> None:
-    """Draw it in the way that suits its kind."""
+    """Draw the sample into its slot, in the way that suits its kind."""
     match sample:
         case Numbers():
             charts.draw_numbers(slot, sample)

@@ -133,7 +133,7 @@ class Sampler:
         return self._images(nodal, [self._slicer.rasters[level]], outline, 2 * self._slicer.margin)
 
     def _surface(self, nodal: Nodal, entities: Entities) -> list[Image]:
-        """Face on if the surface lies in a coordinate plane, else in oblique views."""
+        """Sample a surface face on if it lies in a coordinate plane, else in oblique views."""
         triangles = list(simplices.batches(self._mesh, entities, self._splits))
         low, high = self._bounds(*(batch.points for batch in triangles))
         size = (self._box[1] - self._box[0]).max()

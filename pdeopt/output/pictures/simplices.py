@@ -121,7 +121,7 @@ def batches(mesh: Mesh, entities: Entities, splits: int) -> Iterator[Simplices]:
 
 
 def subdivided(mesh: Mesh, entities: Entities, splits: int) -> Simplices:
-    """All batches at once."""
+    """The simplices of all `batches`, joined into one."""
     return _joined(list(batches(mesh, entities, splits)))
 
 

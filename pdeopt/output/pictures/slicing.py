@@ -76,7 +76,7 @@ class Slicer:
         return float(min(comm.allgather(nearest))[1])
 
     def _beside(self, level: float, covered: Mask) -> float:
-        """Just above or below the level, wherever more of the covered cells are."""
+        """A height just above or below the level, whichever cuts more of the covered cells."""
         covered = covered[: len(self._cells)]
 
         def cut_cells(height: float) -> int:

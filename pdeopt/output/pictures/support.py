@@ -13,7 +13,7 @@ from pdeopt.parallel import Array, Indices, Mask, count
 
 
 def is_pointwise(field: Field) -> bool:
-    """Whether it is an active set or a multiplier, of which every single node matters."""
+    """Whether the field is an active set or a multiplier, of which every single node matters."""
     return field.is_indicator or field.name.startswith("multiplier")
 
 
@@ -91,7 +91,7 @@ class Support:
         return function.x.array.reshape(self._values.shape).any(axis=1)
 
     def _without_corner_strays(self, facets: Entities) -> Entities:
-        """Of a corner cell's facets, those in line with the facets of other cells, if any are.
+        """Keep only a corner cell's facets that are in line with other cells' facets, if any are.
 
         A cell's single value does not tell on which of its exterior facets it acts.
         """

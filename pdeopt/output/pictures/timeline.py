@@ -59,7 +59,7 @@ def draw_timeline(fields: Sequence[Field], times: Sequence[float]) -> Figure | N
 
 
 def _snapshots(sampler: Sampler, field: Field, times: Sequence[float]) -> list[Sample]:
-    """For each of the field's panels a row, in the same colours."""
+    """A row of snapshots for each of the field's panels, all in the same colours."""
     steps = np.ceil(len(times) * np.array([0.15, 0.5, 1.0])).astype(int) - 1
     columns = [
         sampler.sample(

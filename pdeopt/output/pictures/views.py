@@ -93,6 +93,6 @@ def oblique(box: Array, *, from_behind: bool = False) -> View:
 
 
 def plane_in_words(box: Array, axis: int, level: float) -> str:
-    """Like "z = 0.5", to a ten-thousandth of the box."""
+    """The plane as text such as "z = 0.5", to a ten-thousandth of the box."""
     decimals = 4 - int(np.floor(np.log10((box[1] - box[0]).max())))
     return f"{AXIS_NAMES[axis]} = {round(level, decimals) + 0.0:.10g}".replace("-", "−")
