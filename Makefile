@@ -17,26 +17,12 @@ export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 export OMPI_MCA_rmaps_base_oversubscribe := 1
 # All ranks are on this machine. Without a network, Open MPI warns that it finds no route.
 export OMPI_MCA_btl ?= ^tcp
-# These repeat, on larger meshes or with another solver, what other tests do.
-REPETITIONS := torsion or mixed_bounds or kunisch_tables or kunisch_optima or test_units \
-    or l_shape or least_squares_agrees or least_squares_with_state or cold_start_by_multigrid \
-    or (test_objective and direct) or random_problem or at_most_twenty or work_per_level \
-    or (cycle_suits and algebraic) or tiny_control_cost or unbounded_problem or joined_path \
-    or in_any_units or combines_with or in_any_element or theoretical_orders or compiles_nothing
-# Where ranks matter most. `make test-all` runs the other files on two ranks too.
-ON_TWO_RANKS := $(patsubst %,tests/test_%.py,against_oracle batch_runs checkpoints contact domain \
-    errors many_ranks measurements mesh_files mesh_quirks mistakes null_spaces solving stored_results \
-    time_results)
-# Three ranks crawl on two cores, so few cases use them.
-ON_THREE_RANKS := tests/solvers/test_against_oracle.py tests/domain/test_domain.py tests/domain/test_mesh_files.py \
-    tests/workflows/test_solving.py tests/runtime/test_batch_runs.py \
-    -k "test_domain or test_mesh_files or ranks_without or fewer_cells or split_comm \
-    or (test_objective and direct and not bound)"
+# Markers choose the tests. docs/development.md explains them.
+ON_ONE_RANK := $(RUN) pytest -q -n 2 --dist worksteal
+ON_EACH_RANK := $(RUN) pytest -q -p no:cacheprovider
 
 WHEEL := build/wheel
 ON_WHEEL := env PATH="$(abspath $(WHEEL))/bin:$(PATH)"
-WHEEL_TESTS := -k "not ($(REPETITIONS))" tests/solvers/test_against_oracle.py tests/domain/test_domain.py \
-    tests/installation/test_stack.py
 
 # dolfinx-adjoint requires a DOLFINx under another name, so it comes without its dependencies.
 ADJOINT_PEER := dolfinx-adjoint==0.4.0 pyadjoint-ad==2026.10.0 fenicsx-compat==0.4.0 \
@@ -53,26 +39,22 @@ demo: environment
 test test-all test-wheel: export OMP_NUM_THREADS := 1
 test test-all test-wheel: export OPENBLAS_NUM_THREADS := 1
 test: environment
-	$(RUN) pytest -q -n 2 --dist worksteal -k "not ($(REPETITIONS))"
-	mpirun -n 2 $(RUN) pytest -q -p no:cacheprovider $(ON_TWO_RANKS) -k "not ($(REPETITIONS))"
-	mpirun -n 3 $(RUN) pytest -q -p no:cacheprovider $(ON_THREE_RANKS)
+	$(ON_ONE_RANK) -m "not slow"
+	mpirun -n 2 $(ON_EACH_RANK) -m "two_ranks and not slow"
+	mpirun -n 3 $(ON_EACH_RANK) -m "three_ranks and not slow"
 
 test-all: test $(if $(filter Linux-x86_64,$(shell uname -s)-$(shell uname -m)),test-wheel)
 	$(INSTALL) -e '.[paraview]'
-	$(RUN) pytest -q -n 2 --dist worksteal -k "$(REPETITIONS)"
-	mpirun -n 2 $(RUN) pytest -q -p no:cacheprovider $(ON_TWO_RANKS) -k "$(REPETITIONS)"
-	mpirun -n 2 $(RUN) pytest -q -p no:cacheprovider $(addprefix --ignore=,$(ON_TWO_RANKS))
-	mpirun -n 2 $(RUN) pytest -q -p no:cacheprovider -m slow tests/runtime/test_batch_runs.py tests/runtime/test_many_ranks.py \
-	    tests/linalg/test_time_solvers.py
-	mpirun -n 3 $(RUN) pytest -q -p no:cacheprovider -m "" tests/domain/test_mesh_quirks.py
-	$(RUN) pytest -q -n 2 -m slow
+	$(ON_ONE_RANK) -m slow
+	mpirun -n 2 $(ON_EACH_RANK) -m "(two_ranks and slow) or not (two_ranks or slow)"
+	mpirun -n 3 $(ON_EACH_RANK) -m "three_ranks and slow"
 
 # The fenicsx extra has another partitioner and no hypre. It exists for Linux on x86-64 only.
 test-wheel: environment
 	$(RUN) venv --clear $(WHEEL)
-	$(WHEEL)/bin/pip install -q -c constraints.txt -e '.[fenicsx]' clarabel pytest pytest-timeout
-	$(ON_WHEEL) python -m pytest -q $(WHEEL_TESTS) benchmarks/tests/test_forward_solves.py
-	$(ON_WHEEL) mpirun -n 2 python -m pytest -q -p no:cacheprovider $(WHEEL_TESTS)
+	$(WHEEL)/bin/pip install -q -c constraints.txt -e '.[fenicsx,dev]'
+	$(ON_WHEEL) python -m pytest -q -m wheel
+	$(ON_WHEEL) mpirun -n 2 python -m pytest -q -p no:cacheprovider -m wheel
 
 lint: environment
 	$(RUN) ruff check .

@@ -19,6 +19,7 @@ def test_uzawa_reaches_the_published_optimum(name, optimum):
     assert objective == pytest.approx(optimum, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_path_following_reaches_our_optimum():
     domain = pdeopt.unit_square(12)
     objective, _ = path_following.solve(mixed_constraints.build(domain))

@@ -8,7 +8,7 @@ import pdeopt
 from benchmarks.cost.measurement import forward_seconds, forward_solvers
 from benchmarks.peers import PEERS, example
 
-pytestmark = pytest.mark.serial
+pytestmark = [pytest.mark.serial, pytest.mark.wheel]
 DOMAINS = pytest.mark.parametrize("make", [pdeopt.unit_square, pdeopt.unit_cube])
 
 

@@ -8,7 +8,7 @@ import pytest
 from pdeopt.cli.main import main
 from tests.helpers import COMM, written
 
-pytestmark = pytest.mark.timeout(300)
+pytestmark = [pytest.mark.timeout(300), pytest.mark.two_ranks]
 
 PROBLEM = """\
 import pdeopt

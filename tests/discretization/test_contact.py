@@ -11,6 +11,8 @@ from problems import hertz
 from testbed.ranks import owned
 from tests.helpers import highest, points_of, unknowns
 
+pytestmark = pytest.mark.two_ranks
+
 
 def pressed_block(domain, turn=0.0, component=None):
     """A block that is pressed onto a bump. Mesh and data are turned by an angle."""

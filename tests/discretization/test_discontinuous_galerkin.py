@@ -10,6 +10,7 @@ import pdeopt
 from testbed.oracle import conic_optimum
 from testbed.ranks import on_one_rank
 from tests.helpers import COMM, integrate, l2_error, unknowns
+from tests.marks import costly
 
 pytestmark = pytest.mark.usefixtures("deep_multigrid")
 
@@ -84,6 +85,7 @@ def test_a_control_on_tagged_interior_facets():
     assert result.objective == pytest.approx(1 + 1 / 48, rel=1e-8)
 
 
+@costly
 def test_adaptive_meshes_keep_their_interior_facets():
     result = pdeopt.solve_adaptive(interior_penalty, pdeopt.unit_square(4), max_dofs=600)
     domain = result.problem.domain

@@ -11,6 +11,7 @@ from dolfinx import mesh as meshes
 
 import pdeopt
 from tests.helpers import COMM, moments
+from tests.marks import costly_except
 
 
 def prisms():
@@ -35,7 +36,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", costly_except(CASES, "mixed"))
 def test_a_projection_in_any_element(name, shared_path):
     """The state is the projection of a constant, which is half the target."""
     make, family = CASES[name]

@@ -8,6 +8,7 @@ from ufl import conditional, grad, inner, ln, pi
 import pdeopt
 from testbed.ranks import owned, total
 from tests.helpers import disc, integrate, l2_error, points_of, unknowns
+from tests.marks import COSTLY
 
 
 def orders(errors):
@@ -18,7 +19,11 @@ def troeltzsch_control(x):
     return ufl.max_value(0, ufl.min_value(12 * ((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2) - 1 / 3, 1))
 
 
-@pytest.mark.parametrize(("element", "order"), [(("DG", 0), 1.0), (("Lagrange", 1), 1.5)], ids=str)
+@pytest.mark.parametrize(
+    ("element", "order"),
+    [pytest.param(("DG", 0), 1.0, marks=COSTLY), (("Lagrange", 1), 1.5)],
+    ids=str,
+)
 def test_control_bounds(element, order):
     """From Tröltzsch, Optimal Control of Partial Differential Equations (2010)."""
 

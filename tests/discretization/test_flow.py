@@ -17,6 +17,7 @@ from testbed import stokes
 from testbed.oracle import conic_optimum
 from testbed.ranks import on_one_rank
 from tests.helpers import integrate, l2_error, unknowns
+from tests.marks import COSTLY, costly, costly_among
 
 pytestmark = [
     pytest.mark.usefixtures("deep_multigrid"),
@@ -82,7 +83,8 @@ BUILDS = {
 }
 
 
-@pytest.mark.parametrize("name", BUILDS)
+@pytest.mark.two_ranks
+@pytest.mark.parametrize("name", costly_among(BUILDS, "traction", "rubber"))
 def test_the_optimum_is_clarabels(name):
     build = BUILDS[name]
     expected = on_one_rank(lambda c: conic_optimum(build(pdeopt.unit_square(6, comm=c))).objective)
@@ -118,7 +120,10 @@ def couette(domain, is_split):
     )
 
 
-@pytest.mark.parametrize("is_split", [False, True], ids=["mixed", "two states"])
+@pytest.mark.two_ranks
+@pytest.mark.parametrize(
+    "is_split", [False, pytest.param(True, marks=COSTLY)], ids=["mixed", "two states"]
+)
 def test_a_boundary_control_that_keeps_an_enclosed_flow_balanced(is_split):
     """The flow is Couette's, which makes the objective ((speed - 0.7)² + speed²) / 3."""
     build = partial(couette, is_split=is_split)
@@ -177,6 +182,7 @@ def in_pair(domain, pair):
     )
 
 
+@costly
 @pytest.mark.parametrize("pair", ["mini", "stabilized"])
 def test_a_velocity_and_a_pressure_of_degree_one(pair):
     build = partial(in_pair, pair=pair)
@@ -186,6 +192,7 @@ def test_a_velocity_and_a_pressure_of_degree_one(pair):
     assert result.linear_iterations <= 50
 
 
+@costly
 def test_manufactured_stokes_control_converges_at_its_orders():
     """The velocity is s, the adjoint velocity -s, and the control -s cut off at its bounds."""
 

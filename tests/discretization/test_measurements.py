@@ -16,6 +16,8 @@ from pdeopt.linalg.blocks import BlockVector
 from testbed.ranks import on_one_rank
 from tests.helpers import COMM, poisson
 
+pytestmark = pytest.mark.two_ranks
+
 POINTS = np.array([[0.21, 0.33], [0.5, 0.5], [0.83, 0.61], [1.0, 0.25]])
 VALUES = np.array([0.3, -0.1, 0.5, 0.0])
 
@@ -36,7 +38,10 @@ def measured(domain, expression, points=POINTS, values=VALUES, weights=2.0, by_d
     return Problem(domain, state=y, control=u, objective=objective, measurements=data, **parts)
 
 
-@pytest.mark.parametrize("expression", [lambda y, u: y, lambda y, u: ufl.sin(y) + 1e-3 * u * y])
+@pytest.mark.parametrize(
+    "expression",
+    [lambda y, u: y, pytest.param(lambda y, u: ufl.sin(y) + 1e-3 * u * y, marks=pytest.mark.slow)],
+)
 def test_measurements_are_a_sum_of_point_terms(expression):
     domain, data = pdeopt.unit_square(8), (POINTS[:2], VALUES[:2])
     first, second = (

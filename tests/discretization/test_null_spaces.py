@@ -12,8 +12,9 @@ import pdeopt
 from testbed.oracle import conic_optimum
 from testbed.ranks import on_one_rank, owned
 from tests.helpers import integrate, unknowns
+from tests.marks import COSTLY
 
-pytestmark = pytest.mark.usefixtures("deep_multigrid")
+pytestmark = [pytest.mark.usefixtures("deep_multigrid"), pytest.mark.two_ranks]
 
 
 def insulated(domain, seen=lambda y, x: (y - ufl.cos(np.pi * x[0])) ** 2, mean=None):
@@ -117,7 +118,10 @@ def conductivity_from_fluxes(domain, loads, has_mean):
     )
 
 
-@pytest.mark.parametrize(("loads", "has_mean"), [(1, False), (2, False), (2, True)])
+@pytest.mark.parametrize(
+    ("loads", "has_mean"),
+    [(1, False), pytest.param(2, False, marks=COSTLY), pytest.param(2, True, marks=COSTLY)],
+)
 def test_a_conductivity_is_found_from_fluxes_alone(loads, has_mean):
     build = partial(conductivity_from_fluxes, loads=loads, has_mean=has_mean)
     result = pdeopt.solve_nested(build, pdeopt.unit_square(4), 1)
@@ -141,6 +145,7 @@ def test_a_density_under_a_drift_is_fixed_by_its_mass():
     assert float(a) == pytest.approx(2.0, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_controlled", [False, True])
 def test_an_insulated_rod_whose_conductivity_grows_with_its_temperature(is_controlled):
     """Kirchhoff's transform y + y³/3 falls along the rod by the flux, which is 2."""

@@ -13,6 +13,9 @@ from testbed import load_cases
 from testbed.oracle import conic_optimum
 from testbed.ranks import on_one_rank
 from tests.helpers import COMM, distance, unknowns
+from tests.marks import costly_among
+
+pytestmark = pytest.mark.two_ranks
 
 
 def chain(domain, feedback=0.0, constraints=lambda y, z, u: [], alpha=1e-6):
@@ -44,7 +47,7 @@ BUILDS = {
 
 
 @pytest.mark.usefixtures("deep_multigrid")
-@pytest.mark.parametrize("name", BUILDS)
+@pytest.mark.parametrize("name", costly_among(BUILDS, "chain"))
 def test_the_optimum_is_clarabels(name):
     build = BUILDS[name]
     expected = on_one_rank(lambda c: conic_optimum(build(pdeopt.unit_square(8, comm=c))).objective)

@@ -11,6 +11,8 @@ import pdeopt
 from pdeopt.domain.building import build_mesh
 from tests.helpers import COMM, integrate, with_cell_tags
 
+pytestmark = [pytest.mark.two_ranks, pytest.mark.three_ranks, pytest.mark.wheel]
+
 
 @pytest.mark.parametrize(
     "make",

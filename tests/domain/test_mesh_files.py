@@ -28,6 +28,8 @@ from tests.domain.mesh_samples import (
 )
 from tests.helpers import COMM, ROOT, highest, integrate, poisson, with_cell_tags
 
+pytestmark = [pytest.mark.two_ranks, pytest.mark.three_ranks]
+
 PLATE = ROOT / "meshes" / "plate.msh"
 STORED = ROOT / "tests" / "stored" / "fields_only"
 

@@ -15,7 +15,11 @@ from pdeopt.domain.description import describe
 from tests.domain.mesh_helpers import SMALL, error_of, held, midpoints, write
 from tests.helpers import integrate, poisson, unknowns
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("error::UserWarning"),
+    pytest.mark.two_ranks,
+    pytest.mark.three_ranks,
+]
 SQUARE = [(0, 0), (0, 1), (1, 0), (1, 1)]
 LOWER, UPPER = (0.666667, 0.333333), (0.333333, 0.666667)
 

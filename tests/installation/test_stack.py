@@ -21,6 +21,8 @@ from testbed.processes import finish, launch
 from tests.helpers import COMM, integrate, poisson
 from tools import site_venv
 
+pytestmark = pytest.mark.wheel
+
 
 def without_the_shortcut(monkeypatch):
     monkeypatch.setattr(building, "cpp", SimpleNamespace())

@@ -14,6 +14,7 @@ from testbed.convex.cases import CASES, square
 from testbed.convex.family import member
 from testbed.oracle import conic_optimum
 from testbed.ranks import on_one_rank
+from tests.marks import COSTLY, costly_except
 
 UNPREDICTABLE = ["bang_bang", "corridor", "strip_with_state_bound", "gradient"]
 
@@ -22,13 +23,13 @@ def optimum(name, cells):
     return on_one_rank(lambda comm: conic_optimum(CASES[name](square(cells, comm=comm))).objective)
 
 
-@pytest.mark.parametrize("name", UNPREDICTABLE)
+@pytest.mark.parametrize("name", costly_except(UNPREDICTABLE, "bang_bang"))
 def test_finer_levels_take_at_most_twenty_steps(name):
     result = pdeopt.solve_nested(CASES[name], square(16), 2)
     assert all(level.iterations <= 20 for level in [*result.levels[1:], result])
 
 
-@pytest.mark.parametrize("name", UNPREDICTABLE)
+@pytest.mark.parametrize("name", costly_except(UNPREDICTABLE, "gradient"))
 def test_a_joined_path_ends_at_the_optimum_with_exact_active_sets(name):
     def on_the_refined_mesh(comm):
         return conic_optimum(CASES[name](square(8, comm=comm).refine())).objective
@@ -56,13 +57,16 @@ def test_a_job_that_stops_on_the_central_path_goes_on_from_there(shared_path):
 
 @pytest.mark.usefixtures("deep_multigrid")
 @pytest.mark.parametrize("name", ["quadratic", "convection", "anisotropic", "elastic"])
-@pytest.mark.parametrize("refinements", [0, 2], ids=["algebraic", "geometric"])
+@pytest.mark.parametrize(
+    "refinements", [pytest.param(0, marks=COSTLY), 2], ids=["algebraic", "geometric"]
+)
 def test_the_cycle_suits_the_operator(name, refinements):
     domain = square(32 // 2**refinements)
     result = pdeopt.solve_nested(CASES[name], domain, refinements, linear_solver="multigrid")
     assert result.linear_iterations <= 15 * result.iterations
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_the_cycle_carries_a_state_bound_in_elasticity():
     result = pdeopt.solve_nested(member(12), square(16), 3)

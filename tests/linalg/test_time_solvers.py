@@ -18,6 +18,8 @@ from tests import time_cases
 from tests.helpers import COMM, points_of, unknowns
 from tests.time_cases import CASES, EULER, marked, optimum, stated
 
+pytestmark = pytest.mark.two_ranks
+
 
 @pytest.mark.parametrize(
     ("name", "method"),

@@ -13,6 +13,8 @@ from pdeopt import Bounds, Dirichlet, NormBound
 from pdeopt.solvers.verdict import certificates
 from tests.helpers import COMM, poisson, unknowns
 
+pytestmark = pytest.mark.two_ranks
+
 
 @pytest.fixture(scope="module")
 def domain():

@@ -21,6 +21,8 @@ from testbed.ranks import on_one_rank
 from tests.cases import CASES
 from tests.helpers import COMM, STORED, moments, moved, nested, points_of
 
+pytestmark = pytest.mark.two_ranks
+
 
 def cubic(x):
     return x[0] ** 3 + 2 * x[0] * x[len(x) - 1]

@@ -19,6 +19,8 @@ from tests.helpers import COMM, STORED, highest, integrate, unknowns
 from tests.runtime.test_many_ranks import imbalance, lopsided
 from tests.time_cases import CASES, CELLS, END, STEPS, optimum, stated
 
+pytestmark = pytest.mark.two_ranks
+
 EULER = "implicit-euler"
 
 

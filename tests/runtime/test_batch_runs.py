@@ -15,6 +15,8 @@ from testbed.ranks import on_one_rank
 from tests.cli.test_mistakes import PROBLEM
 from tests.helpers import COMM, IS_OPEN_MPI, integrate, poisson, unknowns
 
+pytestmark = pytest.mark.two_ranks
+
 QUICK = "import pdeopt.failures\npdeopt.failures._PATIENCE = 0.2\n"
 
 
@@ -37,7 +39,7 @@ def test_a_killed_job_resumes_on_other_ranks(ranks, is_writing, tmp_path):
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize("name", ["SIGTERM", "SIGUSR1"])
+@pytest.mark.parametrize("name", [pytest.param("SIGTERM", marks=pytest.mark.slow), "SIGUSR1"])
 def test_a_signal_to_the_launcher_does_what_the_manual_says(name, tmp_path):
     arguments = ["solve", "state_constraints", "--cells", 8, "--refine", 5, "--output", tmp_path]
     process = launch("-m", "pdeopt", *arguments, ranks=2)
@@ -52,6 +54,7 @@ def test_a_signal_to_the_launcher_does_what_the_manual_says(name, tmp_path):
     assert pdeopt.load_result(max(tmp_path.glob("checkpoint-*"))).iterations > 0
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 def test_the_log_of_a_launcher_is_plain_and_says_how_to_stop(tmp_path):
     run = command("solve", "distributed_control", "--cells", 4, "--output", tmp_path, ranks=2)
@@ -79,7 +82,7 @@ def test_a_signal_that_fails_one_ranks_code_ends_the_job_with_status_3(tmp_path)
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize("failing", ["== 1", "< 2"])
+@pytest.mark.parametrize("failing", ["== 1", pytest.param("< 2", marks=pytest.mark.slow)])
 def test_an_uncaught_error_in_a_script_ends_the_job_with_one_message(failing):
     script = (
         f"import pdeopt, mpi4py; assert not mpi4py.MPI.COMM_WORLD.rank {failing}; pdeopt.disc(1)"
@@ -103,6 +106,7 @@ for make in (solved, loaded, lambda: loaded().state, lambda: pdeopt.unit_square(
     assert (run.returncode, run.stderr) == (0, "")
 
 
+@pytest.mark.slow
 def test_a_half_written_compiler_cache_blocks_nothing(shared_path, monkeypatch):
     def build(domain):
         assert integrate(7 * domain.dx) == pytest.approx(7)
@@ -119,6 +123,7 @@ def test_a_half_written_compiler_cache_blocks_nothing(shared_path, monkeypatch):
     assert pdeopt.solve(poisson(pdeopt.unit_square(3))).objective == first.objective
 
 
+@pytest.mark.three_ranks
 def test_two_problems_at_once_on_split_communicators(shared_path):
     builds, side = (distributed_control.build, state_constraints.build), COMM.rank % 2
     expected = [
@@ -136,6 +141,7 @@ def test_two_problems_at_once_on_split_communicators(shared_path):
     half.Free()
 
 
+@pytest.mark.three_ranks
 def test_a_mesh_with_fewer_cells_than_ranks_is_saved_adapted_and_resumed(shared_path):
     def build(domain):
         y, u, v, _ = unknowns(domain)

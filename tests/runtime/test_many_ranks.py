@@ -29,6 +29,8 @@ from testbed.ranks import on_one_rank
 from tests.domain.mesh_helpers import held, midpoints, write
 from tests.helpers import COMM, integrate, poisson, with_cell_tags
 
+pytestmark = pytest.mark.two_ranks
+
 
 def lopsided(n):
     """The unit square with all cells on rank 0, its left side tagged 1, and a field."""

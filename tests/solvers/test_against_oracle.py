@@ -11,7 +11,15 @@ from testbed.ranks import on_one_rank
 from tests.cases import CASES
 from tests.helpers import COMM, integrate
 
+pytestmark = pytest.mark.two_ranks
+
 PENALIZED = ("state_bound", "gradient")
+SLOW_CASES = (
+    "dirichlet_control_of_a_quadratic_state",
+    "quadrilaterals",
+    "distributed_and_boundary_controls",
+)
+QUICK_SEEDS = (0, 20)
 
 
 @cache
@@ -19,9 +27,24 @@ def expected(name):
     return on_one_rank(lambda comm: conic_optimum(CASES[name](comm)).objective)
 
 
+def case(name, solver):
+    marks = [pytest.mark.slow] * (name in SLOW_CASES)
+    if solver == "multigrid":
+        marks.append(pytest.mark.wheel)
+    elif "bound" not in name:
+        marks.append(pytest.mark.three_ranks)
+    return pytest.param(name, solver, marks=marks)
+
+
+def random_case(seed, solver):
+    marks = [pytest.mark.slow] * (seed not in QUICK_SEEDS)
+    return pytest.param(seed, solver, marks=marks + [pytest.mark.serial] * (solver == "auto"))
+
+
 @pytest.mark.usefixtures("deep_multigrid")
-@pytest.mark.parametrize("solver", ["direct", "multigrid"])
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    ("name", "solver"), [case(name, solver) for name in CASES for solver in ("direct", "multigrid")]
+)
 def test_objective(name, solver):
     problem = CASES[name](COMM)
     result = pdeopt.solve(problem, linear_solver=solver)
@@ -37,14 +60,14 @@ def test_objective(name, solver):
 @pytest.mark.usefixtures("deep_multigrid")
 @pytest.mark.parametrize(
     ("seed", "solver"),
-    [pytest.param(seed, "auto", marks=pytest.mark.serial) for seed in range(20)]
-    + [(seed, "multigrid") for seed in range(20, 30)],
+    [random_case(seed, "auto" if seed < 20 else "multigrid") for seed in range(30)],
 )
 def test_random_problem(seed, solver):
     result = pdeopt.solve(random_problem(pdeopt.unit_square(12), seed), linear_solver=solver)
     assert result.objective == pytest.approx(optimum_of(12, seed), rel=1e-6)
 
 
+@pytest.mark.wheel
 def test_tolerance_tightens_state_bounds():
     name = "state_bounds_on_parts"
     result = pdeopt.solve(CASES[name](COMM), tolerance=1e-11)

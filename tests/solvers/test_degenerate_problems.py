@@ -14,6 +14,7 @@ from pdeopt import Bounds, Dirichlet, IntegralBounds, Measurements, Problem
 from testbed.oracle import conic_optimum
 from testbed.ranks import on_one_rank
 from tests.helpers import COMM
+from tests.marks import costly
 from tests.rods import Rod
 
 
@@ -83,6 +84,7 @@ def test_a_gradient_on_the_boundary_contains_the_dof_beside_it():
     assert optimum == pytest.approx(1 / 13, rel=1e-8)
 
 
+@costly
 @pytest.mark.parametrize("degree", [1, 2])
 def test_a_whole_gradient_on_a_side_costs_what_its_tangential_part_does(degree):
     def optimum(derivative):
@@ -201,6 +203,7 @@ def test_the_solution_zero_is_reached_from_another():
     assert pdeopt.solve(problem, start=start).objective < 1e-20
 
 
+@costly
 def test_growth_that_cancels_the_rate_over_the_whole_time():
     def optimum(end):
         plate = Rod(pdeopt.unit_square(6))

@@ -11,6 +11,7 @@ from ufl import grad, inner
 import pdeopt
 from problems import boundary_control, control_constraints, mixed_constraints, semilinear_control
 from tests.helpers import unknowns
+from tests.marks import costly
 
 
 @cache
@@ -56,6 +57,7 @@ def test_units(kind, quantity, solver):
         assert abs(scaled_steps - steps) <= (1 if solver == "direct" else 4)
 
 
+@costly
 @pytest.mark.parametrize(
     "build",
     [

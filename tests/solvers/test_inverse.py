@@ -19,6 +19,7 @@ from testbed.nonconvex.statement import Grid, Statement, square
 from testbed.nonconvex.verdict import outcome
 from testbed.ranks import on_one_rank, owned
 from tests.helpers import COMM, highest, integrate, poisson, unknowns
+from tests.marks import COSTLY, costly, costly_among
 
 COSTS = {
     "H1": (lambda x: np.sin(3 * x[0]) * x[1], lambda z: 1e-6 * (z.slope + z.u**2) / 2),
@@ -29,7 +30,7 @@ COSTS = {
 }
 
 
-@pytest.mark.parametrize("name", COSTS)
+@pytest.mark.parametrize("name", costly_among(COSTS, "total variation"))
 def test_log_conductivity_agrees_with_lbfgsb(name):
     grid, (truth, cost) = square(8), COSTS[name]
     parts = {
@@ -57,7 +58,7 @@ def test_log_conductivity_agrees_with_lbfgsb(name):
 
 @pytest.mark.parametrize(
     "name",
-    [n if n in ("B5", "D6") else pytest.param(n, marks=pytest.mark.slow) for n in EXAMPLES],
+    [pytest.param(n, marks={"B5": (), "D6": COSTLY}.get(n, pytest.mark.slow)) for n in EXAMPLES],
 )
 def test_maurer_and_mittelmann_agree_with_ipopt(name):
     """B5 is singular at the zero start, and D6 has the wrong solution zero."""
@@ -113,6 +114,7 @@ def rod(domain, conductivity=1.0, load=6.0):
     )
 
 
+@costly
 @pytest.mark.parametrize(("start", "load"), [(1.0, 6.0), (0.0, 6.0), (1e3, 6.0), (1e9, 6e10)])
 def test_constants_as_controls_in_any_units(start, load):
     result = pdeopt.solve_nested(lambda d: rod(d, start, load), pdeopt.unit_interval(6), 1)
@@ -245,6 +247,7 @@ def tensile_test(domain, start, is_limited):
     )
 
 
+@costly
 @pytest.mark.parametrize("is_limited", [False, True])
 @pytest.mark.parametrize("start", [(1e11, 0.2), (2.1e11, 0.3)], ids=["far", "exact"])
 def test_a_level_may_start_where_the_data_are_met_exactly(start, is_limited):

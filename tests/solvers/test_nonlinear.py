@@ -14,6 +14,7 @@ from problems import semilinear_control
 from testbed.ranks import on_one_rank, owned
 from tests.cases import CASES, numbers
 from tests.helpers import COMM, distance, highest, poisson, unknowns
+from tests.marks import costly_among, costly_except
 
 
 def coefficient_control(domain, ceiling=None):
@@ -128,7 +129,7 @@ NONLINEAR = [
 ]
 
 
-@pytest.mark.parametrize("build", NONLINEAR)
+@pytest.mark.parametrize("build", costly_among(NONLINEAR, reaction_rates, robin_coefficient))
 def test_taylor_rates(build):
     problem = build(pdeopt.unit_square(8))
     report = pdeopt.check_derivatives(problem)
@@ -166,7 +167,7 @@ def test_taylor_test_notices_a_wrong_hessian(monkeypatch):
 
 
 @pytest.mark.usefixtures("deep_multigrid")
-@pytest.mark.parametrize("build", NONLINEAR)
+@pytest.mark.parametrize("build", costly_except(NONLINEAR, bilinear))
 def test_cold_start_by_multigrid_finds_the_serial_nested_minimum(build):
     def nested(comm):
         return pdeopt.solve_nested(build, pdeopt.unit_square(3, comm=comm), 2).objective

@@ -16,13 +16,19 @@ from testbed.oracle import conic_optimum
 from testbed.ranks import on_one_rank, owned, total
 from tests.cases import CASES
 from tests.helpers import COMM, distance, highest, integrate, l2_error, unknowns
+from tests.marks import COSTLY, costly
 
 METHODS = ["active-set", "least-squares"]
 
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
-    ("twist", "optimum"), [(5, -0.41838678), (10, -1.20440506), (20, -2.85066847)]
+    ("twist", "optimum"),
+    [
+        (5, -0.41838678),
+        pytest.param(10, -1.20440506, marks=COSTLY),
+        pytest.param(20, -2.85066847, marks=COSTLY),
+    ],
 )
 def test_torsion(twist, optimum, method):
     result = pdeopt.solve(obstacle.build(pdeopt.unit_square(99), "torsion", twist), method=method)
@@ -143,6 +149,7 @@ def test_least_squares_takes_no_more_steps_than_printed(example, nodes):
         assert highest(owned(result.state)) == pytest.approx(0.0698946, abs=1e-7)
 
 
+@costly
 @pytest.mark.parametrize("example", ["4.3", "4.4", "4.5", "4.6"])
 def test_least_squares_with_state_bounds(example):
     problem = published.kanzow_petra_problem(example, 15)

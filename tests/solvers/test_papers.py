@@ -94,6 +94,7 @@ def test_hintermueller_kunisch_optima(module, optimum, scale):
     assert result.violation < 1e-6 * scale
 
 
+@pytest.mark.slow
 @pytest.mark.serial
 @pytest.mark.parametrize("module", [state_constraints, gradient_constraints])
 def test_doubled_tracking_needs_no_tuning(module):

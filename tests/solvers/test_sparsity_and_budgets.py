@@ -15,6 +15,7 @@ from problems import budget, sparse_control
 from testbed.oracle import conic_optimum
 from testbed.ranks import on_one_rank, owned, total
 from tests.helpers import highest, integrate, poisson, unknowns
+from tests.marks import costly
 
 
 def tracking(constraints, beta=0.0, alpha=1e-4):
@@ -111,6 +112,7 @@ def test_a_budget_s_multiplier_is_its_price():
     assert result.multiplier(1) == pytest.approx((less.objective - more.objective) / 2e-3, rel=1e-6)
 
 
+@costly
 @pytest.mark.parametrize("name", ["stadler", "sparse_budget"])
 def test_work_per_level_is_flat(name):
     result = pdeopt.solve_nested(CASES[name], pdeopt.unit_square(16), 3, linear_solver="multigrid")

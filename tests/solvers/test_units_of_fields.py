@@ -10,6 +10,7 @@ from ufl import dot, grad, inner
 import pdeopt
 from pdeopt import Bounds, Dirichlet, IntegralBounds, Problem
 from tests.helpers import COMM
+from tests.marks import costly, costly_among
 
 
 def furnace(factor):
@@ -35,12 +36,14 @@ def furnace(factor):
     )
 
 
+@costly
 @pytest.mark.parametrize("factor", [1.0, 1e-12, 1e12])
 def test_a_furnace_schedule(factor):
     by_slsqp = 2211.03
     assert pdeopt.solve(furnace(factor)).objective == pytest.approx(by_slsqp, rel=1e-5)
 
 
+@costly
 def test_a_layout_in_si_units_is_that_without_units():
     def compliance(height, modulus, traction):
         corners, cell = [(0, 0), (2 * height, height)], mesh.CellType.quadrilateral
@@ -121,7 +124,7 @@ def two_species(element, unit, factor, *, is_linear):
     )
 
 
-@pytest.mark.parametrize("element", ["mixed", "vector"])
+@pytest.mark.parametrize("element", costly_among(["mixed", "vector"], "vector"))
 @pytest.mark.parametrize(
     ("is_linear", "by_scipy_or_clarabel", "tolerance"),
     [(False, 1.9646477556, 1e-8), (True, 3.1035156, 1e-6)],

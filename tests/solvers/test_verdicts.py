@@ -18,6 +18,7 @@ from pdeopt.solvers.norm import Norm
 from pdeopt.solvers.system.conditions import Box, Complementarity
 from pdeopt.solvers.system.newton import Newton
 from tests.helpers import COMM
+from tests.marks import costly
 from tests.rods import Rod
 
 
@@ -214,6 +215,7 @@ def test_the_sensitivity_by_a_constant_that_another_swallows(value):
     assert (rates.objective, rates.is_differentiable) == (pytest.approx(0.4074427, rel=1e-5), True)
 
 
+@costly
 def test_the_sensitivity_of_a_flow_without_a_cost():
     domain = pdeopt.unit_square(3)
     m, dx, x = domain.mesh, domain.dx(degree=4), ufl.SpatialCoordinate(domain.mesh)

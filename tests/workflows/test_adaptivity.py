@@ -10,6 +10,7 @@ from ufl import grad, inner
 import pdeopt
 from problems import budget, corner_singularity, obstacle
 from tests.helpers import integrate, poisson, with_cell_tags
+from tests.marks import costly
 from tests.solvers.test_sparsity_and_budgets import sparse_flux
 
 
@@ -27,6 +28,7 @@ def order(levels, errors):
     return -np.polyfit(np.log([dofs(level) for level in levels]), np.log(errors), 1)[0]
 
 
+@costly
 @pytest.mark.parametrize("bounded", ["control", "state"])
 def test_the_optimal_order_on_an_l_shape(bounded):
     build = partial(corner_singularity.build, bounded=bounded)
@@ -47,6 +49,7 @@ def test_an_obstacle_problem_reaches_its_target():
     assert 0.3 < energy_error(result, obstacle.exact) / energy / result.estimate < 3
 
 
+@costly
 @pytest.mark.parametrize(
     "build", [partial(budget.build, beta=1e-3), sparse_flux], ids=["cells", "facets"]
 )
@@ -58,6 +61,7 @@ def test_it_combines_with_sparsity_and_budgets(build):
     assert cold.objective == pytest.approx(result.objective, rel=1e-8)
 
 
+@costly
 def test_tags_survive_in_three_dimensions():
     domain = with_cell_tags(pdeopt.unit_cube(2), lambda x: x[0] < 0.5)
     fine = pdeopt.solve_adaptive(poisson, domain, 2, fraction=0.2).problem.domain

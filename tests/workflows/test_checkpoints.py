@@ -21,6 +21,8 @@ from problems import budget, distributed_control, stokes_control
 from testbed.ranks import on_one_rank
 from tests.helpers import COMM, distance, moments, moved, nested, poisson, written
 
+pytestmark = pytest.mark.two_ranks
+
 
 def steps(result):
     return [(s.level, s.iteration, s.active) for r in [*result.levels, result] for s in r.history]

@@ -20,6 +20,8 @@ from testbed.ranks import on_one_rank, owned, total
 from tests.cases import CASES
 from tests.helpers import COMM, distance, highest, integrate, points_of, poisson, with_cell_tags
 
+pytestmark = pytest.mark.two_ranks
+
 
 def capped(y, u, x):
     return [Bounds(u, -20.0, 5.0)]
@@ -102,6 +104,7 @@ def from_a_lonely_corner(cells):
     return lambda x: np.abs(x[:2].T - corner)
 
 
+@pytest.mark.three_ranks
 def test_ranks_without_an_active_dof():
     gaps = from_a_lonely_corner(16)
 
@@ -120,6 +123,7 @@ def test_ranks_without_an_active_dof():
     assert COMM.size == 1 or min(counts) == 0
 
 
+@pytest.mark.three_ranks
 @pytest.mark.usefixtures("deep_multigrid")
 @pytest.mark.parametrize("solver", ["direct", "multigrid"])
 def test_ranks_without_a_control_dof(solver):
@@ -145,6 +149,7 @@ def test_ranks_without_a_control_dof(solver):
     assert COMM.size == 1 or not all(COMM.allgather(owned(result.control).any()))
 
 
+@pytest.mark.three_ranks
 def test_fewer_cells_than_ranks():
     def build(comm):
         return poisson(

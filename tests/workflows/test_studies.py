@@ -13,6 +13,7 @@ from ufl import grad, inner, pi, sin
 import pdeopt
 from problems import control_constraints, distributed_control
 from tests.helpers import COMM, integrate, unknowns
+from tests.marks import costly_among
 
 
 def smooth(domain, degree=1):
@@ -41,7 +42,7 @@ def solution(domain):
     }
 
 
-@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("degree", costly_among([1, 2], 2))
 def test_the_theoretical_orders(degree):
     build = partial(smooth, degree=degree)
     study = pdeopt.refinement_study(build, pdeopt.unit_square(8 // degree), 2, solution)
