@@ -8,6 +8,7 @@ import pdeopt
 from pdeopt import Bounds, Dirichlet, IntegralBounds, Measurements, ProblemError
 from tests.helpers import COMM, poisson, unknowns
 
+pytestmark = pytest.mark.two_ranks
 several_ranks = pytest.mark.skipif(COMM.size == 1, reason="It compares ranks.")
 
 
