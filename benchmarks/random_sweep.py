@@ -8,7 +8,7 @@ import numpy as np
 
 import pdeopt
 from benchmarks.timing import say
-from pdeopt.linalg.multigrid import coarsening
+from pdeopt.linalg import choice
 from testbed.random_problems import KINDS, optimum_of, random_problem
 
 
@@ -18,7 +18,7 @@ def main():
     parser.add_argument("cells", nargs="?", type=int, default=16, help="default: 16")
     parser.add_argument("--linear-solver", default="auto", help="default: auto")
     arguments = parser.parse_args()
-    coarsening.COARSEST_SIZE = 40  # So that these small problems get a real cycle.
+    choice.COARSEST = 40  # So that these small problems get a real cycle.
 
     domain, rows = pdeopt.unit_square(arguments.cells), defaultdict(list)
     for seed in range(arguments.problems):

@@ -11,7 +11,6 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 _GIB = 2**30
-# Requests below this are not worth asking the system about.
 _NEGLIGIBLE = _GIB / 4
 _MEMBERSHIPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
@@ -36,7 +35,7 @@ def shortage(comm: MPI.Comm, *, entries: float, rows: float, memory: float) -> s
             f"{needs}, and its arrays of {entries / comm.size:.2g} entries a rank exceed the "
             "32-bit index range. Use a coarser mesh, or more ranks."
         )
-    if memory > _NEGLIGIBLE and memory > (available := _available(comm)):
+    if memory > (available := available_memory(comm, memory)):
         return (
             f"{needs}, and {available / _GIB:,.1f} GiB are available. "
             "Use a coarser mesh, or more machines."
@@ -50,8 +49,15 @@ def return_free_memory() -> None:
         ctypes.CDLL(None).malloc_trim(0)
 
 
+def available_memory(comm: MPI.Comm, wanted: float) -> float:
+    """The bytes that all ranks can take, if each gets as many as the poorest. Collective.
+
+    It is infinite if so few are wanted that the system need not be asked.
+    """
+    return _available(comm) if wanted > _NEGLIGIBLE else np.inf
+
+
 def _available(comm: MPI.Comm) -> float:
-    """The bytes that all ranks can take, if each gets as many as the poorest."""
     machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
     # Swap does not count: a solve that needs it crawls, and batch systems seldom allow it.
     share = min(psutil.virtual_memory().available, _control_group_room()) / machine.size

@@ -4,13 +4,13 @@ from pathlib import Path
 import pytest
 from mpi4py import MPI
 
-from pdeopt.linalg.multigrid import coarsening
+from pdeopt.linalg import choice
 
 
 @pytest.fixture
 def deep_multigrid(monkeypatch):
     """Coarsen so far that even a small problem gets a real cycle."""
-    monkeypatch.setattr(coarsening, "COARSEST_SIZE", 40)
+    monkeypatch.setattr(choice, "COARSEST", 40)
 
 
 @pytest.fixture

@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from pdeopt.solvers.constraint import Constraint
 
 STATE, CONTROL, ADJOINT = "state", "control", "adjoint"
+EARLIER = "earlier "
+"""Before the name of a state, that of the Function with its values one step ago. It is no block."""
 
 
 def named[T](kind: str, items: Sequence[T]) -> dict[str, T]:

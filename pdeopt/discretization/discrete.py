@@ -1,26 +1,31 @@
 """A problem in the form that the solvers take."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property, partial
+from math import inf
 from typing import Any, Protocol
 
 import numpy as np
 from dolfinx import fem
+from petsc4py import PETSc
 
 from pdeopt.discretization.constraints.enforcement import Constraints
-from pdeopt.discretization.constraints.integral import sample_integral
-from pdeopt.discretization.constraints.pointwise import DiscreteConstraint, Sampler
 from pdeopt.discretization.forms.assembly import Assembler
-from pdeopt.discretization.linear_solvers import LinearSolvers
 from pdeopt.discretization.spaces.elements import describe
 from pdeopt.discretization.spaces.transfer import Transfers
+from pdeopt.discretization.structure import structure_of
 from pdeopt.discretization.systems.control import ControlSystem
+from pdeopt.discretization.systems.equilibrated import equilibrated
 from pdeopt.discretization.systems.obstacle import ObstacleSystem
+from pdeopt.discretization.transient.trajectory import carried
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.blocks import BlockVector
-from pdeopt.linalg.solver import LinearSolver
+from pdeopt.linalg.choice import Inverses, choose
+from pdeopt.linalg.inverses.inverse import Inverse
+from pdeopt.linalg.structure import Structure
 from pdeopt.model.agreement import check_same_numbers
-from pdeopt.model.conditions import IntegralBounds
 from pdeopt.model.problem import Problem
 from pdeopt.parallel import Array, count, largest
 from pdeopt.solvers.constraint import Enforcement
@@ -47,7 +52,7 @@ class Settings(Protocol):
 
     @property
     def petsc_options_prefix(self) -> str:
-        """Of its options."""
+        """The prefix of the linear solvers' options."""
 
 
 class DiscreteProblem:
@@ -55,35 +60,51 @@ class DiscreteProblem:
 
     def __init__(self, problem: Problem, settings: Settings, transfers: Transfers) -> None:
         self.problem, self.comm, self._transfers = problem, problem.domain.mesh.comm, transfers
+        self._settings = settings
         check_same_numbers(problem)
         options = (settings.jit_options, settings.form_compiler_options)
-        self.unknowns = self._unknowns(Assembler(problem.domain.mesh, *options))
-        with self.unknowns.preserved():  # They hold the start.
-            self.constraints = Constraints(self.unknowns.problem, self.unknowns, self._sample)
-        self._solvers = self._linear_solvers(settings.linear_solver, settings.petsc_options_prefix)
+        self.unknowns = Unknowns(problem, Assembler(problem.domain.mesh, *options))
+        with self.unknowns.step.preserved():  # They hold the start.
+            self.constraints = Constraints(self.unknowns)
 
     def model_at(self, x: BlockVector) -> DiscreteModel:
         """The complementarity system, first assembled at x."""
-        parts = (self.problem, self.unknowns, self.constraints.enforced, x)
+        parts = (self.unknowns, self.constraints.enforced, x)
         return (
-            ControlSystem(*parts, self._solvers)
+            ControlSystem(*parts, self._choose)
             if self.unknowns.controls
             else ObstacleSystem(*parts)
         )
 
-    def linear_solver(self) -> LinearSolver:
-        """A new solver for the model's Newton systems."""
-        return self._solvers.for_newton(self.constraints.enforced)
+    def newton_inverse(self, model: DiscreteModel) -> Inverse:
+        """A new inverse for the model's Newton matrices."""
+        if not isinstance(model, ControlSystem):
+            return self._choose().newton
+        conditioning = inf
+        # The scales of a nonlinear model are not known before its state is.
+        if model.is_affine and self.unknowns.axis.steps > 1:
+            scales = equilibrated(model, model.first_point)[0].scales
+            conditioning = max(map(scales.coupling, model.controls))
+        return self._choose(
+            conditioning=conditioning, has_unique_state=model.has_unique_state
+        ).newton
 
     def carry_over(
         self,
         functions: Mapping[str, fem.Function],
         densities: Mapping[str, fem.Function],
     ) -> Iterate:
-        """An iterate from blocks and multiplier densities on this mesh or a coarser level of it."""
+        """An iterate from blocks and multiplier densities on this mesh or a coarser level of it.
+
+        They may have other steps, or be steady.
+        """
+        carry = partial(carried, domain=self.problem.domain, transfers=self._transfers)
         if not functions.keys() <= self.unknowns.functions.keys():
             raise ProblemError("The start comes from a problem with other unknowns.")
-        x = BlockVector({name: self._block_from(f, name) for name, f in functions.items()})
+        x = BlockVector()
+        for name, function in functions.items():
+            space, times = self.unknowns.functions[name].function_space, self.unknowns.times[name]
+            x[name] = carry(function, space=space, times=times)
         x = self.unknowns.admit(x)
         if count(self.comm, ~np.isfinite(x.flat())):
             raise ProblemError("The start is NaN or infinite somewhere.")
@@ -92,7 +113,9 @@ class DiscreteProblem:
             rows, space = sampled.rows, sampled.space
             density = densities.get(rows.name)
             if density is not None and describe(density.function_space) == describe(space):
-                multipliers[rows.name] = rows.weights * self._density_from(density, sampled)
+                # Extrapolation could give a multiplier the wrong sign.
+                values = carry(density, space=space, times=sampled.times, extrapolate=False)
+                multipliers[rows.name] = rows.weights * values
         return Iterate(x, multipliers)
 
     def violation(self, x: BlockVector) -> float:
@@ -108,33 +131,28 @@ class DiscreteProblem:
         found = []
         for sampled in self.constraints.sampled:
             rows = sampled.rows
-            amount, place = sampled.worst(rows.violation(x))
+            amount, place = sampled.worst(rows.violation(x), self.unknowns)
             share = ratio(amount, largest(self.comm, rows.value(x)))
             if share > 1e-6:
                 where = "" if rows.enforcement is Enforcement.BORDER else f" at {place}"
                 found.append((share, f"{rows.name} is violated by {amount:.3g}{where}"))
         return ", and ".join(text for _, text in sorted(found, reverse=True))
 
-    # A problem in time replaces the rest.
-
     def with_first_guess(self, x: BlockVector) -> BlockVector:
-        """x with a guess in the states for which the user has given none."""
-        return x
+        """A state that is still zero keeps its initial value, at which the forms are defined."""
+        unknowns, guesses = self.unknowns, {}
+        for name, initial in unknowns.initial.items():
+            if not count(self.comm, x[name] * ~unknowns.fixed[name]):
+                guesses[name] = np.tile(initial.value(x), unknowns.lengths[name])
+        return unknowns.admit(x.replacing(guesses))
 
-    def _unknowns(self, assembler: Assembler) -> Unknowns:
-        return Unknowns(self.problem, assembler)
+    def _choose(self, **facts: Any) -> Inverses:
+        """New inverses, given the facts of the `Structure` that only the assembled model tells."""
+        option, prefix = self._settings.linear_solver, self._settings.petsc_options_prefix
+        return choose(
+            replace(self._structure, **facts), option, prefix, PETSc.Options(prefix).getAll()
+        )
 
-    def _sample(self, source: Any, name: str) -> DiscreteConstraint:
-        if isinstance(source, IntegralBounds):
-            return sample_integral(source, name, self.unknowns)
-        return Sampler(source, name, self.unknowns).sample()
-
-    def _linear_solvers(self, choice: str, prefix: str) -> LinearSolvers:
-        return LinearSolvers(self.unknowns, choice, prefix, self._transfers)
-
-    def _block_from(self, source: fem.Function, name: str) -> Array:
-        space = self.unknowns.functions[name].function_space
-        return self._transfers.carry(source, self.problem.domain, space)
-
-    def _density_from(self, source: fem.Function, sampled: DiscreteConstraint) -> Array:
-        return self._transfers.carry(source, self.problem.domain, sampled.space)
+    @cached_property
+    def _structure(self) -> Structure:
+        return structure_of(self.unknowns, self.constraints.enforced, self._transfers)

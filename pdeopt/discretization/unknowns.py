@@ -1,163 +1,123 @@
-"""The blocks of unknowns of a problem, and the Functions that hold them."""
+"""The blocks of unknowns of a problem: those of one step, repeated along its axis."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from pdeopt.discretization.blocks import ADJOINT, CONTROL, STATE, adjoint_of, named
-from pdeopt.discretization.boundary import dirichlet_conditions
-from pdeopt.discretization.forms.assembly import Assembler, region_of
+from pdeopt.discretization.axis import Axis, Steady
+from pdeopt.discretization.forms.assembly import Assembler
 from pdeopt.discretization.forms.derivatives import Derivatives
-from pdeopt.discretization.forms.masses import lumped_mass, measures_with
-from pdeopt.discretization.forms.reach import felt_through_gradient
-from pdeopt.discretization.spaces import numbering
-from pdeopt.discretization.spaces.fields import split_into_fields
+from pdeopt.discretization.repetition import Once, Repeated, Repetition
 from pdeopt.discretization.spaces.regions import locate_largest
+from pdeopt.discretization.step import StepUnknowns
+from pdeopt.discretization.transient.initial import InitialState
+from pdeopt.discretization.transient.time_axis import TimeAxis
+from pdeopt.discretization.transient.trajectory import holding
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.blocks import BlockVector
-from pdeopt.model.constants import ConstantControl, value_of
+from pdeopt.linalg.space_time.matrix import by_step
+from pdeopt.model.conditions import Dirichlet, applies_to
 from pdeopt.model.expressions import contains
-from pdeopt.model.problem import (
-    Problem,
-    adjoints_of,
-    controls_of,
-    equations_of,
-    prepared,
-    states_of,
-)
-from pdeopt.parallel import Array, Mask, count, largest, mean
+from pdeopt.model.problem import Problem
+from pdeopt.parallel import Array, largest
 from pdeopt.solvers.fields import Fields
 
 
 class Unknowns:
-    """States, controls and adjoints by block name. Creating them is collective.
-
-    Args:
-        further: Other forms in which a control may live.
+    """Each block holds one step after the other, unless all steps share it. All is collective.
 
     Attributes:
-        primal: The states and the controls.
-        functions: These and the adjoints.
-        variables: What a constraint may be a function of: the primal Functions, and in a problem
-            with a time the states of the step before.
-        adjoints: For each block of the state, that of its adjoint, if there are controls.
-        objective, equations: The problem's forms, `prepared`.
-        forms: These and the further ones.
-        measures: Where each primal block lives. A control lives where the forms contain it.
-        masses: The lumped masses of the controls, or of the state if there are none.
-        beside_facets: By control, the dofs that the forms contain only in a gradient on facets.
-            They are unknowns, which that gradient need not determine.
-        fixed: The dofs that are no unknowns: Dirichlet dofs, and controls where they do not live.
-        controlled: By state, the Dirichlet conditions that contain a control.
-        controlled_dofs: By state, the dofs that these set.
-        origin: Zero but for the Dirichlet values.
+        step: The Functions, forms and measures, which are those of one step.
+        times: For each block, those of its steps, or None if it has one value.
+        lengths: The number of steps in each block.
+        initial: By the state's block, if the steps are coupled.
+        fixed, controlled_dofs, masses, origin: As for one step. The masses include the time.
     """
 
-    def __init__(
-        self, problem: Problem, assembler: Assembler, further: Sequence[ufl.Form] = ()
-    ) -> None:
-        self.problem, self.domain, self.assembler = problem, problem.domain, assembler
-        self.states = named(STATE, states_of(problem))
-        self.controls = named(CONTROL, controls_of(problem))
-        self.primal = self.variables = self.states | self.controls
-        adjoints = named(ADJOINT, adjoints_of(problem))
-        self.functions = self.primal | (adjoints if self.controls else {})
-        self.adjoints = {name: adjoint_of(name) for name in self.states if self.controls}
-        self._masses: dict[tuple[object, ...], Array] = {}
-        self._constants = [u for u in self.controls.values() if isinstance(u, ConstantControl)]
-        for control in self._constants:
-            control.load()
+    def __init__(self, problem: Problem, assembler: Assembler) -> None:
+        self.axis: Axis = Steady(problem) if problem.time is None else TimeAxis(problem)
+        self.axis.move_to(1)
+        self.step = step = StepUnknowns(self.axis, assembler)
+        self.problem, self.domain, self.assembler = step.problem, step.domain, assembler
+        self.states, self.controls, self.adjoints = step.states, step.controls, step.adjoints
+        self.primal, self.functions = step.primal, step.functions
+        self.times = {name: self.axis.times_of(f) for name, f in self.functions.items()}
+        self.lengths = {name: 1 if own is None else len(own) for name, own in self.times.items()}
 
-        self.objective = prepared(problem, problem.objective)
-        self.equations = [prepared(problem, form) for form in equations_of(problem)]
-        fixed, values, self.controlled, self.controlled_dofs = {}, {}, {}, {}
-        for name, state in self.states.items():
-            fixed[name], values[name], self.controlled[name] = dirichlet_conditions(
-                problem, state, adjoints[adjoint_of(name)], assembler
-            )
-            fixed[adjoint_of(name)] = fixed[name]
-            weights = (condition.row_weights for condition in self.controlled[name])
-            self.controlled_dofs[name] = sum(weights, np.zeros(len(values[name]))) > 0
-        self.boundary_forms = [c.form for own in self.controlled.values() for c in own]
-        self.dirichlet_controls = {
-            name
-            for name, control in self.controls.items()
-            if any(contains(form, [control]) for form in self.boundary_forms)
-        }
-        self.forms = [self.objective, *self.equations, *further]
-        forms = [*self.forms, *self.boundary_forms]
-        self.measures = {name: [problem.domain.dx] for name in self.states}
-        self.masses: dict[str, Array] = {}
-        self.beside_facets: dict[str, Mask] = {}
-        for name, control in self.controls.items():
-            self.measures[name] = measures_with(forms, control) or [problem.domain.dx]
-            self.masses[name] = self.mass(control.function_space, self.measures[name])
-            if not count(assembler.mesh.comm, self.masses[name]):
-                raise ProblemError(
-                    f"The {name} lives nowhere: the regions that it is integrated over are empty. "
-                    "Note that ds covers no interior facet."
-                )
-            self._add_dofs_beside_facets(name, forms)
+        self.axis.move_to(0)
+        pairs = zip(self.states.items(), self.axis.initial, strict=False)
+        self.initial = {name: InitialState(state, value, step) for (name, state), value in pairs}
+        self.fixed, self.controlled_dofs = map(self.repeated, (step.fixed, step.controlled_dofs))
+        self.masses = {name: self.integration_weights(name, m) for name, m in step.masses.items()}
+        self.origin = BlockVector(self.repeated(step.origin)).replacing(self._boundary_values())
+        self._all_steps = self.repetition(range(1, self.axis.steps + 1))
 
-        fixed |= {name: mass == 0 for name, mass in self.masses.items()}
-        self.fixed = {name: fixed[name] for name in self.functions}
-        if not self.controls:
-            self.masses[STATE] = self.mass(self.states[STATE].function_space, self.measures[STATE])
-        zeros = {name: np.zeros(len(mask)) for name, mask in self.fixed.items()}
-        self.origin = BlockVector(zeros).replacing(values)
+    def repetition(self, steps: Sequence[int]) -> Repetition:
+        """How the Functions of one step get their values in each of these steps."""
+        if self.axis.steps == 1 and not self.initial:
+            return Once()
+        functions = self.step.variables | self.functions
+        return Repeated(self.axis, functions, self.lengths, self.initial, steps)
 
-    def _add_dofs_beside_facets(self, name: str, forms: Sequence[ufl.Form]) -> None:
-        comm, mass = self.domain.mesh.comm, self.masses[name]
-        if count(comm, mass == 0):
-            control, unknowns = self.controls[name], self.functions.values()
-            beside = felt_through_gradient(self.assembler, control, forms, unknowns) & (mass == 0)
-            if count(comm, beside):
-                self.masses[name] = np.where(beside, mean(comm, mass[mass > 0]), mass)
-                self.beside_facets[name] = beside
+    def summed(
+        self,
+        form: ufl.Form,
+        steps: Sequence[int] | None = None,
+        row_weights: Mapping[str, Array] | None = None,
+    ) -> Derivatives:
+        """The sum of a `prepared` form over these steps or all, as a function of the blocks."""
+        repetition = self._all_steps if steps is None else self.repetition(steps)
+        functions = self.step.variables | self.functions
+        return Derivatives(form, functions, self.assembler, repetition, row_weights)
 
-    def mass(self, space: fem.FunctionSpace, measures: Sequence[ufl.Measure]) -> Array:
-        """The space's lumped mass under the measures. Collective."""
-        regions = {region_of(measure) for measure in measures}
-        key = (space.ufl_element(), frozenset(regions))
-        if key not in self._masses:
-            self._masses[key] = lumped_mass(self.assembler, space, measures)
-        return self._masses[key]
+    def integral(
+        self, form: ufl.Form, row_weights: Mapping[str, Array] | None = None
+    ) -> Derivatives:
+        """A `prepared` form's integral over the axis."""
+        return self.summed(self.axis.weighted(form), None, row_weights)
+
+    def steps_of(self, *parts: Any) -> range:
+        """Where a constraint with these forms or expressions holds: once, if it never changes."""
+        variables, last = self.step.variables.items(), self.axis.steps
+        changing = [f for name, f in variables if self.times.get(name, ()) is not None]
+        changes = any(self.axis.varies(part) or contains(part, changing) for part in parts)
+        return range(1 if changes else last, last + 1)
 
     def fields(self) -> Fields:
         """The physical fields within the blocks."""
-        splits = {}
-        for name, function in self.functions.items():
-            if split := split_into_fields(function.function_space):
-                # In time, a block holds one step after the other.
-                splits[name] = replace(split, labels=np.resize(split.labels, len(self.fixed[name])))
+        splits = {
+            name: replace(split, labels=np.tile(split.labels, self.lengths[name]))
+            for name, split in self.step.fields.splits.items()
+        }
         return Fields(self.domain.mesh.comm, self.functions, splits)
 
-    def functional(
-        self, form: ufl.Form, row_weights: Mapping[str, Array] | None = None
-    ) -> Derivatives:
-        """A `prepared` form as a function of the blocks. Collective."""
-        return Derivatives(form, self.functions, self.assembler, row_weights)
+    def repeated(self, in_step: Mapping[str, Any]) -> dict[str, Any]:
+        """The same values in each step of their blocks. Zeros take no memory until written."""
+        return {
+            name: np.tile(values, self.lengths[name])
+            if values.any()
+            else np.zeros(self.lengths[name] * len(values), values.dtype)
+            for name, values in in_step.items()
+        }
 
     def integration_weights(self, name: str, in_space: Array) -> Array:
-        """Those of a block's unknowns, given those of its Function's dofs."""
-        return in_space
+        """The weights of a block's unknowns, given those of its Function's dofs."""
+        return np.tile(in_space * (self.axis.duration / self.lengths[name]), self.lengths[name])
 
-    def place_of_largest(self, name: str, amounts: Array) -> str:
-        """In words, for amounts that belong to a block's unknowns. Collective."""
-        return locate_largest(self.functions[name].function_space, amounts)[1]
-
-    def support(self, name: str) -> Mask:
-        """The dofs of its Function at which a control lives."""
-        return ~(self.fixed[name] | self.beside_facets.get(name, False))
-
-    def is_on_facets(self, name: str) -> bool:
-        """Whether a block lives on facets alone."""
-        measures = self.measures.get(name, ())
-        return bool(measures) and all(measure.integral_type() != "cell" for measure in measures)
+    def locate_largest(
+        self, space: fem.FunctionSpace, amounts: Array, steps: int
+    ) -> tuple[float, str]:
+        """The largest of the amounts, one for each dof in so many steps, and its place in words."""
+        parts, comm = by_step(amounts, steps), space.mesh.comm
+        step = int(np.argmax([largest(comm, np.maximum(part, 0.0)) for part in parts]))
+        amount, place = locate_largest(space, parts[step])
+        label = self.axis.label(step + 1) if steps == self.axis.steps else ""
+        return amount, f"{place} and {label}" if label else place
 
     def admit(self, x: BlockVector) -> BlockVector:
         """The origin, with the values of x at those of its unknowns that are not fixed."""
@@ -165,7 +125,7 @@ class Unknowns:
         return self.origin.replacing(values)
 
     def perturbed(self, x: BlockVector) -> BlockVector:
-        """A point near x that is in no way special. Collective."""
+        """A point near x that is in no way special."""
         comm = self.domain.mesh.comm
         random = np.random.default_rng(comm.rank)
         sizes = {name: 1e-3 * (largest(comm, values) or 1.0) for name, values in x.items()}
@@ -174,36 +134,45 @@ class Unknowns:
         }
 
     def write(self, x: BlockVector) -> None:
-        """Put x into the Functions and Constants. Collective."""
-        self._fill(self.functions, x)
-        for control in self._constants:
-            control.constant.value = value_of(control)
+        """Put the last step of x into the Functions and Constants."""
+        self.axis.move_to(self.axis.steps)
+        x = self._without_boundary_multipliers(x)
+        self.step.write({name: by_step(x[name], steps)[-1] for name, steps in self.lengths.items()})
 
     def copies(self, x: BlockVector) -> dict[str, fem.Function]:
-        """New Functions that hold x. Collective."""
-        copies = {n: fem.Function(f.function_space, name=f.name) for n, f in self.functions.items()}
-        self._fill(copies, x)
-        return copies
-
-    def _without_boundary_multipliers(self, x: BlockVector) -> BlockVector:
-        for state, adjoint in self.adjoints.items():
-            if self.controlled[state]:
-                x = x.replacing({adjoint: x[adjoint] * ~self.controlled_dofs[state]})
-        return x
-
-    def _fill(self, functions: Mapping[str, fem.Function], x: BlockVector) -> None:
+        """New Functions that hold x, with all its steps."""
         x = self._without_boundary_multipliers(x)
-        for name, function in functions.items():
-            numbering.write(function, x[name])
+        return {
+            name: holding(f.function_space, x[name], self.times[name], f.name)
+            for name, f in self.functions.items()
+        }
 
     @contextmanager
-    def preserved(self) -> Iterator[None]:
-        """Put the Functions' values back afterwards."""
-        saved = [(function, function.x.array.copy()) for function in self.functions.values()]
+    def at_step(self, step: int) -> Iterator[None]:
+        """Set the data to that step, and add its time to a complaint about them."""
+        self.axis.move_to(step)
         try:
             yield
-        finally:
-            for function, values in saved:
-                function.x.array[:] = values
-            for control in self._constants:
-                control.constant.value = value_of(control)
+        except ProblemError as error:
+            label = self.axis.label(step)
+            raise (ProblemError(f"At {label}: {error}") if label else error) from None
+
+    def _without_boundary_multipliers(self, x: BlockVector) -> BlockVector:
+        pairs = ((y, p) for y, p in self.adjoints.items() if self.step.controlled[y])
+        return x.replacing(
+            {adjoint: x[adjoint] * ~self.controlled_dofs[state] for state, adjoint in pairs}
+        )
+
+    def _boundary_values(self) -> dict[str, Array]:
+        """Those of the states whose Dirichlet values may change from step to step."""
+        found = {}
+        for name, state in self.states.items() if self.axis.steps > 1 else ():
+            bcs = [bc for bc in self.problem.bcs if applies_to(bc, state)]
+            # DOLFINx's own conditions do not tell what their values are made of.
+            if any(not isinstance(bc, Dirichlet) or self.axis.varies(bc.value) for bc in bcs):
+                parts = []
+                for step in range(1, self.axis.steps + 1):
+                    with self.at_step(step):
+                        parts.append(self.step.dirichlet_conditions(name)[1])
+                found[name] = np.concatenate(parts)
+        return found

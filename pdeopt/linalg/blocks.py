@@ -1,12 +1,13 @@
 """Vectors and matrices made of named blocks."""
 
 from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from mpi4py import MPI
 
 from pdeopt.linalg.sparse import Sparse
-from pdeopt.parallel import Array, Mask, total
+from pdeopt.parallel import Array, Mask, count, total
 
 type Masks = Mapping[str, Mask]
 
@@ -58,8 +59,10 @@ class BlockVector(dict[str, Array]):
 
     def like(self, flat: Array) -> "BlockVector":
         """The array cut into blocks like these."""
-        ends = np.cumsum([len(part) for part in self.values()])
-        return BlockVector(zip(self, np.split(flat, ends[:-1]), strict=True))
+        blocks, start = BlockVector(), 0
+        for name, part in self.items():
+            blocks[name], start = flat[start : start + len(part)], start + len(part)
+        return blocks
 
 
 class BlockMatrix(dict[tuple[str, str], Sparse]):
@@ -86,4 +89,47 @@ class BlockMatrix(dict[tuple[str, str], Sparse]):
 
     def only(self, names: Collection[str]) -> "BlockMatrix":
         """The blocks whose row and column both have one of these names."""
-        return BlockMatrix({(i, j): b for (i, j), b in self.items() if i in names and j in names})
+        return self.part(names, names)
+
+    def part(self, rows: Collection[str], columns: Collection[str]) -> "BlockMatrix":
+        """The blocks in these rows and columns."""
+        return BlockMatrix({(i, j): b for (i, j), b in self.items() if i in rows and j in columns})
+
+    @property
+    def T(self) -> "BlockMatrix":  # noqa: N802
+        """The transpose. Collective."""
+        return BlockMatrix({(j, i): block.T for (i, j), block in self.items()})
+
+
+@dataclass(frozen=True)
+class Submatrix:
+    """The rows and columns of a matrix that belong to the free unknowns.
+
+    Attributes:
+        row_scales: For each block, the size of residual that counts as one. The default is one.
+    """
+
+    comm: MPI.Comm
+    matrix: BlockMatrix
+    free: Masks
+    row_scales: Mapping[str, float] = field(default_factory=dict)
+
+    def row_scale(self, name: str) -> float:
+        """The size of residual that counts as one in this block."""
+        return self.row_scales.get(name) or 1.0
+
+    def only(self, names: Collection[str]) -> "Submatrix":
+        """The rows and columns of these blocks."""
+        free = {name: self.free[name] for name in names}
+        return replace(self, matrix=self.matrix.only(names), free=free)
+
+    def without(self, names: Collection[str]) -> "Submatrix":
+        """The rows and columns of the other blocks."""
+        return self.only([name for name in self.free if name not in names])
+
+    def is_same(self, other: "Submatrix | None") -> bool:
+        """Whether both have the very same blocks, and equal masks. Collective."""
+        if other is None or self.matrix != other.matrix or self.free.keys() != other.free.keys():
+            return False
+        is_equal = all(np.array_equal(mask, other.free[name]) for name, mask in self.free.items())
+        return not count(self.comm, not is_equal)

@@ -1,12 +1,12 @@
 """A matrix of a few dense rows, such as integrals."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from pdeopt.linalg.sparse import Factors, Sparse
-from pdeopt.parallel import Array
 
 
 class DenseRows(Sparse):
@@ -28,8 +28,15 @@ class DenseRows(Sparse):
         """The matrix of the entries' magnitudes."""
         return DenseRows(self._columns.magnitude)
 
-    def __matmul__(self, other: Array) -> Array:  # type: ignore[override]
-        return self._columns.transposed_times(other)
+    def __matmul__(self, other: Any) -> Any:
+        if not isinstance(other, Sparse):
+            return self._columns.transposed_times(other)
+        if other.shape[1] <= self.shape[0]:
+            return self._columns.T @ other
+        return DenseRows(other.T @ self._columns)
+
+    def __add__(self, other: Sparse) -> Sparse:
+        return DenseRows(self._columns + other.T)
 
     def scaled(self, left: Factors = None, right: Factors = None) -> Sparse:
         """diag(left) A diag(right)."""

@@ -7,12 +7,13 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from pdeopt.linalg.blocks import BlockMatrix, BlockVector
-from pdeopt.linalg.direct import Direct
+from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Submatrix
+from pdeopt.linalg.factorization.mumps import FactorSettings
+from pdeopt.linalg.failures import LinearSolveError
+from pdeopt.linalg.inverses.factors import Factors
 from pdeopt.linalg.lifetime import lasting
 from pdeopt.linalg.matrix_free import MatrixFree
 from pdeopt.linalg.shell import Shell
-from pdeopt.linalg.solver import LinearSolveError, ReducedMatrix
 from pdeopt.linalg.sparse import Diagonal
 from pdeopt.parallel import Array, total
 
@@ -53,7 +54,7 @@ class Stacked:
             image += {column: block.transposed_times(weights[row])}
         return self.columns * ((self.by_unknown * rows).sum(axis=0) + image.flat())
 
-    def leading_square(self, regularization: float) -> ReducedMatrix:
+    def leading_square(self, regularization: float) -> Submatrix:
         """The first block of H, with N and a little more on its diagonal."""
         like = self.template.like
         left, right = like(self.by_residual[0]), like(self.columns)
@@ -65,9 +66,7 @@ class Stacked:
             - regularization * np.sign(self.columns)
         )
         matrix += {(name, name): Diagonal(self.comm, part) for name, part in diagonal.items()}
-        return ReducedMatrix(
-            self.comm, matrix, {name: part != 0 for name, part in right.items()}, {}
-        )
+        return Submatrix(self.comm, matrix, {name: part != 0 for name, part in right.items()})
 
 
 def least_squares_step(
@@ -122,17 +121,14 @@ def _preconditioner(
     matrix: Stacked, prefix: str
 ) -> tuple[Callable[[Array], Array], Callable[[Array], Array]] | None:
     if not any(isinstance(block, MatrixFree) for block in matrix.jacobian.values()):
-        like, direct = (
-            matrix.template.like,
-            Direct(prefix=prefix, configurable=False),
-        )
+        like, factors = matrix.template.like, Factors(FactorSettings(prefix))
         for regularization in _REGULARIZATIONS:
             try:
-                direct.prepare(matrix.leading_square(regularization))
+                factors.prepare(matrix.leading_square(regularization))
             except LinearSolveError:
                 continue
             return (
-                lambda z: direct.solve(like(z), 0.0).flat(),
-                lambda z: direct.solve_transposed(like(z)).flat(),
+                lambda z: factors.solve(like(z)).flat(),
+                lambda z: factors.solve_transposed(like(z)).flat(),
             )
     return None

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pdeopt.linalg.solver import ReducedMatrix
+from pdeopt.linalg.blocks import Submatrix
 from pdeopt.parallel import Array, totals
 
 
@@ -20,17 +20,17 @@ def curtis_reid(magnitudes: Array) -> tuple[Array, Array]:
     return left, right
 
 
-def block_factors(reduced: ReducedMatrix) -> tuple[dict[str, float], dict[str, float]]:
+def block_factors(system: Submatrix) -> tuple[dict[str, float], dict[str, float]]:
     """A power of two for each block of rows, and for each block of columns. Collective."""
-    names = list(reduced.free)
+    names = list(system.free)
     magnitudes = np.zeros((len(names), len(names)))
-    blocks = reduced.matrix.only(names)
-    norms = [block.row_norms[reduced.free[row]] for (row, _), block in blocks.items()]
+    blocks = system.matrix.only(names)
+    norms = [block.row_norms[system.free[row]] for (row, _), block in blocks.items()]
     # The geometric mean, since a barrier makes a few rows far larger than the rest.
     terms = (part for own in norms for part in (np.log(own[own > 0]), own > 0))
-    sums = np.reshape(totals(reduced.comm, *terms), (-1, 2))
+    sums = np.reshape(totals(system.comm, *terms), (-1, 2))
     for (row, column), (logarithm, rows) in zip(blocks, sums, strict=True):
         magnitudes[names.index(row), names.index(column)] = rows and np.exp(logarithm / rows)
-    factors = reduced.comm.bcast(np.exp2(np.round(np.log2(curtis_reid(magnitudes)))).tolist())
+    factors = system.comm.bcast(np.exp2(np.round(np.log2(curtis_reid(magnitudes)))).tolist())
     left, right = (dict(zip(names, own, strict=True)) for own in factors)
     return left, right

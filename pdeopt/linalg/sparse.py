@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.lifetime import lasting
-from pdeopt.parallel import Array, Indices, Mask, count, gathered, largest, offset, total
+from pdeopt.parallel import Array, Indices, Mask, count, gathered, largest, offset
 
 type Factors = Array | Mask | None
 
@@ -78,11 +78,6 @@ class Sparse:
     def largest_entry(self) -> float:
         """The largest magnitude of an entry."""
         return largest(self.comm, self.rows().data)
-
-    def is_like_stiffness(self) -> bool:
-        """Whether the rows sum to nearly zero, as those of a differential operator do."""
-        sums = self @ np.ones(self.local_shape[1])
-        return total(self.comm, np.abs(sums)) < 0.05 * total(self.comm, self.row_norms)
 
     @overload
     def __matmul__(self, other: Array) -> Array: ...

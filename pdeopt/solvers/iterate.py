@@ -96,4 +96,4 @@ class Report:
 
 
 type Reports = Iterator[Report]
-"""A running method. Its last report is a solution, or else one of the `FAILURES` follows."""
+"""A running method. Its last report is a solution, or else a `Failure` follows."""

@@ -10,7 +10,7 @@ state holds its adjoint equation. An obstacle problem has neither: its unknown c
 
 The state may be several blocks, and a block may hold a whole trajectory. The solvers never look at
 the entries of the equation's derivative, which may be `MatrixFree`. They apply it, and they solve
-with it through the `LinearSolver` that comes with the model.
+with it through the `Inverse` that comes with the model.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -19,8 +19,8 @@ from typing import Protocol, runtime_checkable
 from mpi4py import MPI
 
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Masks
-from pdeopt.linalg.equation import EquationSolver
-from pdeopt.linalg.reduced_space import CostPreconditioner
+from pdeopt.linalg.inverses.inverse import Inverse
+from pdeopt.linalg.inverses.triangular import BlockTriangular
 from pdeopt.parallel import Array
 from pdeopt.solvers.constraint import Constraint
 from pdeopt.solvers.fields import Fields
@@ -80,13 +80,31 @@ class Model(Protocol):
         """The value that is minimized, with the `l1_cost` that F leaves out."""
 
 
-@runtime_checkable
-class ControlModel(Model, Protocol):
-    """A model that can also give the parts which a descent in the controls needs."""
+class Equation(Protocol):
+    """The state equation, for given controls. All methods are collective."""
 
     @property
-    def equation_solver(self) -> EquationSolver:
-        """Solves with the `operator`."""
+    def comm(self) -> MPI.Comm:
+        """The ranks that share the unknowns."""
+
+    @property
+    def fixed(self) -> Masks:
+        """For each block, the unknowns that keep their value."""
+
+    @property
+    def equation_inverse(self) -> BlockTriangular:
+        """Solves with the `operator`, for one group of states after the other."""
+
+    def equations(self, x: BlockVector, states: Collection[str]) -> BlockVector:
+        """The residual of these states' equations, under the states' names."""
+
+    def operator(self, x: BlockVector, states: Collection[str]) -> BlockMatrix:
+        """The derivative of that residual by the same states."""
+
+
+@runtime_checkable
+class ControlModel(Model, Equation, Protocol):
+    """A model that can also give the parts which a descent in the controls needs."""
 
     @property
     def has_unique_state(self) -> bool:
@@ -101,17 +119,11 @@ class ControlModel(Model, Protocol):
         """Whether a control is more than a source, which multigrid could treat with the state."""
 
     @property
-    def cost_preconditioner(self) -> CostPreconditioner:
+    def cost_inverse(self) -> Inverse:
         """Solves with the controls' own blocks of the Hessian."""
 
     def residual(self, x: BlockVector, rows: Collection[str] | None = None) -> BlockVector:
         """F(x), or these blocks of it."""
-
-    def equations(self, x: BlockVector, states: Collection[str]) -> BlockVector:
-        """The residual of these states' equations, under the states' names."""
-
-    def operator(self, x: BlockVector, states: Collection[str]) -> BlockMatrix:
-        """Its derivative by the same states."""
 
     def gauss_newton(self, x: BlockVector) -> BlockMatrix:
         """F'(x) without the second derivatives of the equation and of what is measured."""

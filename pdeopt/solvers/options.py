@@ -7,7 +7,7 @@ from typing import Self
 
 @dataclass(frozen=True, kw_only=True)
 class MethodOptions:
-    """See `pdeopt.solve`. All but the first reproduce the papers' algorithms."""
+    """See `pdeopt.solve`. Most of them reproduce the papers' algorithms."""
 
     method: str = "active-set"
     globalization: str = "auto"
@@ -15,6 +15,7 @@ class MethodOptions:
     continuation: Sequence[float] | None = None
     penalties: Sequence[float] | None = None
     lifting: bool = False
+    petsc_options_prefix: str = "pdeopt_"
 
     @property
     def may_change_method(self) -> bool:

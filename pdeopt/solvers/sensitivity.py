@@ -13,7 +13,7 @@ import scipy.sparse
 from pdeopt.convex.sets import Ball
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
-from pdeopt.linalg.solver import LinearSolver
+from pdeopt.linalg.inverses.inverse import Inverse
 from pdeopt.parallel import Array, count, largest
 from pdeopt.solvers.constraint import Constraint
 from pdeopt.solvers.iterate import Iterate
@@ -92,7 +92,7 @@ def solution_change(
     model: Model,
     solution: Iterate,
     ends: Sequence[tuple[Model, BlockVector]],
-    linear: LinearSolver,
+    linear: Inverse,
 ) -> SolutionChange:
     """Differentiate a solution. Collective.
 

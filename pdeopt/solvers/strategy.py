@@ -7,7 +7,8 @@ from math import inf
 
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.blocks import BlockVector
-from pdeopt.linalg.solver import LinearSolveError, LinearSolver
+from pdeopt.linalg.failures import Failure, LinearSolveError
+from pdeopt.linalg.inverses.inverse import Inverse
 from pdeopt.solvers.active_set.forecast import while_promising
 from pdeopt.solvers.active_set.stages import report_on, solve_in_stages
 from pdeopt.solvers.algebraic import AlgebraicModel
@@ -18,7 +19,7 @@ from pdeopt.solvers.descent.quadratic import with_affine_constraints
 from pdeopt.solvers.descent.reduced_space import ReducedSpace, suits_reduced_space
 from pdeopt.solvers.descent.saddles import past_saddles
 from pdeopt.solvers.descent.subproblem import Subproblems
-from pdeopt.solvers.failures import FAILURES, Infeasible, Stalled, Unbounded
+from pdeopt.solvers.failures import Infeasible, Stalled, Unbounded
 from pdeopt.solvers.interior_point.crossover import central_path_with_crossover
 from pdeopt.solvers.iterate import Iterate, Report, Reports
 from pdeopt.solvers.least_squares.method import LeastSquares
@@ -34,7 +35,7 @@ _NEARLY_FEASIBLE = 1e-4
 
 
 def solve_model(
-    model: Model, start: Iterate, linear: LinearSolver, tolerance: float, options: MethodOptions
+    model: Model, start: Iterate, linear: Inverse, tolerance: float, options: MethodOptions
 ) -> Reports:
     """Newton's method for convex problems, and a descent to a local minimum for the others."""
     is_nonlinear = any(c.nonlinear for c in model.constraints)
@@ -64,7 +65,7 @@ def solve_model(
         is_convex = is_affine and looks_convex(model, start.x)
         steps = _newton_steps(*problem, is_convex=is_convex)
         if options.may_change_method and not (is_convex and is_semidefinite(model, start.x)):
-            steps = _then(steps, partial(descent, start), (Stalled,) if is_convex else FAILURES)
+            steps = _then(steps, partial(descent, start), (Stalled,) if is_convex else (Failure,))
     further = descent if options.may_change_method else None
     steps = past_saddles(steps, model, start, subproblems, tolerance, further)
     return _naming_a_ray(model, steps) if is_affine else steps
@@ -83,7 +84,7 @@ def descends_at_once(model: Model, options: MethodOptions) -> bool:
 def examine(
     model: Model,
     iterate: Iterate,
-    linear: LinearSolver,
+    linear: Inverse,
     tolerance: float,
     penalty: float | None = None,
 ) -> Report:
@@ -93,9 +94,7 @@ def examine(
     return judged(model, report, tolerance, decrement, is_regularized=penalty is not None)[0]
 
 
-def _if_solved(
-    model: Model, start: Iterate, linear: LinearSolver, tolerance: float
-) -> Report | None:
+def _if_solved(model: Model, start: Iterate, linear: Inverse, tolerance: float) -> Report | None:
     """The report on a start that needs no step. Any gradient gets one, however little it gains."""
     report, _ = judged(model, report_on(model, start, linear), tolerance, lambda *_: inf)
     return replace(report, phase="interior-point") if report.error <= tolerance else None
@@ -108,7 +107,7 @@ def _is_default(options: MethodOptions) -> bool:
 def _newton_steps(
     model: Model,
     start: Iterate,
-    linear: LinearSolver,
+    linear: Inverse,
     tolerance: float,
     options: MethodOptions,
     *,
@@ -116,7 +115,9 @@ def _newton_steps(
 ) -> Reports:
     """Newton's method on active sets comes first, and a safe method takes over from it."""
 
-    def stages(kind: type[Globalization] | None, origin: Iterate, accuracy: float) -> Reports:
+    def stages(
+        kind: Callable[[], Globalization] | None, origin: Iterate, accuracy: float
+    ) -> Reports:
         own = options if origin is start else options.for_a_solved_start()
         return solve_in_stages(model, origin, linear, accuracy, own, kind)
 
@@ -138,7 +139,8 @@ def _newton_steps(
         )
         return partial(verified, method, judge, start, tolerance)
 
-    active_sets, least_squares = (tested(partial(stages, kind)) for kind in (None, LeastSquares))
+    kinds = (None, partial(LeastSquares, options.petsc_options_prefix))
+    active_sets, least_squares = (tested(partial(stages, kind)) for kind in kinds)
     is_from_this_mesh = start.is_warm and not start.is_prolonged
     if not options.may_change_method:
         methods = [least_squares if options.method == "least-squares" else active_sets]
@@ -159,9 +161,7 @@ def _newton_steps(
     return steps
 
 
-def _solve_subproblem(
-    model: Model, start: Iterate, linear: LinearSolver, tolerance: float
-) -> Reports:
+def _solve_subproblem(model: Model, start: Iterate, linear: Inverse, tolerance: float) -> Reports:
     """A quadratic problem of the descent, as if it were convex."""
     problem = (model, start, linear, tolerance)
     active_sets = partial(solve_in_stages, *problem)
@@ -179,13 +179,18 @@ def _at_most(limit: int, method: Callable[[], Reports]) -> Reports:
 
 
 def _then(
-    steps: Reports, method: Callable[[], Reports], failures: tuple[type[Exception], ...]
+    steps: Reports, method: Callable[[], Reports], failures: tuple[type[Failure], ...]
 ) -> Reports:
     """The steps, and the method's if they fail in one of these ways."""
-    try:
-        yield from steps
-    except failures:
-        yield from method()
+    failure = None
+    for attempt in (partial(iter, steps), method):
+        try:
+            yield from attempt()
+            return
+        except failures as error:
+            failure = error.after(failure).with_traceback(None)
+    assert failure is not None
+    raise failure
 
 
 def _naming_a_ray(model: Model, steps: Reports) -> Reports:
@@ -220,8 +225,8 @@ def _first_that_succeeds(model: Model, methods: Sequence[Callable[[], Reports]])
             return
         except Infeasible:
             suspect, is_proven = report, True
-        except FAILURES as error:
-            failure = error.with_traceback(None)
+        except Failure as error:
+            failure = error.after(failure).with_traceback(None)
         if suspect is not None and (compromise is None or suspect.phase == "active-set"):
             compromise = suspect
         if is_proven and compromise is not None and compromise.phase == "active-set":
@@ -230,7 +235,7 @@ def _first_that_succeeds(model: Model, methods: Sequence[Callable[[], Reports]])
         assert failure is not None
         raise failure
     yield replace(compromise, step_active_sets=None)  # It is not a further step.
-    raise Infeasible(is_proven=is_proven)
+    raise Infeasible(is_proven=is_proven).after(failure)
 
 
 def _suspect(known: Report | None, report: Report) -> Report | None:

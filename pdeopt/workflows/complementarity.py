@@ -11,8 +11,9 @@ from petsc4py import PETSc
 from pdeopt.convex.sets import Interval
 from pdeopt.errors import ConvergenceError, ProblemError
 from pdeopt.linalg.blocks import BlockVector
-from pdeopt.linalg.choice import choose_algebraic_solver
+from pdeopt.linalg.choice import choose
 from pdeopt.linalg.matrix_free import MatrixFree
+from pdeopt.linalg.structure import Field, Structure
 from pdeopt.output.step import Step
 from pdeopt.parallel import count, largest
 from pdeopt.solvers.algebraic import BLOCK, AlgebraicModel
@@ -90,12 +91,16 @@ def solve_complementarity(
         ):
             if count(comm, ~np.isfinite(values)):
                 raise ProblemError(f"{role} gives NaN or infinity at the start.")
-        linear = choose_algebraic_solver(
-            settings.linear_solver,
-            settings.petsc_options_prefix,
-            BLOCK,
-            is_matrix_free=isinstance(matrix, MatrixFree),
+        structure = Structure(
+            dimension=None,
+            states=[Field(name=BLOCK, block=BLOCK, size=matrix.shape[0])],
+            equation={(BLOCK, BLOCK): 0},
+            has_entries=not isinstance(matrix, MatrixFree),
         )
+        prefix = settings.petsc_options_prefix
+        linear = choose(
+            structure, settings.linear_solver, prefix, PETSc.Options(prefix).getAll()
+        ).newton
         history = History(model, linear, model.constraints[0].violation)
         tolerance = settings.tolerance or _TOLERANCE
         begin = partial(solve_model, model, Iterate(x), linear, tolerance, settings)

@@ -6,8 +6,8 @@ from pdeopt.discretization.discrete import DiscreteModel, DiscreteProblem
 from pdeopt.discretization.systems.control import ControlSystem
 from pdeopt.discretization.systems.equilibrated import equilibrated
 from pdeopt.errors import ConvergenceError
-from pdeopt.linalg.blocks import BlockVector
-from pdeopt.linalg.solver import LinearSolveError
+from pdeopt.linalg.blocks import BlockVector, Submatrix
+from pdeopt.linalg.failures import LinearSolveError
 from pdeopt.model.kinks import advice_on_kinks
 from pdeopt.model.problem import is_linear_quadratic
 from pdeopt.output.result import Result
@@ -59,8 +59,9 @@ def _advice_on_singularity(model: DiscreteModel) -> str:
     for (row, _), block in operator.items():
         load += {row: block.row_norms * random.random(block.local_shape[0])}
     try:
-        system.equation_solver.prepare(operator, {y: ~model.fixed[y] for y in model.adjoints})
-        response = system.equation_solver.solve(load, 1e-3).flat()
+        free = {name: ~model.fixed[name] for name in model.adjoints}
+        system.equation_inverse.prepare(Submatrix(model.comm, operator, free))
+        response = system.equation_inverse.solve(load, 1e-3).flat()
     except LinearSolveError:
         return "The equation may be singular, since it could not be solved on its own."
     if (factor := largest(model.comm, response) * model.layout.epsilon()) < _NEARLY_SINGULAR:

@@ -7,12 +7,13 @@ import numpy as np
 
 from pdeopt.failures import failing_together
 from pdeopt.linalg.blocks import BlockVector
-from pdeopt.linalg.solver import LinearSolver
+from pdeopt.linalg.failures import Failure
+from pdeopt.linalg.inverses.inverse import Inverse
 from pdeopt.output.result import Result
 from pdeopt.output.step import Step
 from pdeopt.parallel import Array, totals_and_largest
 from pdeopt.signals import running_users_code
-from pdeopt.solvers.failures import FAILURES, Stalled
+from pdeopt.solvers.failures import Stalled
 from pdeopt.solvers.iterate import Iterate, Report, Reports
 from pdeopt.solvers.model import ControlModel, Model
 from pdeopt.workflows.options import Options
@@ -35,7 +36,7 @@ class History:
     def __init__(
         self,
         model: Model,
-        linear: LinearSolver,
+        linear: Inverse,
         violations: Callable[[BlockVector], Array],
         level: int = 0,
         past: Result | None = None,
@@ -43,8 +44,8 @@ class History:
         self._model, self._linear, self._violations, self._level = model, linear, violations, level
         self.steps = [] if past is None else list(past.history)
         self._other_iterations = 0 if past is None else past.linear_iterations
-        self._equation_solvers = (
-            model.equation_solver.groups if isinstance(model, ControlModel) else ()
+        self._equation_inverses = (
+            model.equation_inverse.parts if isinstance(model, ControlModel) else ()
         )
         self.converged = False
         self.failure: Exception | None = None
@@ -55,7 +56,9 @@ class History:
         return self._krylov_iterations() + self._other_iterations
 
     def _krylov_iterations(self) -> int:
-        return self._linear.iterations + sum(solver.iterations for solver in self._equation_solvers)
+        return self._linear.iterations + sum(
+            solver.iterations for solver in self._equation_inverses
+        )
 
     def solve(
         self,
@@ -90,7 +93,7 @@ class History:
                         raise Stalled(f"max_iterations = {limit} is reached{advice}")
                     if report.is_step:
                         between_steps()
-        except FAILURES as error:
+        except Failure as error:
             self.failure = error.with_traceback(None)
         except ArithmeticError:  # Only on numbers that all ranks share, since arrays do not raise.
             self.failure = Stalled("the iterates overflowed")
@@ -115,7 +118,7 @@ class History:
 
     def _solver_name(self, report: Report) -> str:
         if report.is_reduced:
-            return self._equation_solvers[-1].name
+            return self._equation_inverses[-1].name
         return "lsqr" if report.own_iterations else self._linear.name
 
     def _record(self, report: Report) -> None:

@@ -42,7 +42,6 @@ class Options(MethodOptions):
     checkpoint_interval: float = 120.0
     time_limit: float | None = None
     petsc_options: Mapping[str, Any] | None = None
-    petsc_options_prefix: str = "pdeopt_"
     jit_options: Mapping[str, Any] | None = None
     form_compiler_options: Mapping[str, Any] | None = None
 

@@ -10,6 +10,7 @@ from pdeopt.convex.sets import Interval
 from pdeopt.discretization.constraints.pointwise import DiscreteConstraint
 from pdeopt.discretization.discrete import DiscreteModel, DiscreteProblem
 from pdeopt.discretization.spaces import numbering
+from pdeopt.discretization.transient.trajectory import holding
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.linalg.blocks import BlockVector
 from pdeopt.model.constants import ConstantControl
@@ -32,7 +33,7 @@ def make_result(
     x, restart = report.iterate.x, report.restart or report.iterate
     if converged:
         # Within the tolerance a control may lie just beyond its bounds, which users expect to hold.
-        x = model.null_space.normalized(clipped(model.constraints, x))
+        x = model.kernel.normalized(clipped(model.constraints, x))
     multipliers = (report.iterate if converged else restart).multipliers
     figures = {
         "objective": model.accurate_objective(x),
@@ -80,7 +81,7 @@ def _densities(
     discrete: DiscreteProblem, multipliers: Mapping[str, Array]
 ) -> dict[str, fem.Function]:
     return {
-        s.rows.name: s.holding(s.space, multipliers[s.rows.name] / s.rows.weights)
+        s.rows.name: holding(s.space, multipliers[s.rows.name] / s.rows.weights, s.times)
         for s in discrete.constraints.sampled
         if s.rows.name in multipliers
     }
@@ -95,9 +96,9 @@ def _unknown_fields(unknowns: Unknowns, x: BlockVector) -> dict[str, Field]:
     unknowns.write(x)
     fields = {}
     for name, copy in unknowns.copies(x).items():
-        support = unknowns.support(name) if name in unknowns.controls else None
+        support = unknowns.step.support(name) if name in unknowns.controls else None
         fields[name] = Field(
-            name.replace(" ", "_"), name, copy, support, unknowns.is_on_facets(name)
+            name.replace(" ", "_"), name, copy, support, unknowns.step.is_on_facets(name)
         )
     return fields
 

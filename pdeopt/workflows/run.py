@@ -10,10 +10,9 @@ from pdeopt.discretization.blocks import is_state_bound
 from pdeopt.discretization.discrete import DiscreteModel, DiscreteProblem
 from pdeopt.discretization.systems.control import ControlSystem
 from pdeopt.discretization.systems.equilibrated import equilibrated
-from pdeopt.discretization.transient.discrete import discretize
 from pdeopt.domain.domain import cell_count, refinements_of
 from pdeopt.errors import ProblemError
-from pdeopt.linalg.solver import LinearSolver
+from pdeopt.linalg.inverses.inverse import Inverse
 from pdeopt.model.problem import Problem, is_linear_quadratic
 from pdeopt.output.result import Result, details_of
 from pdeopt.solvers.descent.quadratic import with_affine_constraints
@@ -56,14 +55,14 @@ def run(problem: Problem, options: Options, job: Job, info: LevelInfo) -> Solved
 
 def _run(problem: Problem, options: Options, job: Job, info: LevelInfo) -> Solved:
     began = time.perf_counter()
-    discrete = discretize(problem, options, job.transfers)
+    discrete = DiscreteProblem(problem, options, job.transfers)
     checkpointer = Checkpointer(job, info, discrete, options)
     past = checkpointer.found
     options = options if past is None else _resuming(options, past)
     start = first_iterate(discrete, options.start)
     model = discrete.model_at(start.x)
     checkpointer.identify(model)
-    linear = discrete.linear_solver()
+    linear = discrete.newton_inverse(model)
     tolerance, assembled = _tolerance(model, options), time.perf_counter()
     if past is not None:
         if _is_still_solved(past, model, start, linear, options):
@@ -101,7 +100,7 @@ def _resuming(options: Options, past: Result) -> Options:
 
 
 def _is_still_solved(
-    past: Result, model: DiscreteModel, start: Iterate, linear: LinearSolver, options: Options
+    past: Result, model: DiscreteModel, start: Iterate, linear: Inverse, options: Options
 ) -> bool:
     """Whether a checkpoint solves this problem. Its stored claim to be solved is not trusted."""
     tolerance = _tolerance(model, options)
@@ -151,7 +150,7 @@ def first_iterate(discrete: DiscreteProblem, start: str | Result | None) -> Iter
 
 
 def _begin(
-    model: DiscreteModel, start: Iterate, linear: LinearSolver, tolerance: float, options: Options
+    model: DiscreteModel, start: Iterate, linear: Inverse, tolerance: float, options: Options
 ) -> Reports:
     """Prepare the start, and run the methods in units of their own."""
     start = _with_state(model, options, start)
@@ -181,7 +180,7 @@ def _with_state(model: DiscreteModel, options: Options, start: Iterate) -> Itera
     return start if may_search and starts.is_wild(model, x, start.x) else Iterate(x)
 
 
-def _with_adjoint(model: Model, linear: LinearSolver, options: Options, start: Iterate) -> Iterate:
+def _with_adjoint(model: Model, linear: Inverse, options: Options, start: Iterate) -> Iterate:
     """The start with the state and the adjoint that belong to it, unless a method finds those."""
     needs_balance = isinstance(model, ControlModel) and model.needs_balance
     if isinstance(options.start, Result) or needs_balance:

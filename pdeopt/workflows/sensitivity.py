@@ -18,7 +18,7 @@ from pdeopt.discretization.systems.control import ControlSystem
 from pdeopt.discretization.systems.equilibrated import equilibrated
 from pdeopt.errors import ConvergenceError, ProblemError, warn
 from pdeopt.linalg.blocks import BlockVector
-from pdeopt.linalg.solver import LinearSolveError
+from pdeopt.linalg.failures import LinearSolveError
 from pdeopt.model.expressions import expanded
 from pdeopt.model.problem import Problem, may_contain
 from pdeopt.model.validation import as_tuple
@@ -79,9 +79,9 @@ def sensitivity(
     discretize = partial(DiscreteProblem, problem, settings, Transfers())
     with solving(problem.domain.mesh.comm, settings):
         discrete = discretize()
-        with discrete.unknowns.preserved():
-            linear = discrete.linear_solver()
+        with discrete.unknowns.step.preserved():
             whole, found = _solution(discrete, result)
+            linear = discrete.newton_inverse(whole)
             system, scaling = equilibrated(whole, found.x)
             solution = scaling.scaled_iterate(found)
             if examine(system, solution, linear, _STALE).error > _STALE:
@@ -182,8 +182,8 @@ def _explicit_rate(
 
     unknowns.write(x)
     rate = 0.0
-    if constant in unknowns.objective.constants():
-        rate += unknowns.assembler.scalar(rate_of(unknowns.objective))
+    if constant in unknowns.step.objective.constants():
+        rate += unknowns.assembler.scalar(rate_of(unknowns.step.objective))
     for misfit in model.misfits if isinstance(model, ControlSystem) else ():
         if constant in extract_constants(misfit.expression):
             change = misfit.sampled(rate_of(expanded(misfit.expression)), {}).value(x)

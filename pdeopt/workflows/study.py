@@ -16,7 +16,6 @@ from pdeopt.discretization.spaces import numbering
 from pdeopt.discretization.spaces.transfer import Transfers
 from pdeopt.discretization.transient.norms import errors_in_time
 from pdeopt.discretization.transient.trajectory import Trajectory, carried
-from pdeopt.discretization.transient.unknowns import TransientUnknowns
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.domain.domain import Domain, cell_count
 from pdeopt.errors import ProblemError
@@ -134,8 +133,7 @@ class _Errors:
         self.domain, self._result = result.problem.domain, result
         mesh, self._functions = self.domain.mesh, details_of(result).functions
         self._assembler = Assembler(mesh, options.jit_options, options.form_compiler_options)
-        unknowns = Unknowns if result.problem.time is None else TransientUnknowns
-        self._measures = unknowns(result.problem, self._assembler).measures
+        self._measures = Unknowns(result.problem, self._assembler).step.measures
         volume = self._assembler.scalar(1 * self.domain.dx) / cell_count(mesh)
         self.width = (volume / basix.cell.volume(mesh.basix_cell())) ** (1 / mesh.topology.dim)
 

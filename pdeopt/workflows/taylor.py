@@ -5,12 +5,12 @@ from typing import Unpack
 
 import numpy as np
 
+from pdeopt.discretization.discrete import DiscreteProblem
 from pdeopt.discretization.spaces.transfer import Transfers
 from pdeopt.discretization.systems.control import ControlSystem
-from pdeopt.discretization.transient.discrete import discretize
 from pdeopt.errors import ConvergenceError, ProblemError
 from pdeopt.linalg.blocks import BlockVector
-from pdeopt.linalg.solver import LinearSolveError
+from pdeopt.linalg.failures import LinearSolveError
 from pdeopt.model.problem import Problem
 from pdeopt.parallel import largest, total
 from pdeopt.solvers.constraint import l1_cost
@@ -79,8 +79,8 @@ def check_derivatives(problem: Problem, **options: Unpack[DiscreteKeywords]) -> 
     with solving(communicator_of(problem), settings):
         if problem.control is None:
             raise ProblemError("check_derivatives needs a problem with a control.")
-        discrete = discretize(problem, settings, Transfers())
-        with discrete.unknowns.preserved():
+        discrete = DiscreteProblem(problem, settings, Transfers())
+        with discrete.unknowns.step.preserved():
             x = discrete.carry_over(discrete.unknowns.primal, {}).x
             x = clipped(discrete.constraints.enforced, x)
             model = discrete.model_at(x)
@@ -91,7 +91,9 @@ def check_derivatives(problem: Problem, **options: Unpack[DiscreteKeywords]) -> 
                     "one leaves a constant or a rigid motion free. Hold that by a Dirichlet "
                     "condition for the check."
                 )
-            newton = Newton(System(model, (), model.controls), discrete.linear_solver(), _ACCURACY)
+            newton = Newton(
+                System(model, (), model.controls), discrete.newton_inverse(model), _ACCURACY
+            )
             try:
                 x = feasible_start(model, model.with_state_guessed(x))
                 model.check_objective(x)

@@ -20,13 +20,13 @@ SWEEPS = {
 }
 # The first that matches a frame names the part that a call belongs to.
 PARTS = {
-    "linear solve": ("linalg.solver.solve", "linalg.iterative.solve", "linalg.direct.solve"),
+    "linear solve": ("linalg.inverses.",),
     "clean-up": ("linalg.lifetime.",),
     "refinement": ("domain.", "workflows.adaptive._marked"),
     "estimate": ("workflows.adaptive._indicators",),
     "level": ("",),
 }
-SET_UP = ("linalg.iterative.prepare", "linalg.direct.prepare")
+SET_UP = ("linalg.inverses.krylov.prepare", "linalg.inverses.factors.prepare")
 
 
 def part_of(frames):

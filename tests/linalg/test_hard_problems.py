@@ -8,7 +8,7 @@ import scipy.sparse
 from mpi4py import MPI
 
 import pdeopt
-from pdeopt.linalg.mumps import Factorization
+from pdeopt.linalg.factorization.mumps import Factorization, FactorSettings
 from pdeopt.linalg.sparse import Sparse
 from testbed.convex.cases import CASES, square
 from testbed.convex.family import member
@@ -82,11 +82,11 @@ def test_the_cycle_carries_a_gradient_bound_along_most_of_the_path():
 def test_a_factorization_gives_up_pivots_on_the_diagonal_if_they_are_unstable():
     size, random = 40, np.random.default_rng(0)
     block = random.normal(size=(size, size))
-    factors = Factorization("unstable_", 2, configurable=False, is_elliptic=True, is_reused=False)
+    factors = Factorization(FactorSettings("unstable_", 2, is_elliptic=True))
     # The later matrices have the first one's pattern, and so inherit its analysis.
     for diagonal in (100.0, 10.0, 1e-7, 1e-14):
         np.fill_diagonal(block, diagonal)
-        factors.factor(Sparse.local(MPI.COMM_WORLD, scipy.sparse.csr_array(block)))
+        factors.factor(Sparse.local(MPI.COMM_WORLD, scipy.sparse.csr_array(block)), np.ones(size))
         for matrix, transposed in ((block, False), (block.T, True)):
-            solution = factors.solve(matrix.sum(axis=1), np.ones(size), transposed=transposed)
+            solution = factors.solve(matrix.sum(axis=1), transposed=transposed)
             assert solution == pytest.approx(1.0, abs=1e-10)

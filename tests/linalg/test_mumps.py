@@ -3,7 +3,7 @@
 import pytest
 
 import pdeopt
-from pdeopt.linalg import mumps
+from pdeopt.linalg.factorization import mumps
 from testbed.oracle import conic_optimum
 from testbed.ranks import on_one_rank
 from tests.helpers import poisson

@@ -1,5 +1,6 @@
 """The linear solvers of problems in time: the cycle, the runs over the steps, and products."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,7 +11,8 @@ from ufl import grad, inner
 
 import pdeopt
 from pdeopt import Dirichlet, Problem, Time
-from pdeopt.linalg.space_time import choice, matrix, products, stepping
+from pdeopt.linalg import choice
+from pdeopt.linalg.space_time import matrix, products
 from pdeopt.linalg.sparse import Sparse
 from testbed import heat
 from testbed.ranks import owned
@@ -32,7 +34,7 @@ pytestmark = pytest.mark.two_ranks
     ],
 )
 def test_the_solvers_for_large_problems_find_it_too(name, method, monkeypatch):
-    monkeypatch.setattr(choice, "_COARSEST", 10)
+    monkeypatch.setattr(choice, "COARSEST_IN_TIME", 10)
     monkeypatch.setattr(matrix, "_SMALL", 0)
     case = CASES[name]
     problem = stated(case, EULER, pdeopt.unit_square(time_cases.CELLS // 2).refine())
@@ -98,7 +100,8 @@ def test_the_cycle_serves_where_a_wind_outweighs_diffusion():
 
 @pytest.mark.slow
 def test_steps_may_share_their_neighbours_factors(monkeypatch):
-    monkeypatch.setitem(stepping._KEPT_UNKNOWNS, 2, 2 * (time_cases.CELLS + 1) ** 2)
+    limits = replace(choice.LIMITS[2], kept=2 * (time_cases.CELLS + 1) ** 2)
+    monkeypatch.setitem(choice.LIMITS, 2, limits)
     case = CASES["coefficient"]
     assert pdeopt.solve(stated(case, EULER)).objective == pytest.approx(optimum(case, EULER), 1e-8)
 

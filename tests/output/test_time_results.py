@@ -13,7 +13,7 @@ from dolfinx import fem
 import pdeopt
 from pdeopt import Bounds, IntegralBounds, Measurements, Problem, ProblemError, Time
 from pdeopt.domain import balancing
-from pdeopt.linalg.space_time import choice
+from pdeopt.linalg import choice
 from testbed.ranks import owned
 from tests.helpers import COMM, STORED, highest, integrate, unknowns
 from tests.runtime.test_many_ranks import imbalance, lopsided
@@ -114,7 +114,7 @@ def test_a_nested_solve_is_rebalanced_and_resumed(name, shared_path, monkeypatch
             raise InterruptedError
 
     monkeypatch.setattr(balancing, "_LEAST_CELLS", 1)
-    monkeypatch.setattr(choice, "_COARSEST", 10)
+    monkeypatch.setattr(choice, "COARSEST_IN_TIME", 10)
     case, seen = CASES[name], []
     options = {"checkpoint": shared_path, "checkpoint_interval": 0, "linear_solver": "multigrid"}
     solve = partial(pdeopt.solve_nested, partial(stated, case, EULER), refinements=1, **options)

@@ -17,9 +17,9 @@ from pdeopt import parallel
 from pdeopt.domain import balancing
 from pdeopt.domain.building import build_mesh
 from pdeopt.domain.domain import cell_count, owned_cell_count, refinements_of
-from pdeopt.linalg.gathering import Gathered
-from pdeopt.linalg.mumps import Factorization
-from pdeopt.linalg.solver import LinearSolveError
+from pdeopt.linalg.factorization.gathering import Gathered
+from pdeopt.linalg.factorization.mumps import Factorization, FactorSettings
+from pdeopt.linalg.failures import LinearSolveError
 from pdeopt.linalg.sparse import Sparse
 from problems import distributed_control, initial_state
 from testbed.messages.figures import measured
@@ -156,9 +156,9 @@ def test_an_adaptive_solve_is_rebalanced():
 def test_small_matrices_are_factored_by_one_rank(solver, monkeypatch):
     factor, ranks = Factorization.factor, set()
 
-    def noting(self, matrix):
+    def noting(self, matrix, weights):
         ranks.add(matrix.comm.size)
-        factor(self, matrix)
+        factor(self, matrix, weights)
 
     def optimum(comm):
         return conic_optimum(distributed_control.build(pdeopt.unit_square(8, comm=comm))).objective
@@ -171,10 +171,12 @@ def test_small_matrices_are_factored_by_one_rank(solver, monkeypatch):
 
 
 def test_all_ranks_learn_that_a_gathered_matrix_is_singular():
-    plain = {"configurable": False, "is_elliptic": False, "is_reused": False}
     matrix = Sparse.local(COMM, scipy.sparse.csr_array(np.ones((2, 2))))
+    factors = Gathered(FactorSettings("test_", 2))
     with pytest.raises(LinearSolveError, match="singular"):
-        Gathered(Factorization("test_", 2, **plain)).factor(matrix)
+        factors.factor(matrix, np.ones(2))
+    with pytest.raises(LinearSolveError, match="broke down"):
+        factors.solve(np.ones(2), transposed=False)
 
 
 def test_sums_and_maxima_share_a_reduction():

@@ -110,7 +110,7 @@ def test_metis_is_chosen_only_while_no_thread_can_get_sigterm(threads):
 import pdeopt, numpy, pathlib, threading
 pdeopt.signals._THREADS = pathlib.Path({threads!r})
 numpy.ones((600, 600)) @ numpy.ones((600, 600))
-from pdeopt.linalg.mumps import _METIS, _nested_dissection
+from pdeopt.linalg.factorization.mumps import _METIS, _nested_dissection
 from pdeopt.signals import deferring_sigterm
 guarded = deferring_sigterm()(_nested_dissection)
 assert guarded() == _METIS and _nested_dissection() != _METIS

@@ -11,7 +11,8 @@ import ufl
 import pdeopt
 from pdeopt.convex.sets import Interval
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
-from pdeopt.linalg.iterative import Iterative
+from pdeopt.linalg.inverses.inverse import Inverse
+from pdeopt.linalg.inverses.krylov import Krylov
 from pdeopt.linalg.matrix_free import MatrixFree
 from pdeopt.linalg.sparse import Diagonal
 from pdeopt.solvers.constraint import Constraint, Enforcement
@@ -119,22 +120,26 @@ class Cascade:
         return COMM.allreduce(misfit @ misfit + ALPHA * x["u"] @ x["u"]) / 2
 
 
-def by_columns(reduced):
+class ByColumns(Inverse):
     """A preconditioner that only applies the matrix: it inverts each rate's own small system."""
-    layout = BlockVector({name: np.zeros(len(free)) for name, free in reduced.free.items()})
 
-    def by_rate(x):
-        return np.hstack([x[name].reshape(-1, STEPS) for name in layout])
+    def prepare(self, system):
+        self._names = list(system.free)
+        self._free = free = self._by_rate(system.free)
+        units = np.eye(free.shape[1])
+        columns = [self._by_rate(system.matrix @ self._by_block(e * free)) * free for e in units]
+        self._inverses = np.linalg.inv(np.stack(columns, axis=2) + ~free[:, :, None] * units)
 
-    def by_block(rows):
-        parts = np.hsplit(rows, len(layout))
-        return BlockVector({name: part.ravel() for name, part in zip(layout, parts, strict=True)})
+    def solve(self, rhs):
+        rows = self._by_rate(rhs) * self._free
+        return self._by_block(np.einsum("kij,kj->ki", self._inverses, rows))
 
-    free = by_rate(reduced.free)
-    units = np.eye(free.shape[1])
-    columns = [by_rate(reduced.matrix @ by_block(unit * free)) * free for unit in units]
-    inverses = np.linalg.inv(np.stack(columns, axis=2) + ~free[:, :, None] * units)
-    return lambda rhs: by_block(np.einsum("kij,kj->ki", inverses, by_rate(rhs) * free))
+    def _by_rate(self, x):
+        return np.hstack([x[name].reshape(-1, STEPS) for name in self._names])
+
+    def _by_block(self, rows):
+        parts = (part.ravel() for part in np.hsplit(rows, len(self._names)))
+        return BlockVector(zip(self._names, parts, strict=True))
 
 
 def cascade_optimum(state_bound):
@@ -160,7 +165,7 @@ def cascade_optimum(state_bound):
 @pytest.mark.parametrize("method", ["strategy", "interior points"])
 def test_a_state_of_two_trajectories_needs_no_matrix(state_bound, method):
     model = Cascade(state_bound)
-    problem = (model, Iterate(model.zero), Iterative("gmres", by_columns, 50, "cascade_"), 1e-9)
+    problem = (model, Iterate(model.zero), Krylov(ByColumns(), 50, "cascade_"), 1e-9)
     if method == "strategy":
         *_, report = solve_model(*problem, MethodOptions())
     else:

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from ufl import grad, inner
 
 import pdeopt
-from pdeopt.linalg.direct import Direct
+from pdeopt.linalg.inverses.factors import Factors
 from problems import obstacle
 from testbed import published
 from testbed.oracle import conic_optimum
@@ -212,7 +212,7 @@ def test_least_squares_lets_go_of_its_factorizations():
     def alive():
         gc.collect()
         PETSc.garbage_cleanup(problem.domain.mesh.comm)
-        return sum(type(thing) is Direct for thing in gc.get_objects())
+        return sum(type(thing) is Factors for thing in gc.get_objects())
 
     problem = published.kanzow_petra_problem("4.1", 15)
     before = alive()

@@ -70,7 +70,7 @@ def indicators(
         rich = spaces[name]
         assert rich is not None
         test = ufl.TestFunction(rich)
-        residual = derivative_of(lagrangian, p if unknowns.equations else y, test)
+        residual = derivative_of(lagrangian, p if unknowns.step.equations else y, test)
         operator = derivative_of(residual, y, ufl.TrialFunction(rich))
         if operator.empty():  # As for a pressure, whose error shows in the other equation.
             continue
@@ -108,9 +108,9 @@ def _lagrangian_terms(
 ) -> Iterator[ufl.Form]:
     """All but the bounds on a control, whose multiplier would cancel its residual."""
     problem, unknowns = discrete.problem, discrete.unknowns
-    yield unknowns.objective
-    if unknowns.equations:
-        yield tested_with_adjoint(problem, unknowns.equations)
+    yield unknowns.step.objective
+    if unknowns.step.equations:
+        yield tested_with_adjoint(problem, unknowns.step.equations)
     for control, weight, measures in _l1_terms(discrete):
         yield sum(weight * abs(u) * m for u in scalars_of(control) for m in measures)
     constraints = zip(problem.constraints, discrete.constraints.sampled, multipliers, strict=True)
@@ -124,7 +124,7 @@ def _lagrangian_terms(
         measure = problem.domain.ds if sampled.on_facets else problem.domain.dx
         if not contains(value, states_of(problem)) and discrete.constraints.is_boxed(sampled):
             continue
-        if unknowns.equations and not unknowns.controls:  # The equation has no energy.
+        if unknowns.step.equations and not unknowns.controls:  # The equation has no energy.
             value = expanded(ufl.derivative(value, *states_of(problem), *adjoints_of(problem)))
         yield prepared(problem, ufl.inner(density, value) * measure)
 
@@ -132,7 +132,7 @@ def _lagrangian_terms(
 def _l1_terms(discrete: DiscreteProblem) -> Iterator[tuple[fem.Function, Any, list[ufl.Measure]]]:
     unknowns, weights = discrete.unknowns, sparsities_of(discrete.problem)
     for (name, control), given in zip(unknowns.controls.items(), weights, strict=True):
-        measures = unknowns.measures[name]
+        measures = unknowns.step.measures[name]
         everywhere = [measure for measure in measures if measure.subdomain_id() == "everywhere"]
         if weight := uniform_value(as_expression(given, "sparsity")).item():
             yield (
@@ -148,7 +148,7 @@ def _of_control(
     """What the control's space misses of the gradient, where no bound holds it."""
     unknowns, control = discrete.unknowns, discrete.unknowns.controls[name]
     rich = _richer(control.function_space)
-    if rich is None or name in unknowns.dirichlet_controls:
+    if rich is None or name in unknowns.step.dirichlet_controls:
         return 0.0
     residual = derivative_of(lagrangian, control, ufl.TestFunction(rich))
     operator = derivative_of(residual, control, ufl.TrialFunction(rich))

@@ -1,17 +1,23 @@
 """All constraints of a problem, each with the best way to enforce it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from pdeopt.convex.sets import ActiveSet, Interval
-from pdeopt.discretization.constraints.pointwise import DiscreteConstraint, without_fixed_rows
+from pdeopt.discretization.constraints.integral import sample_integral
+from pdeopt.discretization.constraints.pointwise import (
+    DiscreteConstraint,
+    sample_pointwise,
+    without_fixed_rows,
+)
 from pdeopt.discretization.forms.masses import basis_integrals
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.sparse import Diagonal
+from pdeopt.model.conditions import IntegralBounds
 from pdeopt.model.expressions import as_expression, uniform_value
 from pdeopt.model.problem import Problem, sparsities_of
 from pdeopt.parallel import Array, Indices, Mask, count, mean
@@ -35,22 +41,17 @@ class Constraints:
     which also carries the L1 cost. A control's dof can serve one exact constraint only, so mixed
     bounds are exact if no box has claimed their dofs.
 
-    Args:
-        sample: Discretizes a constraint under a name.
-
     Attributes:
         sampled: The user's constraints, in their order.
         enforced: What the solver enforces in their place.
     """
 
-    def __init__(
-        self, problem: Problem, unknowns: Unknowns, sample: Callable[[Any, str], DiscreteConstraint]
-    ) -> None:
+    def __init__(self, unknowns: Unknowns) -> None:
         self.sampled = [
-            without_fixed_rows(sample(c, f"constraints[{k}] ({type(c).__name__})"), unknowns)
-            for k, c in enumerate(problem.constraints)
+            _sampled(source, f"constraints[{k}] ({type(source).__name__})", unknowns)
+            for k, source in enumerate(unknowns.problem.constraints)
         ]
-        self._l1_weights = _l1_weights(problem, unknowns)
+        self._l1_weights = _l1_weights(unknowns.problem, unknowns)
         self._unknowns = unknowns
         self._boxes = {block: self._unbounded(block) for block in self._l1_weights}
         self._boxed: dict[str, tuple[_OwnDofs, Mask, Mask]] = {}
@@ -99,7 +100,7 @@ class Constraints:
         lower[own.dofs] = np.maximum(lower[own.dofs], np.minimum(*ends))
         upper[own.dofs] = np.minimum(upper[own.dofs], np.maximum(*ends))
         if own.block in self._boxes and count(sampled.rows.comm, lower > upper):
-            _check_crossing(sampled, own, lower, upper)
+            _check_crossing(sampled, own, lower, upper, self._unknowns)
             lower = np.minimum(lower, upper)
         tighter = (lower > box.lower, upper < box.upper)
         for other, *masks in self._boxed.values():
@@ -129,13 +130,21 @@ class Constraints:
         )
 
 
-def _check_crossing(sampled: DiscreteConstraint, own: _OwnDofs, lower: Array, upper: Array) -> None:
+def _sampled(source: Any, name: str, unknowns: Unknowns) -> DiscreteConstraint:
+    if isinstance(source, IntegralBounds):
+        return without_fixed_rows(sample_integral(source, name, unknowns), unknowns)
+    return without_fixed_rows(sample_pointwise(source, name, unknowns), unknowns)
+
+
+def _check_crossing(
+    sampled: DiscreteConstraint, own: _OwnDofs, lower: Array, upper: Array, unknowns: Unknowns
+) -> None:
     """Raise if a box's bounds cross by more than rounding. Collective."""
     excess = lower - upper - 1e-12 * np.minimum(abs(lower), abs(upper))
     crossing = np.zeros(len(sampled.rows.weights))
     crossing[own.rows] = excess[own.dofs]
     if count(sampled.rows.comm, crossing > 0):
-        amount, place = sampled.worst(crossing)
+        amount, place = sampled.worst(crossing, unknowns)
         raise ProblemError(
             f"The bounds on the {own.block} are crossed: with {sampled.rows.name}, the "
             f"lower bound exceeds the upper bound by {amount:.3g} at {place}."
@@ -154,9 +163,9 @@ def _l1_weights(problem: Problem, unknowns: Unknowns) -> dict[str, Array]:
         value = uniform_value(weight).item()
         if not 0 <= value < np.inf:
             raise ProblemError(f"sparsity must be zero or a positive number, not {value}.")
-        weights = basis_integrals(unknowns.assembler, control, unknowns.forms)
-        if name in unknowns.dirichlet_controls:
-            on_boundary = basis_integrals(unknowns.assembler, control, unknowns.boundary_forms)
+        weights = basis_integrals(unknowns.assembler, control, unknowns.step.forms)
+        if name in unknowns.step.dirichlet_controls:
+            on_boundary = basis_integrals(unknowns.assembler, control, unknowns.step.boundary_forms)
             weights = np.where(weights != 0, weights, on_boundary)
         weights, mass = unknowns.integration_weights(name, weights), unknowns.masses[name]
         is_high = (control.ufl_element().embedded_superdegree or 0) > 1

@@ -10,7 +10,7 @@ from ufl.algorithms import extract_type
 from pdeopt.discretization.boundary import boundary_measure
 from pdeopt.discretization.forms.masses import nodal_rule
 from pdeopt.discretization.spaces import numbering
-from pdeopt.discretization.unknowns import Unknowns
+from pdeopt.discretization.step import StepUnknowns
 from pdeopt.errors import ProblemError
 from pdeopt.model.conditions import Where
 from pdeopt.model.expressions import contains
@@ -22,7 +22,7 @@ def has_normal(expression: Any) -> bool:
     return bool(extract_type(expression, ufl.FacetNormal))
 
 
-def with_nodal_normal(expression: Any, name: str, on: Where, unknowns: Unknowns) -> Any:
+def with_nodal_normal(expression: Any, name: str, on: Where, unknowns: StepUnknowns) -> Any:
     """The expression with the mean normal of the selected facets around each node. Collective.
 
     One bound for each facet would hold a node of a curved boundary in two directions.

@@ -1,20 +1,24 @@
 """One of the user's pointwise constraints, sampled at its points."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
-from pdeopt.convex.sets import Interval
+from pdeopt.convex.sets import ConvexSet, Interval
 from pdeopt.discretization.boundary import boundary_measure
 from pdeopt.discretization.constraints import value_spaces
 from pdeopt.discretization.constraints.admissible import ROUNDING, admissible_set, bound_rounding
 from pdeopt.discretization.constraints.normals import has_normal, with_nodal_normal
 from pdeopt.discretization.constraints.points import ConstraintPoints
+from pdeopt.discretization.repetition import StepMaps
 from pdeopt.discretization.spaces import numbering
-from pdeopt.discretization.spaces.regions import locate_largest, select, select_boundary
+from pdeopt.discretization.spaces.regions import select, select_boundary
+from pdeopt.discretization.step import StepUnknowns
+from pdeopt.discretization.transient.trajectory import holding
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.errors import ProblemError, warn
 from pdeopt.linalg.sparse import Diagonal, Sparse
@@ -31,37 +35,86 @@ from pdeopt.solvers.constraint import Constraint, Enforcement
 
 @dataclass(frozen=True)
 class DiscreteConstraint:
-    """A constraint's rows, one for each owned dof of a space, and the dofs where it holds."""
+    """A constraint's rows, one for each owned dof of a space, and the dofs where it holds.
+
+    Attributes:
+        times: If given, the rows hold one step after the other.
+    """
 
     space: fem.FunctionSpace
     selected: Mask
     rows: Constraint
     on_facets: bool
+    times: Array | None = None
 
-    def worst(self, amounts: Array) -> tuple[float, str]:
+    def worst(self, amounts: Array, unknowns: Unknowns) -> tuple[float, str]:
         """The largest of the amounts, one for each point, and its place. Collective."""
-        return locate_largest(self.space, np.repeat(amounts, self.rows.admissible.width))
+        steps = 1 if self.times is None else len(self.times)
+        amounts = np.repeat(amounts, self.rows.admissible.width)
+        return unknowns.locate_largest(self.space, amounts, steps)
 
     def function(self, values: Array) -> fem.Function:
         """A Function with these values, one for each point. Collective."""
         space = self.space
         if not isinstance(self.rows.admissible, Interval):
             space = value_spaces.scalar_twin(space)
-        return self.holding(space, values)
-
-    def holding(self, space: fem.FunctionSpace, values: Array) -> fem.Function:
-        """A Function in its space, or in that space's scalar twin. Collective."""
-        return numbering.write(fem.Function(space), values)
+        return holding(space, values, self.times)
 
 
-class Sampler:
+def sample_pointwise(
+    source: PointwiseConstraint, name: str, unknowns: Unknowns
+) -> DiscreteConstraint:
+    """Discretize the constraint in each step, or once if it never changes. Collective."""
+    axis, variables = unknowns.axis, list(unknowns.step.variables.values())
+    expression = with_parts_resolved(as_expression(source.expression, name), variables)
+    data = [as_expression(datum, name) for datum in source.data()]
+    steps = unknowns.steps_of(expression, *data)
+    axis.move_to(steps[0])
+    sampler = _Sampler(source, name, expression, unknowns.step)
+    if any(map(axis.varies, (expression, *data))):
+        samples = []
+        for step in steps:
+            with unknowns.at_step(step):
+                if axis.varies(expression):
+                    sampler.evaluate_expression()
+                samples.append(sampler.sample())
+    else:
+        samples = [sampler.sample()] * len(steps)
+
+    rows, repetition = [sample.rows for sample in samples], unknowns.repetition(steps)
+    names, maps = list(rows[0].gradient), [own.nonlinear for own in rows if own.nonlinear]
+    offsets = [own.offset for own in rows]
+    if not (maps or all(map(repetition.is_linear, names))):
+        # A rate in the first step contains the initial state.
+        offsets[0] = rows[0].value(next(repetition.each({}, names, lambda _, values: values)))
+    whole = replace(
+        rows[0],
+        gradient=repetition.derivative([own.gradient for own in rows]),
+        offset=np.concatenate(offsets),
+        admissible=_joined([own.admissible for own in rows]),
+        weights=np.tile(rows[0].weights * (axis.duration / len(steps)), len(steps)),
+        nonlinear=StepMaps(maps, names, repetition) if maps else None,
+    )
+    return replace(samples[0], rows=whole, times=axis.times_of(None) if steps[0] == 1 else None)
+
+
+def _joined(sets: Sequence[ConvexSet]) -> ConvexSet:
+    """The sets of all steps' points. A set's arrays have an entry or a row for each point."""
+    joined = copy(sets[0])
+    for key, value in vars(sets[0]).items():
+        if isinstance(value, np.ndarray) and len(sets) > 1:
+            vars(joined)[key] = np.concatenate([vars(own)[key] for own in sets])
+    return joined
+
+
+class _Sampler:
     """Discretizes a constraint at its points, for the data as they are now. All is collective."""
 
-    def __init__(self, source: PointwiseConstraint, name: str, unknowns: Unknowns) -> None:
-        self._source, self._name, primal = source, name, unknowns.variables
-        expression = as_expression(source.expression, name)
-        expression = with_parts_resolved(expression, list(primal.values()))
-        self._primal = those_in(expression, primal)
+    def __init__(
+        self, source: PointwiseConstraint, name: str, expression: Any, unknowns: StepUnknowns
+    ) -> None:
+        self._source, self._name = source, name
+        self._primal = those_in(expression, unknowns.variables)
         self._expression = with_nodal_normal(expression, name, source.on, unknowns)
         blocks = [block for block in self._primal if block in unknowns.primal]
         self._points, weights, self._on_facets = _place(
@@ -93,7 +146,11 @@ class Sampler:
 
 
 def _place(
-    source: PointwiseConstraint, name: str, expression: Any, blocks: list[str], unknowns: Unknowns
+    source: PointwiseConstraint,
+    name: str,
+    expression: Any,
+    blocks: list[str],
+    unknowns: StepUnknowns,
 ) -> tuple[ConstraintPoints, Array, bool]:
     """The points of a constraint on these blocks, their weights, and whether they lie on facets."""
     functions = unknowns.primal
@@ -140,7 +197,7 @@ def without_fixed_rows(sampled: DiscreteConstraint, unknowns: Unknowns) -> Discr
         bound_rounding(rows.comm, rows.admissible)
         + ROUNDING * largest(rows.comm, rows.value(unknowns.origin))
     ):
-        amount, place = sampled.worst(violation)
+        amount, place = sampled.worst(violation, unknowns)
         is_integral = rows.enforcement is Enforcement.BORDER
         where, remedy = ("", "Loosen it") if is_integral else (f" at {place}", "Limit it with on=")
         raise ProblemError(

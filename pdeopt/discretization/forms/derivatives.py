@@ -1,6 +1,6 @@
-"""The gradient and the Hessian of one functional of the unknowns."""
+"""The gradient and the Hessian of a form, summed over the steps in which it repeats."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from itertools import combinations_with_replacement, product
 from typing import Any
 
@@ -8,13 +8,12 @@ import ufl
 from dolfinx import fem
 
 from pdeopt.discretization.forms.assembly import Assembler
+from pdeopt.discretization.repetition import Key, Repetition
 from pdeopt.discretization.spaces import numbering
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.linalg.sparse import Sparse
 from pdeopt.model.expressions import at_zero, contains, degree_in, derivative_of, expanded, those_in
 from pdeopt.parallel import Array
-
-type Key = tuple[str, str]
 
 
 class Derivatives:
@@ -23,7 +22,8 @@ class Derivatives:
     All methods are collective, and may write their argument into the Functions.
 
     Args:
-        functions: The unknowns by block name, with the adjoints last.
+        functions: Those of one step by name, with the adjoints last.
+        repetition: Gives them their values in each step of the sum.
         row_weights: The functional sees the adjoints of these names times their weights.
 
     Attributes:
@@ -36,9 +36,11 @@ class Derivatives:
         form: ufl.Form,
         functions: Mapping[str, fem.Function],
         assembler: Assembler,
+        repetition: Repetition,
         row_weights: Mapping[str, Array] | None = None,
     ) -> None:
         self._form = form = expanded(form)
+        self.repetition, self._sources = repetition, repetition.sources
         self._assembler, self._row_weights = assembler, row_weights or {}
         self._functions = those_in(form, functions)
         unknowns = self._functions.values()
@@ -65,7 +67,7 @@ class Derivatives:
                     self._pairs.setdefault((row, column), []).append(pair)
         self._latest: dict[Any, tuple[BlockVector, Any]] = {}
         if self.is_quadratic:
-            zeros = [f for name, f in self._functions.items() if self._vanishes_at_zero(name)]
+            zeros = [f for name, f in self._functions.items() if repetition.is_linear(name)]
             self._value_at_zero = self._scalar(BlockVector(), at_zero(form, zeros))
             slopes = {name: at_zero(g, zeros) for name, g in self._gradients.items()}
             self._gradient_at_zero = BlockVector(
@@ -125,6 +127,32 @@ class Derivatives:
         """Whether that block of the Hessian is the same everywhere."""
         return not any(contains(form, self._functions.values()) for form in self._forms_of(key))
 
+    def step_forms(
+        self, row: str, columns: Collection[str]
+    ) -> tuple[ufl.Form, dict[str, ufl.Form]]:
+        """The derivative by one Function, and those of its own by others that are not zero."""
+        seconds = {n: self._hessians[row, n] for n in columns if (row, n) in self._hessians}
+        return self._gradients[row], seconds
+
+    def step_values(self, x: BlockVector) -> list[float]:
+        """The terms of the sum."""
+        return list(self._each(x, self._form, self._assembler.scalar))
+
+    def step_gradients(self, x: BlockVector) -> dict[str, list[Array]]:
+        """Each term's derivatives by the Functions."""
+        return {name: list(self._vectors(x, name, g)) for name, g in self._gradients.items()}
+
+    def weighted_hessian(self, x: BlockVector, weights: Array) -> BlockMatrix:
+        """The Hessian of the sum with these factors on its terms."""
+        steps = [BlockMatrix() for _ in weights]
+        for (row, column), form in self._hessians.items():
+            blocks = self._each(x, form, self._assembler.matrix)
+            for step, block, weight in zip(steps, blocks, weights, strict=True):
+                if weight:
+                    step[row, column] = block.times(weight)
+                    step[column, row] = step[row, column].T
+        return self.repetition.hessian(steps)
+
     def _first_derivative(self, x: BlockVector, name: str) -> Array:
         def assemble(at: BlockVector) -> Array:
             return self._weighted(name, self._vector(at, name, self._gradients))
@@ -161,27 +189,34 @@ class Derivatives:
         pairs = self._pairs.get(key, ())
         return [self._hessians[pair if pair in self._hessians else pair[::-1]] for pair in pairs]
 
-    # A sum over time steps replaces the rest.
-
-    def _sources(self, name: str) -> Collection[str]:
-        """The blocks of unknowns that the Function of this name takes its values from."""
-        return [name]
-
-    def _vanishes_at_zero(self, name: str) -> bool:
-        return True
-
     def _scalar(self, x: BlockVector, form: ufl.Form) -> float:
-        self._write(x)
-        return self._assembler.scalar(form)
+        return sum(self._each(x, form, self._assembler.scalar))
 
-    def _vector(self, x: BlockVector, name: str, forms: Mapping[str, ufl.Form]) -> Array:
-        self._write(x)
-        return self._assembler.vector(forms[name], self._functions[name].function_space)
+    def _vector(self, x: BlockVector, block: str, forms: Mapping[str, ufl.Form]) -> Array:
+        names = (name for name in forms if block in self._sources(name))
+        vectors = {name: self._vectors(x, name, forms[name]) for name in names}
+        return self.repetition.gradient(block, vectors)
 
     def _matrix(self, x: BlockVector, key: Key) -> Sparse:
-        self._write(x)
-        return self._assembler.matrix(self._hessians[key])
+        by_pair = {}
+        for pair, form in zip(self._pairs[key], self._forms_of(key), strict=True):
+            blocks = self._each(x, form, self._assembler.matrix)
+            by_pair[pair] = [block if pair in self._hessians else block.T for block in blocks]
+        return self.repetition.second_derivative(key, by_pair)
 
-    def _write(self, x: BlockVector) -> None:
-        for name, values in x.items():
-            numbering.write(self._functions[name], values)
+    def _vectors(self, x: BlockVector, name: str, form: ufl.Form) -> Iterator[Array]:
+        space = self._functions[name].function_space
+        return self._each(x, form, lambda form: self._assembler.vector(form, space))
+
+    def _each[T](
+        self, x: BlockVector, form: ufl.Form, assemble: Callable[[ufl.Form], T]
+    ) -> Iterator[T]:
+        """What `assemble` gives in each step. It runs only where something has changed."""
+
+        def task(_: int, values: BlockVector) -> T:
+            for name, part in values.items():
+                numbering.write(self._functions[name], part)
+            return assemble(form)
+
+        names = [name for name, f in self._functions.items() if f in form.coefficients()]
+        return self.repetition.each(x, names, task, form)

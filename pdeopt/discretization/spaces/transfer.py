@@ -1,7 +1,6 @@
 """Functions carried from a mesh to its refinements."""
 
 from collections.abc import Iterator
-from itertools import combinations
 from typing import Any
 
 import basix
@@ -13,10 +12,11 @@ from dolfinx.mesh import Mesh
 
 from pdeopt.discretization.spaces import elements, numbering
 from pdeopt.discretization.spaces.matching import Indexed, Matching, OtherMeshError
+from pdeopt.discretization.spaces.motions import constants_and_rotations
 from pdeopt.domain.domain import Domain, cell_count, refinements_of
 from pdeopt.domain.refinement import Refinement, unrefined
 from pdeopt.errors import ProblemError
-from pdeopt.linalg.multigrid.coarsening import Hierarchy
+from pdeopt.linalg.multigrid.prolongations import Hierarchy
 from pdeopt.linalg.sparse import Sparse
 from pdeopt.parallel import Array
 
@@ -43,10 +43,12 @@ class Transfers:
                 reached.append(coarse)
                 yield prolongation
 
-        dimension, components = space.mesh.topology.dim, space.dofmap.index_map_bs
-        return Hierarchy(
-            prolongations(), dimension, components, lambda: _rigid_motions(reached[-1])
-        )
+        def rigid_motions() -> list[Array]:
+            is_vector = tuple(space.value_shape) == (space.mesh.geometry.dim,)
+            is_nodal = all(numbering.components(space))
+            return constants_and_rotations(reached[-1]) if is_vector and is_nodal else []
+
+        return Hierarchy(prolongations(), space.dofmap.index_map_bs, rigid_motions)
 
     def carry(self, source: fem.Function, domain: Domain, space: fem.FunctionSpace) -> Array:
         """The owned values in `space` of a function on the domain or on a coarser level of it.
@@ -110,19 +112,6 @@ def _first_degree(space: fem.FunctionSpace) -> fem.FunctionSpace | None:
     if element.element_family != basix.ElementFamily.P and element not in ufl.H1:
         return None
     return fem.functionspace(space.mesh, ("Lagrange", 1, space.value_shape or None))
-
-
-def _rigid_motions(space: fem.FunctionSpace) -> list[Array]:
-    """The translations and rotations, if the space's functions may be displacements."""
-    dimension = space.mesh.geometry.dim
-    if tuple(space.value_shape) != (dimension,) or not all(numbering.components(space)):
-        return []
-    x = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local, :dimension]
-    axes = np.eye(dimension)
-    motions: list[Array] = [np.tile(axis, len(x)) for axis in axes]
-    for first, second in combinations(axes, 2):
-        motions.append((np.outer(x @ first, second) - np.outer(x @ second, first)).ravel())
-    return motions
 
 
 def _layout(element: elements.Description) -> Any:

@@ -18,7 +18,8 @@ def check_finite(
     faults = totals(unknowns.domain.mesh.comm, *(~np.isfinite(part) for part in residual.values()))
     for (name, values), is_faulty in zip(residual.items(), faults, strict=True):
         if is_faulty:
-            place = unknowns.place_of_largest(name, 1.0 * ~np.isfinite(values))
+            space, steps = unknowns.functions[name].function_space, unknowns.lengths[name]
+            _, place = unknowns.locate_largest(space, 1.0 * ~np.isfinite(values), steps)
             raise ProblemError(f"The {role} is NaN or infinite near {place}. {advice}")
     if not np.isfinite(value):
         raise ProblemError(f"The {role} is NaN or infinite. {advice}")

@@ -40,8 +40,8 @@ class ScaledSystem:
         self.is_affine, self.is_convex = system.is_affine, system.is_convex
         self.has_unique_state, self.needs_balance = system.has_unique_state, system.needs_balance
         self.has_coefficient_control = system.has_coefficient_control
-        self.equation_solver = system.equation_solver
-        self.cost_preconditioner = system.cost_preconditioner
+        self.equation_inverse = system.equation_inverse
+        self.cost_inverse = system.cost_inverse
         self.constraints = [scaling.constraint(constraint) for constraint in system.constraints]
         self._layout = system.layout
         first = system.first_point

@@ -9,12 +9,11 @@ from pdeopt.discretization.blocks import STATE
 from pdeopt.discretization.spaces import numbering
 from pdeopt.discretization.systems.diagnosis import check_finite
 from pdeopt.discretization.systems.field_units import FieldUnits
-from pdeopt.discretization.systems.null_space import NullSpace
+from pdeopt.discretization.systems.kernel import Kernel
 from pdeopt.discretization.unknowns import Unknowns
 from pdeopt.linalg.blocks import BlockMatrix, BlockVector
 from pdeopt.model.convexity import has_convex_quadratic_objective
 from pdeopt.model.expressions import degree_in, derivative_of
-from pdeopt.model.problem import Problem
 from pdeopt.parallel import Array, total
 from pdeopt.solvers.constraint import Constraint
 from pdeopt.solvers.scales.obstacle import ObstacleScales
@@ -27,27 +26,27 @@ class ObstacleSystem:
 
     def __init__(
         self,
-        problem: Problem,
         unknowns: Unknowns,
         constraints: Sequence[Constraint],
         x: BlockVector,
     ) -> None:
+        problem = unknowns.problem
         self.comm, self.fixed = problem.domain.mesh.comm, unknowns.fixed
         self.constraints, self.adjoints = constraints, dict[str, str]()
         self._assembler, self._state = unknowns.assembler, unknowns.states[STATE]
         y, space = self._state, self._state.function_space
         self.is_variational = problem.objective is not None
         if self.is_variational:
-            self._energy = unknowns.objective
+            self._energy = unknowns.step.objective
             self._form = derivative_of(self._energy, y, ufl.TestFunction(space))
         else:
-            self._form = unknowns.equations[0]
+            self._form = unknowns.step.equations[0]
         self._derivative = derivative_of(self._form, y, ufl.TrialFunction(space))
         self.is_affine = degree_in(self._form, [y]) <= 1
         self.is_convex = self.is_variational and has_convex_quadratic_objective(problem)
         self.fields = unknowns.fields()
 
-        self.null_space = NullSpace(unknowns, {STATE: STATE})
+        self.kernel = Kernel(unknowns, {STATE: STATE})
         self._row_factors: Array | None = None
         self._assemble_jacobian(x)
         if STATE in self.fields.splits and not (constraints or self.is_variational):
@@ -63,7 +62,7 @@ class ObstacleSystem:
         )
         role = "objective" if self.is_variational else "equation"
         check_finite(role, self._first[1], self._jacobian, self._first[2], unknowns)
-        self._anchor(unknowns, x)
+        self._pin(unknowns, x)
         load = total(self.comm, np.abs(self._first[1][STATE]))
         dimension = problem.domain.mesh.topology.dim
         self.scales = ObstacleScales(
@@ -80,7 +79,7 @@ class ObstacleSystem:
         return residual + self._jacobian @ (x - start)
 
     def jacobian(self, x: BlockVector) -> BlockMatrix:
-        """Its derivative."""
+        """F'(x), with pins where the equation leaves a motion free."""
         if not (self.is_affine or x.is_identical(self._point)):
             self._assemble_jacobian(x)
             self.scales = self.scales.of(self._jacobian)
@@ -104,17 +103,17 @@ class ObstacleSystem:
         """There are none to add."""
         return x
 
-    def _anchor(self, unknowns: Unknowns, x: BlockVector) -> None:
-        self.null_space.narrow(self._jacobian)
-        if self.null_space and not self.is_affine:
+    def _pin(self, unknowns: Unknowns, x: BlockVector) -> None:
+        self.kernel.narrow(self._jacobian)
+        if self.kernel and not self.is_affine:
             self._assemble_jacobian(unknowns.perturbed(x))
-            self.null_space.narrow(self._jacobian)
+            self.kernel.narrow(self._jacobian)
             self._assemble_jacobian(x)
-        if self.null_space:
+        if self.kernel:
             gradients = [constraint.linearized(x).bounded_rows() for constraint in self.constraints]
             # At a solution, the residual would be too small to measure an imbalance against.
-            self.null_space.anchor(self._jacobian, self.residual(unknowns.perturbed(x)), gradients)
-            self._regular_jacobian = self._jacobian + self.null_space.springs
+            self.kernel.pin(self._jacobian, self.residual(unknowns.perturbed(x)), gradients)
+            self._regular_jacobian = self._jacobian + self.kernel.newton_pins
 
     def _assemble_residual(self, x: BlockVector) -> BlockVector:
         space = numbering.write(self._state, x[STATE]).function_space
@@ -127,7 +126,7 @@ class ObstacleSystem:
         matrix, factors = self._assembler.matrix(self._derivative), self._row_factors
         matrix = matrix if factors is None else matrix.scaled(factors)
         self._jacobian = BlockMatrix({(STATE, STATE): matrix})
-        self._regular_jacobian = self._jacobian + self.null_space.springs
+        self._regular_jacobian = self._jacobian + self.kernel.newton_pins
 
     def _assemble_energy(self, x: BlockVector) -> float:
         numbering.write(self._state, x[STATE])

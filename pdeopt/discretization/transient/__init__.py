@@ -1,1 +1,1 @@
-"""Problems in time: each block of unknowns holds all steps, and the solvers stay the same."""
+"""What only problems in time have: their `Axis`, an initial state, and trajectories."""

@@ -10,7 +10,7 @@ from dolfinx import fem
 from pdeopt.discretization.constraints.points import ConstraintPoints
 from pdeopt.discretization.spaces import numbering
 from pdeopt.discretization.spaces.regions import select
-from pdeopt.discretization.unknowns import Unknowns
+from pdeopt.discretization.step import StepUnknowns
 from pdeopt.errors import ProblemError
 from pdeopt.linalg.space_time.matrix import Identity
 from pdeopt.linalg.sparse import Sparse
@@ -25,7 +25,7 @@ class InitialState:
         gradient: G, by the control's block.
     """
 
-    def __init__(self, state: fem.Function, expression: Any, unknowns: Unknowns) -> None:
+    def __init__(self, state: fem.Function, expression: Any, unknowns: StepUnknowns) -> None:
         self._space, self._unknowns = state.function_space, unknowns
         controls = those_in(expression, unknowns.controls)
         self.gradient = self._derivative(expression, controls) if controls else {}

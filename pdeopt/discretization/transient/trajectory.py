@@ -36,6 +36,15 @@ class Trajectory(fem.Function):
         self.numbers = np.hstack(space.mesh.comm.allgather(parts)) if is_real else None
 
 
+def holding(
+    space: fem.FunctionSpace, owned: Array, times: Array | None, name: str = "f"
+) -> fem.Function:
+    """A new Function with these values: a `Trajectory` if they have times. Collective."""
+    if times is None:
+        return numbering.write(fem.Function(space, name=name), owned)
+    return Trajectory(space, owned, times, name)
+
+
 def at_step(function: fem.Function, step: int) -> fem.Function:
     """A copy with that step's values, or a steady Function itself. Not collective."""
     if not isinstance(function, Trajectory):
@@ -50,15 +59,17 @@ def carried(
     source: fem.Function,
     domain: Domain,
     space: fem.FunctionSpace,
-    times: Array,
+    times: Array | None,
     transfers: Transfers,
     *,
     extrapolate: bool = True,
 ) -> Array:
     """The owned values at these times, linear between the source's own. Collective.
 
-    The source lives on the domain or on a coarser level of it.
+    The source lives on the domain or on a coarser level of it. Without times, its last step counts.
     """
+    if times is None:
+        return transfers.carry(source, domain, space)
     if not isinstance(source, Trajectory) or len(source.times) == 1:
         return np.tile(transfers.carry(source, domain, space), len(times))
     steps = range(len(source.times))

@@ -1,1 +1,1 @@
-"""Matrices and solvers for unknowns that hold a trajectory, one time step after the other."""
+"""Matrices for unknowns that hold one time step after the other."""

@@ -5,7 +5,7 @@ from math import inf, log
 
 from pdeopt.parallel import count
 from pdeopt.solvers.constraint import Constraint
-from pdeopt.solvers.failures import Stalled
+from pdeopt.solvers.failures import Unpromising
 from pdeopt.solvers.iterate import BARRIER, Iterate, Reports
 from pdeopt.solvers.model import Model
 from pdeopt.solvers.system.terms import damping
@@ -21,9 +21,9 @@ _NEARLY_SOLVED, _LAST_STEPS = 100, 3
 def while_promising(
     model: Model, start: Iterate, tolerance: float, method: Callable[[], Reports]
 ) -> Reports:
-    """The active set method's reports, until it is foreseen to be slow. Then `Stalled`."""
+    """The active set method's reports, until it is foreseen to be slow. Then `Unpromising`."""
     if _is_hopeless(model, start):
-        raise Stalled("the active set cannot be predicted")
+        raise Unpromising
     changes: list[float] = []
     errors: list[float] = []
     for report in method():
@@ -41,7 +41,7 @@ def while_promising(
             steps = len(errors) + min(_steps_to_one(changes), _steps_to_one(errors))
             is_slow = start.is_prolonged and steps > _BUDGET
         if is_slow:
-            raise Stalled("the active set settles too slowly")
+            raise Unpromising
 
 
 def _is_hopeless(model: Model, start: Iterate) -> bool:

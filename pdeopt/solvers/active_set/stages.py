@@ -6,13 +6,13 @@ Without such constraints there is a single stage, which is the method of Bergoun
 Kunisch, SIAM J. Control Optim. 37 (1999).
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from pdeopt.convex.sets import Interval
-from pdeopt.linalg.solver import LinearSolver
+from pdeopt.linalg.inverses.inverse import Inverse
 from pdeopt.linalg.sparse import Diagonal
 from pdeopt.parallel import total
 from pdeopt.solvers.active_set.globalization import GLOBALIZATIONS
@@ -42,10 +42,10 @@ _DEFAULTS = MethodOptions()
 def solve_in_stages(
     model: Model,
     start: Iterate,
-    linear: LinearSolver,
+    linear: Inverse,
     tolerance: float,
     options: MethodOptions = _DEFAULTS,
-    globalization: type[Globalization] | None = None,
+    globalization: Callable[[], Globalization] | None = None,
 ) -> Reports:
     """Report the start of each stage, and each step. Collective.
 
@@ -54,7 +54,7 @@ def solve_in_stages(
     """
     globalization = globalization or GLOBALIZATIONS[options.globalization]
     penalized = [c for c in model.constraints if c.is_penalized]
-    if not globalization.needs_unique_multipliers:
+    if not globalization().needs_unique_multipliers:
         penalized = [c for c in penalized if not isinstance(c.admissible, Interval)]
     ranges = {c.name: model.scales.penalty_range(c) for c in penalized}
     schedule = Schedule(ranges, options.penalties, options.continuation)
@@ -74,7 +74,7 @@ def solve_in_stages(
 
 
 def report_on(
-    model: Model, iterate: Iterate, linear: LinearSolver, penalty: float | None = None
+    model: Model, iterate: Iterate, linear: Inverse, penalty: float | None = None
 ) -> Report:
     """The report on an iterate as it stands, in the problem or in the one with this penalty."""
     options = MethodOptions(penalties=None if penalty is None else [penalty])
@@ -114,7 +114,7 @@ class _StageSolver:
         self._system = System(model, [*self._terms, *damping(model), *self._extra_cost()])
         self.constraint_errors: dict[str, float] = {}
 
-    def steps(self, linear: LinearSolver, tolerance: float, *, is_continued: bool) -> Reports:
+    def steps(self, linear: Inverse, tolerance: float, *, is_continued: bool) -> Reports:
         point = self._system.at_start(self._start.x)
         yield self._report(point, None)
         if self._start.penalties and self._is_accurate_enough(point, tolerance):

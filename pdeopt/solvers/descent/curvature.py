@@ -3,9 +3,10 @@
 import numpy as np
 
 from pdeopt.linalg.blocks import BlockVector
-from pdeopt.linalg.solver import LinearSolver
+from pdeopt.linalg.conjugate_gradients import ConjugateGradients
+from pdeopt.linalg.inverses.inverse import Inverse
 from pdeopt.linalg.sparse import Diagonal
-from pdeopt.parallel import totals
+from pdeopt.parallel import Array, totals
 from pdeopt.solvers.iterate import Report
 from pdeopt.solvers.model import Model, primal_blocks
 from pdeopt.solvers.system.newton import Newton
@@ -55,32 +56,27 @@ def is_semidefinite(model: Model, x: BlockVector) -> bool:
     comm, hessian = model.comm, model.jacobian(x).only(primal_blocks(model))
     diagonals = {i: block.diagonal * ~model.fixed[i] for (i, j), block in hessian.items() if i == j}
     roots = {name: np.where(d > 0, d, np.inf) ** -0.5 for name, d in diagonals.items()}
-    random = np.random.default_rng(comm.rank)
+    layout = BlockVector(roots)
 
-    def times(vector: BlockVector) -> BlockVector:
-        return (hessian @ vector.times(roots)).times(roots)
+    def times(vector: Array) -> Array:
+        return (hessian @ layout.like(vector).times(roots)).times(roots).flat()
 
+    if not roots:
+        return True
     # A right side in the matrix's range keeps the iteration out of its kernel.
-    direction = residual = times(
-        BlockVector({n: random.normal(size=len(r)) for n, r in roots.items()})
-    )
-    square = residual.dot(residual, comm)
-    goal = _ROUNDING**2 * square
+    residual = times(np.random.default_rng(comm.rank).normal(size=len(layout.flat())))
+    method = ConjugateGradients(comm, times, lambda values: (values, values), residual)
+    goal = _ROUNDING**2 * method.square
     for _ in range(_PRODUCTS):
-        if square <= goal:
+        if method.square <= goal:
             return True
-        image = times(direction)
-        if not (curvature := direction.dot(image, comm)) > 0:
+        if not (direction := method.direction()).curvature > 0:
             return False
-        residual, before = residual - (square / curvature) * image, square
-        square = residual.dot(residual, comm)
-        direction = residual + (square / before) * direction
+        method.advance(direction)
     return False
 
 
-def negative_curvature(
-    report: Report, linear: LinearSolver, *, is_likely: bool
-) -> BlockVector | None:
+def negative_curvature(report: Report, linear: Inverse, *, is_likely: bool) -> BlockVector | None:
     """Look for a direction of negative curvature that keeps the equation and the active set.
 
     A solve with Newton's matrix applies the inverse of the reduced Hessian, which has the same

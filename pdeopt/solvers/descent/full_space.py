@@ -4,12 +4,13 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from pdeopt.linalg.blocks import BlockVector
-from pdeopt.linalg.solver import LinearSolveError, LinearSolver
+from pdeopt.linalg.failures import Failure
+from pdeopt.linalg.inverses.inverse import Inverse
 from pdeopt.solvers.descent.curvature import negative_curvature
 from pdeopt.solvers.descent.quadratic import Quadratic
 from pdeopt.solvers.descent.subproblem import Proposal
 from pdeopt.solvers.descent.trust import Trust
-from pdeopt.solvers.failures import Infeasible, Stalled
+from pdeopt.solvers.failures import Infeasible
 from pdeopt.solvers.iterate import Iterate, Report, Reports
 from pdeopt.solvers.model import Model
 from pdeopt.solvers.system.sizes import MEASURED_ERROR_WEIGHT, constraint_error, typical_change
@@ -18,7 +19,7 @@ from pdeopt.solvers.system.terms import GivenMultipliers, exact_term
 from pdeopt.solvers.verdict.optimality import measure_optimality
 from pdeopt.solvers.verdict.verification import newton_decrement
 
-type Method = Callable[[Model, Iterate, LinearSolver, float], Reports]
+type Method = Callable[[Model, Iterate, Inverse, float], Reports]
 
 _FORCING_TERM = 1e-4
 
@@ -30,12 +31,12 @@ class FullSpace:
         method: Solves a convex problem.
     """
 
-    def __init__(self, method: Method, linear: LinearSolver, tolerance: float) -> None:
+    def __init__(self, method: Method, linear: Inverse, tolerance: float) -> None:
         self._method, self._linear, self._tolerance = method, linear, tolerance
 
     def propose(
         self, quadratic: Quadratic, start: Iterate, trust: Trust, error: float
-    ) -> Proposal | None:
+    ) -> Proposal | Failure:
         """The minimum, or the best compromise if the constraints cannot hold."""
         metric = quadratic.metric
         damped = quadratic.with_proximal_term(trust.weight * metric) if trust.weight else quadratic
@@ -45,10 +46,10 @@ class FullSpace:
         try:
             for report in self._method(damped, start, self._linear, tolerance):
                 path_point = report.path_point or path_point
-        except Infeasible:
+        except Failure as failure:
+            if not isinstance(failure, Infeasible):
+                return failure.with_traceback(None)
             is_feasible = False
-        except (Stalled, LinearSolveError):
-            return None
         step = report.iterate.x - start.x
         return Proposal(
             x=report.iterate.x,

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pdeopt.linalg.blocks import BlockVector
-from pdeopt.linalg.solver import LinearSolveError
+from pdeopt.linalg.failures import LinearSolveError
 from pdeopt.parallel import largest, total
 from pdeopt.solvers.descent.merit import Merit
 from pdeopt.solvers.descent.progress import Progress
@@ -45,8 +45,8 @@ class Attempt:
 
 
 @dataclass(frozen=True)
-class Step:
-    """An accepted step.
+class AcceptedStep:
+    """What the line search has found.
 
     Attributes:
         reached: The model at its end.
@@ -70,7 +70,7 @@ class LineSearch:
         # A correction costs as much as a step, so each one that fails doubles the pause.
         self._pause, self._until_correction = 1, 0
 
-    def along(self, attempt: Attempt) -> Step | None:
+    def along(self, attempt: Attempt) -> AcceptedStep | None:
         """The longest step towards the proposal that is good enough, if there is one."""
         if not attempt.proposal.is_feasible:
             return self._towards_feasibility(attempt)
@@ -125,7 +125,7 @@ class LineSearch:
             length *= float(np.clip(shortening, 0.1, 0.5))
         return None
 
-    def _towards_feasibility(self, attempt: Attempt) -> Step | None:
+    def _towards_feasibility(self, attempt: Attempt) -> AcceptedStep | None:
         """A step that lowers the violation by a thousandth of its length, whatever it costs."""
         merit = Merit(self._model)
         merit.adapt(attempt.proposal.multipliers)
@@ -141,9 +141,9 @@ class LineSearch:
                 return self._accepted(step, merit(self._model, trial), 1.0)
         return None
 
-    def _accepted(self, step: Step, merit: float, agreement: float) -> Step:
+    def _accepted(self, step: AcceptedStep, merit: float, agreement: float) -> AcceptedStep:
         self._merit.remember(self._model, step.reached.x)
-        return Step(replace(step.report, merit=merit), step.reached, agreement)
+        return AcceptedStep(replace(step.report, merit=merit), step.reached, agreement)
 
     def _trial(self, attempt: Attempt, length: float, tolerance: float = 0.0) -> BlockVector | None:
         """The point with its state, unless that is nowhere near the linearized one.
@@ -171,7 +171,9 @@ class LineSearch:
         trust = Trust(_CORRECTION_WEIGHT * (attempt.trust.weight + attempt.curvature))
         _, quadratic = exact_and_gauss_newton(model, Quadratic(model, iterate))
         proposal = self._subproblems.propose(quadratic, iterate, trust, 1e-2)
-        corrected = restored(model, proposal.x) if proposal and proposal.is_feasible else None
+        corrected = None
+        if isinstance(proposal, Proposal) and proposal.is_feasible:
+            corrected = restored(model, proposal.x)
         if corrected and (value := self._merit(model, corrected)) <= goal:
             self._pause = 1
             return corrected, value, False
@@ -204,7 +206,7 @@ class LineSearch:
 
     def _step(
         self, attempt: Attempt, length: float, x: BlockVector, *, has_adjoint: bool
-    ) -> Step | None:
+    ) -> AcceptedStep | None:
         """None if the derivatives at x are not finite, or if the state has a pole on the way."""
         model, proposal = self._model, attempt.proposal
         if has_changed_sign(model, attempt.quadratic.jacobian(attempt.quadratic.x), x):
@@ -223,4 +225,4 @@ class LineSearch:
             # Where the data are met exactly, the residual has no terms left to be measured against.
             error = min(error, self._distance(attempt, length, x))
         report = replace(report, error=error, step_length=length, phase="descent")
-        return Step(replace(report, step_active_sets=report.active_sets), reached)
+        return AcceptedStep(replace(report, step_active_sets=report.active_sets), reached)

@@ -7,7 +7,8 @@ plus an exact penalty. Near a strict minimum both drop out, which leaves Newton'
 
 from dataclasses import replace
 
-from pdeopt.solvers.descent.line_search import Attempt, LineSearch, Step
+from pdeopt.linalg.failures import Failure
+from pdeopt.solvers.descent.line_search import AcceptedStep, Attempt, LineSearch
 from pdeopt.solvers.descent.quadratic import Quadratic, exact_and_gauss_newton
 from pdeopt.solvers.descent.start import first_point, off_flat_violations
 from pdeopt.solvers.descent.state import constraint_load, with_adjoint
@@ -32,7 +33,8 @@ def descend(model: Model, subproblems: Subproblems, start: Iterate, tolerance: f
     trust, error = (Trust(), 0.0) if start.is_warm else (Trust.far_from_the_solution(), 1.0)
     while True:
         quadratic = (exact if is_exact else simplified).relaxed(trust.share)
-        proposal = subproblems.propose(quadratic, iterate, trust, error)
+        found = subproblems.propose(quadratic, iterate, trust, error)
+        proposal, failure = (None, found) if isinstance(found, Failure) else (found, None)
         if is_exact and not (
             proposal and proposal.is_feasible and proposal.size <= 2 * trust.radius
         ):
@@ -44,7 +46,7 @@ def descend(model: Model, subproblems: Subproblems, start: Iterate, tolerance: f
             if proposal and not proposal.is_feasible:
                 yield replace(subproblems.report(exact, proposal), error=1.0, step_active_sets=None)
                 raise Infeasible
-            search.progress.note_failure()
+            search.progress.note_failure(failure)
             # The curvature of a step that went astray says nothing of a shorter one.
             curvature = attempt.curvature if attempt and not is_exact else 0.0
             trust = trust.after_failure(proposal.size if proposal else 0.0, curvature)
@@ -67,7 +69,9 @@ def descend(model: Model, subproblems: Subproblems, start: Iterate, tolerance: f
         exact, simplified = exact_and_gauss_newton(model, step.reached)
 
 
-def _is_exact_better(exact: Quadratic, simplified: Quadratic, attempt: Attempt, step: Step) -> bool:
+def _is_exact_better(
+    exact: Quadratic, simplified: Quadratic, attempt: Attempt, step: AcceptedStep
+) -> bool:
     """Which Hessian has better predicted the change of the slope along the step.
 
     Dennis, Gay and Welsch, ACM Trans. Math. Software 7 (1981), choose in much the same way.

@@ -9,6 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pdeopt.linalg.conjugate_gradients import ConjugateGradients
+from pdeopt.linalg.failures import LinearSolveError
 from pdeopt.parallel import Array, Mask, count, largest, total
 from pdeopt.solvers.descent.feasible_steps import FeasibleSteps
 
@@ -20,10 +22,6 @@ _SLOW_PROGRESS = 0.1
 _ARMIJO, _DECREMENT_ACCURACY, _WEAK, _CANCELLED = 0.01, 1e-2, 1e-8, 1e-13
 # Earlier directions are kept up to this many numbers on a rank.
 _MEMORY = 40_000_000
-
-
-class IndefinitePreconditioner(Exception):  # noqa: N818
-    """It has given a direction that leads uphill."""
 
 
 @dataclass(frozen=True)
@@ -81,7 +79,7 @@ class ProjectedCG:
             precondition = self._within(free, normals)
             residual, preconditioned = precondition(-self._gradient)
             goal = goal or reduction**2 * self._dot(residual, preconditioned)
-            found = self.conjugate_gradients(precondition, -self._gradient, goal)
+            found = self._on_face(precondition, -self._gradient, goal)
             is_inside = self._is_inside(self.step + found.step)
             gain += self._search(found, is_inside)
             if found.is_solved and is_inside and not count(self._comm, self._face()[0] & ~free):
@@ -93,14 +91,19 @@ class ProjectedCG:
         return False
 
     def multipliers(self) -> list[float]:
-        """Of the rows, at the step."""
-        return self._feasible.project(self.step - self._gradient / self._feasible.metric)[1]
+        """The rows' multipliers at the step."""
+        feasible = self._feasible
+        return (
+            feasible.project(self.step - self._gradient / feasible.metric)[1]
+            if feasible.rows
+            else []
+        )
 
     def decrement(self, gradient: Array) -> float:
         """What the minimum on the face gains from this gradient."""
         precondition = self._within(*self._face())
         goal = _DECREMENT_ACCURACY**2 * self._dot(*precondition(gradient))
-        found = self.conjugate_gradients(precondition, gradient, goal, _MAX_ITERATIONS)
+        found = self._on_face(precondition, gradient, goal, _MAX_ITERATIONS)
         return abs(self._dot(gradient, found.step)) / 2
 
     def negative_curvature(self, iterations: int) -> Array | None:
@@ -112,40 +115,32 @@ class ProjectedCG:
         random = np.random.default_rng(self._comm.rank).random(len(self.step)) - 0.25
         residual, preconditioned = precondition(random * np.sqrt(self._feasible.metric))
         goal = 1e-12 * self._dot(residual, preconditioned)
-        return self.conjugate_gradients(precondition, residual, goal, iterations).negative
+        return self._on_face(precondition, residual, goal, iterations).negative
 
-    def conjugate_gradients(
+    def _on_face(
         self,
         precondition: Callable[[Array], tuple[Array, Array]],
         residual: Array,
         goal: float,
         iterations: int | None = None,
     ) -> FaceStep:
-        """Each direction is made conjugate to all earlier ones, which rounding would undo.
-
-        Without a given number of iterations, they end early once the face is left.
-        """
+        """Conjugate gradients. Without a given number, they end early once the face is left."""
         step, image, best = np.zeros(len(residual)), np.zeros(len(residual)), 0.0
-        earlier: list[tuple[Array, Array]] = []
-        kept = max(1, int(_MEMORY * self._comm.size / (2 * total(self._comm, len(residual)))))
+        kept = int(_MEMORY * self._comm.size / (2 * total(self._comm, len(residual))))
+        method = ConjugateGradients(self._comm, self._hessian, precondition, residual, kept)
         for _ in range(iterations or _MAX_ITERATIONS):
-            residual, direction = precondition(residual)
-            if not self._dot(residual, direction) > goal:
+            if not method.square > goal:
                 return FaceStep(step, image, is_solved=True)
-            shares = np.array([dual @ direction for _, dual in earlier])
-            for share, (known, _) in zip(self._comm.allreduce(shares), earlier, strict=True):
-                direction = direction - share * known
-            product = self._hessian(direction)
-            curvature, slope = self._dot(direction, product), self._dot(direction, residual)
+            found = method.direction()
+            direction, curvature, slope = found.vector, found.curvature, found.slope
             flat = 1e-14 * self._dot(direction, self._feasible.metric * direction)
             length, longest = slope / max(abs(curvature), flat), self._room(step, direction)
             # Along negative curvature without a radius, go as far as if it were positive.
             length = min(length, longest) if curvature > flat or longest == np.inf else longest
-            step, image = step + length * direction, image + length * product
+            step, image = step + length * direction, image + length * found.image
             if length == longest or not curvature > flat:
                 return FaceStep(step, image, False, None if curvature > flat else direction)
-            residual, best = residual - length * product, max(best, length * slope)
-            earlier = [*earlier, (direction, product / curvature)][-kept:]
+            best = max(best, method.advance(found) * slope)
             is_slow = not iterations and length * slope < _SLOW_PROGRESS * best
             if is_slow and not self._is_inside(self.step + step):
                 break
@@ -190,7 +185,7 @@ class ProjectedCG:
             if abs(square) <= _CANCELLED**2 * (shares @ gram @ shares):
                 return 0 * residual, 0 * direction  # It is noise, which would lead off the face.
             if square < 0:
-                raise IndefinitePreconditioner
+                raise LinearSolveError("the cost's Hessian is not positive")
             return residual, direction
 
         return within
@@ -216,9 +211,14 @@ class ProjectedCG:
 
     def _try(self, change: Array) -> float | None:
         """Take the projected change if it passes Armijo's test, and return its gain."""
-        step = self._feasible.project(self.step + change)[0]
+        step, reach = self._feasible.project(self.step + change)[0], np.abs(change)
         change = step - self.step
-        if not (slope := self._dot(change, self._gradient)) < 0:
+        slope = self._dot(change, self._gradient)
+        for multiplier, row in zip(self.multipliers(), self._feasible.rows, strict=True):
+            # Near the minimum, the rounding error of a row that holds would outweigh the slope.
+            drift = self._dot(row.normal, change)
+            slope += multiplier * drift * (abs(drift) <= 1e-12 * self._dot(abs(row.normal), reach))
+        if not slope < 0:
             return None if count(self._comm, change) else 0.0
         if self._dot(step, self._norm * step) > (1.01 * self._radius) ** 2:
             return None

@@ -11,15 +11,16 @@ from functools import partial
 import numpy as np
 
 from pdeopt.convex.sets import Interval
-from pdeopt.linalg.blocks import BlockVector
-from pdeopt.linalg.reduced_space import ReducedHessian
-from pdeopt.linalg.solver import LinearSolveError, LinearSolver
+from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Submatrix
+from pdeopt.linalg.failures import Failure, LinearSolveError
+from pdeopt.linalg.inverses.inverse import Inverse
+from pdeopt.linalg.reduced_hessian import COST_REDUCTION, ReducedHessian, without_empty_rows
 from pdeopt.linalg.sparse import Diagonal
-from pdeopt.parallel import Array, Mask, offset, total
+from pdeopt.parallel import Array, Mask, count, offset, total
 from pdeopt.solvers.active_set.stages import solve_in_stages
 from pdeopt.solvers.constraint import Constraint, Enforcement
 from pdeopt.solvers.descent.feasible_steps import FeasibleSteps, Row
-from pdeopt.solvers.descent.projected_cg import IndefinitePreconditioner, Operator, ProjectedCG
+from pdeopt.solvers.descent.projected_cg import Operator, ProjectedCG
 from pdeopt.solvers.descent.quadratic import Quadratic
 from pdeopt.solvers.descent.subproblem import Proposal, Subproblems
 from pdeopt.solvers.descent.trust import Trust
@@ -31,21 +32,20 @@ from pdeopt.solvers.system.starts import boxes_of
 from pdeopt.solvers.system.terms import damping
 from pdeopt.solvers.verdict.optimality import measure_optimality
 
-# The projection's work grows exponentially with the integral constraints.
-_MAX_ROWS = 2
-# Up to this many unknowns in a block, each gets its own scale, at the price of a solve.
+# So many integral constraints, or unknowns of a block with scales of their own, may each cost a
+# solve with the equation in every step.
 _FEW = 30
 _FORCING_TERM = 1e-2
 _CURVATURE_ITERATIONS = {True: 60, False: 10}
 
 
 def suits_reduced_space(model: ControlModel) -> bool:
-    """Whether a control is a coefficient, under plain bounds and a few integral constraints."""
+    """Whether a control is a coefficient, with plain bounds, an L1 cost and a few integrals."""
     constraints = model.constraints
     borders = (c for c in constraints if c.enforcement is Enforcement.BORDER)
     rows = sum(total(model.comm, len(c.weights)) == 1 for c in borders)
-    boxes = sum(c.is_box and c.l1_weights is None for c in constraints)
-    is_plain = rows + boxes == len(constraints) and rows <= _MAX_ROWS
+    boxes = sum(c.is_box for c in constraints)
+    is_plain = rows + boxes == len(constraints) and rows <= _FEW
     return model.has_coefficient_control and model.has_unique_state and is_plain
 
 
@@ -57,13 +57,13 @@ class ReducedSpace:
     """
 
     def __init__(
-        self, model: ControlModel, linear: LinearSolver, tolerance: float, otherwise: Subproblems
+        self, model: ControlModel, linear: Inverse, tolerance: float, otherwise: Subproblems
     ) -> None:
         self._model, self._linear, self._otherwise = model, linear, otherwise
         self._tolerance, self._comm, self._products = tolerance, model.comm, 0
         self._free = {name: ~mask for name, mask in model.fixed.items()}
         self._layout = BlockVector({name: 0.0 * self._free[name] for name in model.controls})
-        self._preconditioner, self._is_lumped = model.cost_preconditioner, False
+        self._is_lumped = False
         self._few = {
             n: 0.0 * z for n, z in self._layout.items() if total(model.comm, len(z)) <= _FEW
         }
@@ -71,11 +71,18 @@ class ReducedSpace:
         whole = {n: boxes.get(n, Interval(z - np.inf, z + np.inf)) for n, z in self._layout.items()}
         self._lower = BlockVector({name: box.lower for name, box in whole.items()}).flat()
         self._upper = BlockVector({name: box.upper for name, box in whole.items()}).flat()
+        sparse = {
+            n: c.l1_weights
+            for c in model.constraints
+            for n in c.gradient
+            if c.l1_weights is not None
+        }
+        self._l1_weights = self._layout.replacing(sparse).flat()
         self._movable = np.concatenate([self._free[name] for name in model.controls])
 
     def propose(
         self, quadratic: Quadratic, start: Iterate, trust: Trust, error: float
-    ) -> Proposal | None:
+    ) -> Proposal | Failure:
         """A step that lowers the quadratic at least as much as a projected gradient step does."""
         reduction = min(_FORCING_TERM, max(error or 1e-4, 0.1 * self._tolerance / (error or 1.0)))
         try:
@@ -88,13 +95,13 @@ class ReducedSpace:
             rows = [c for c in quadratic.constraints if not c.is_box]
             values = solver.multipliers()
             x = start.x + hessian.tangent(self._layout.like(solver.step))
-        except Infeasible:
-            return self._otherwise.propose(quadratic, start, trust, error)
-        except LinearSolveError:
-            return None
+        except Failure as failure:
+            if isinstance(failure, Infeasible):
+                return self._otherwise.propose(quadratic, start, trust, error)
+            return failure.with_traceback(None)
         # A step to a bound must end on it, not within rounding of it.
         before, controls = (at.only(self._layout).flat() for at in (start.x, x))
-        for bound in (self._lower, self._upper):
+        for bound in (self._lower, self._upper, np.where(self._l1_weights, 0.0, np.inf)):
             controls = np.where(solver.step == bound - before, bound, controls)
         return Proposal(
             x=x.replacing(self._layout.like(controls)),
@@ -139,13 +146,13 @@ class ReducedSpace:
         self._is_lumped = False
         try:
             return task(create())
-        except IndefinitePreconditioner:
+        except LinearSolveError:
             self._is_lumped = True
             return task(create())
 
     def _reduced_hessian(self, quadratic: Quadratic) -> ReducedHessian:
-        matrix, model = quadratic.jacobian(quadratic.x), self._model
-        return ReducedHessian(matrix, self._free, model.adjoints, model.equation_solver)
+        system = Submatrix(self._comm, quadratic.jacobian(quadratic.x), self._free)
+        return ReducedHessian(system, self._model.adjoints, self._model.equation_inverse)
 
     def _metric(self, quadratic: Quadratic, hessian: ReducedHessian) -> BlockVector:
         """A few numbers may each have their own unit, and get their largest curvature so far."""
@@ -163,15 +170,17 @@ class ReducedSpace:
         self, quadratic: Quadratic, hessian: ReducedHessian, metric: BlockVector, weight: float
     ) -> ProjectedCG:
         x, layout, proximal = quadratic.x, self._layout, weight * metric.flat()
-        controls = x.only(layout).flat()
-        diagonal = self._prepare_preconditioner(quadratic, metric, weight)
+        controls, gradient = x.only(layout).flat(), hessian.reduced(quadratic.residual(x)).flat()
+        costs = self._costs(quadratic, metric, weight)
         feasible = FeasibleSteps(
             self._comm,
             np.where(self._movable, self._lower - controls, 0.0),
             np.where(self._movable, self._upper - controls, 0.0),
             [self._row(c, x, hessian) for c in quadratic.constraints if not c.is_box],
-            diagonal + metric.flat(),
+            np.concatenate([cost.row_norms for cost in costs.values()]) + metric.flat(),
         )
+        if count(self._comm, self._l1_weights):
+            feasible, gradient = feasible.within_orthant(controls, gradient, self._l1_weights)
 
         def product(step: Array) -> Array:
             self._products += 1
@@ -179,30 +188,26 @@ class ReducedSpace:
 
         def preconditioner(free: Mask) -> Operator:
             masks = {name: part > 0 for name, part in layout.like(1.0 * free).items()}
-            precondition = self._preconditioner.on(masks)
-            return lambda residual: precondition(layout.like(residual)).flat()
+            (inverse := self._model.cost_inverse).prepare(Submatrix(self._comm, costs, masks))
+            return lambda residual: inverse.solve(layout.like(residual), COST_REDUCTION).flat()
 
-        gradient = hessian.reduced(quadratic.residual(x)).flat()
         return ProjectedCG(product, gradient, feasible, preconditioner)
 
-    def _prepare_preconditioner(
+    def _costs(
         self, quadratic: Quadratic, metric: Mapping[str, Array], weight: float
-    ) -> Array:
-        """Returns its lumped form."""
+    ) -> BlockMatrix:
+        """For each control, the positive matrix whose inverse preconditions it."""
         own = self._model.gauss_newton(quadratic.x) + quadratic.constraint_curvature
-        costs, diagonals = {}, BlockVector()
+        costs = BlockMatrix()
         for name, largest in metric.items():
-            proximal = Diagonal(self._comm, weight * largest)
-            if name in self._few:
-                diagonals[name] = largest
-            elif (name, name) in own:
-                costs[name] = own[name, name] + proximal if weight else own[name, name]
-                lumped = costs[name].row_norms
-                diagonals[name] = np.where(lumped > 0, lumped, largest)
-            else:
-                diagonals[name] = (weight + _FORCING_TERM) * largest
-        self._preconditioner.prepare({} if self._is_lumped else costs, diagonals)
-        return diagonals.flat()
+            key, proximal = (name, name), Diagonal(self._comm, weight * largest)
+            if name in self._few or key not in own:
+                share = 1.0 if name in self._few else weight + _FORCING_TERM
+                costs[key] = Diagonal(self._comm, share * largest)
+                continue
+            cost = without_empty_rows(own[key] + proximal if weight else own[key], largest)
+            costs[key] = Diagonal(self._comm, cost.row_norms) if self._is_lumped else cost
+        return costs
 
     def _row(self, constraint: Constraint, x: BlockVector, hessian: ReducedHessian) -> Row:
         bounds, value = constraint.admissible, constraint.value(x)

@@ -1,12 +1,12 @@
 """A first iterate that solves the state equation. All is collective."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 
 import numpy as np
 
 from pdeopt.convex.sets import Interval
 from pdeopt.linalg.blocks import BlockVector, Masks
+from pdeopt.linalg.failures import Failure
 from pdeopt.linalg.sparse import Diagonal
 from pdeopt.parallel import largest
 from pdeopt.solvers.constraint import Constraint
@@ -46,19 +46,21 @@ def feasible_start(model: Model, x: BlockVector) -> BlockVector:
     x = clipped(model.constraints, x)
     if not isinstance(model, ControlModel):
         return x
-    boxes = boxes_of(model.constraints)
+    boxes, failure = boxes_of(model.constraints), None
     for shift in (0.0, 1.0, -1.0):
         controls = {
             name: np.where(model.fixed[name], x[name], _moved(x[name], boxes.get(name), shift))
             for name in model.controls
             if shift
         }
-        with suppress(StateNotFound):
+        try:
             return with_state(model, x.replacing(controls))
+        except StateNotFound as error:
+            failure = failure or error.with_traceback(None)
     raise Stalled(
         "the state equation could not be solved for the start. Put values into the controls for "
         "which it has a solution, and a guess of that into the state"
-    )
+    ).after(failure)
 
 
 def first_point(model: Model, guess: BlockVector, subproblems: Subproblems) -> BlockVector:
@@ -85,7 +87,8 @@ def _balanced(model: Model, x: BlockVector, subproblems: Subproblems) -> BlockVe
     """Quadratic problems move state and controls together, until the state is within reach."""
     for _ in range(_BALANCING_STEPS):
         _, quadratic = exact_and_gauss_newton(model, Quadratic(model, Iterate(x)))
-        if (proposal := subproblems.propose(quadratic, Iterate(x), Trust(1.0), 0.0)) is None:
+        proposal = subproblems.propose(quadratic, Iterate(x), Trust(1.0), 0.0)
+        if isinstance(proposal, Failure):
             break
         if found := restored(model, x := proposal.x):
             return found

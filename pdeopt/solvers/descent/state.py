@@ -4,18 +4,18 @@ Newton's method is damped by the natural monotonicity test of Deuflhard, Newton 
 Nonlinear Problems (2004), which no scaling of the equations affects.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pdeopt.linalg.blocks import BlockMatrix, BlockVector
-from pdeopt.linalg.equation import BlockSolver
-from pdeopt.linalg.solver import LinearSolveError
+from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Submatrix
+from pdeopt.linalg.failures import LinearSolveError
+from pdeopt.linalg.inverses.inverse import Inverse
 from pdeopt.linalg.sparse import Diagonal
 from pdeopt.parallel import Array, count, largest, total
 from pdeopt.solvers.failures import Stalled
 from pdeopt.solvers.iterate import Iterate
-from pdeopt.solvers.model import ControlModel, Model
+from pdeopt.solvers.model import ControlModel, Equation, Model
 from pdeopt.solvers.system.starts import clipped
 
 # Relative corrections: one that ends the iteration, and one that may be a rounding error.
@@ -34,14 +34,10 @@ class StateNotFound(Stalled):
         super().__init__("the state equation could not be solved")
 
 
-def with_state(model: ControlModel, x: BlockVector) -> BlockVector:
+def with_state(model: Equation, x: BlockVector) -> BlockVector:
     """x with the state equation solved for its controls, from however poor a guess."""
-    for solver in model.equation_solver.groups:
-        equation = _Equation(model, solver)
-        try:
-            x = equation.newton(x, _START_STEPS)
-        except StateNotFound:
-            x = equation.pseudo_transient(x)
+    for group in _groups(model):
+        x = group.newton(x, _START_STEPS) or group.pseudo_transient(x)
     return x
 
 
@@ -56,24 +52,23 @@ def restored(model: Model, x: BlockVector, tolerance: float = 0.0) -> BlockVecto
         for n in model.controls
     ):
         x = inside
-    if isinstance(model, ControlModel):
-        try:
-            for solver in model.equation_solver.groups:
-                x = _Equation(model, solver).newton(x, _TRIAL_STEPS, tolerance)
-        except StateNotFound:
+    for group in _groups(model) if isinstance(model, ControlModel) else ():
+        if (solved := group.newton(x, _TRIAL_STEPS, tolerance)) is None:
             return None
+        x = solved
     return x
 
 
 def with_adjoint(model: Model, iterate: Iterate) -> BlockVector:
-    """Its unknowns, with the adjoint equation solved for its multipliers."""
+    """The iterate's unknowns, with the adjoint equation solved for its multipliers."""
     x = iterate.x
     if not isinstance(model, ControlModel):
         return x
-    states, solver = list(model.adjoints), model.equation_solver
-    solver.prepare(model.operator(x, states), {name: ~model.fixed[name] for name in states})
+    states, inverse = list(model.adjoints), model.equation_inverse
+    free = {name: ~model.fixed[name] for name in states}
+    inverse.prepare(Submatrix(model.comm, model.operator(x, states), free))
     residual = model.residual(x, states) + constraint_load(model, iterate)
-    change = solver.solve(residual, _ADJOINT_REDUCTION, transposed=True)
+    change = inverse.solve_transposed(residual, _ADJOINT_REDUCTION)
     return x - BlockVector({model.adjoints[name]: part for name, part in change.items()})
 
 
@@ -100,19 +95,24 @@ def constraint_load(model: Model, iterate: Iterate) -> BlockVector:
     return sum((c.transposed_times(iterate.multiplier(c)) for c in general), BlockVector())
 
 
-class _Equation:
+def _groups(model: Equation) -> "list[_Group]":
+    return [_Group(model, *own) for own in model.equation_inverse.groups.items()]
+
+
+class _Group:
     """The equations of the states that are solved for together."""
 
-    def __init__(self, model: ControlModel, solver: BlockSolver) -> None:
-        self._model, self._solver, self._states = model, solver, solver.names
+    def __init__(self, model: Equation, states: Sequence[str], inverse: Inverse) -> None:
+        self._model, self._states, self._inverse = model, states, inverse
+        self._failure: LinearSolveError | None = None
         self._free = {name: ~model.fixed[name] for name in self._states}
 
-    def newton(self, x: BlockVector, steps: int, tolerance: float = 0.0) -> BlockVector:
-        """Damped Newton steps, and chord steps while these converge fast."""
+    def newton(self, x: BlockVector, steps: int, tolerance: float = 0.0) -> BlockVector | None:
+        """Damped Newton steps, and chord steps while these converge fast. None if they fail."""
         step = None
         for _ in range(steps):
             if step is None:
-                step = self._first_correction(x, self._model.operator(x, self._states))
+                step = self._correction(x, operator=self._model.operator(x, self._states))
             if step is None:
                 break
             norm = self._norm(x, step)
@@ -129,7 +129,7 @@ class _Equation:
                     return x
                 break
             x, step = trial, following if norm(following) <= _CONTRACTION * size else None
-        raise StateNotFound
+        return None
 
     def pseudo_transient(self, x: BlockVector) -> BlockVector:
         """Linearly implicit Euler steps towards a steady state, as long as the nonlinearity allows.
@@ -145,16 +145,18 @@ class _Equation:
             operator = self._model.operator(x, self._states)
             masses = {name: shift * mass for name, mass in self._masses(operator).items()}
             operator += {(name, name): Diagonal(comm, mass) for name, mass in masses.items()}
-            if (step := self._first_correction(x, operator)) is None:
+            if (step := self._correction(x, operator=operator)) is None:
                 break
             norm = self._norm(x, step)
             defect = norm(self._correction(x + step, step.times(masses))) / (norm(step) or 1.0)
             if defect <= 0.5:
                 x = x + step
                 if norm(step) < 1e-3 and defect < 0.1 and shift < 1e-8:
-                    return self.newton(x, _START_STEPS)
+                    if solved := self.newton(x, _START_STEPS):
+                        return solved
+                    break
             shift *= 4 if defect > 0.5 else 0.7 if defect > 0.1 else 0.1
-        raise StateNotFound
+        raise StateNotFound().after(self._failure)
 
     def _masses(self, operator: BlockMatrix) -> dict[str, Array]:
         comm = self._model.comm
@@ -165,18 +167,17 @@ class _Equation:
             for name, d in diagonals.items()
         }
 
-    def _first_correction(self, x: BlockVector, operator: BlockMatrix) -> BlockVector | None:
-        try:
-            self._solver.prepare(operator, self._free)
-        except LinearSolveError:
-            return None
-        return self._correction(x)
-
-    def _correction(self, x: BlockVector, load: BlockVector | None = None) -> BlockVector | None:
+    def _correction(
+        self, x: BlockVector, load: BlockVector | None = None, operator: BlockMatrix | None = None
+    ) -> BlockVector | None:
+        """Newton's correction with this operator, or with the last one."""
         residual = self._model.equations(x, self._states) + (load or {})
         try:
-            return self._solver.solve(-1.0 * residual, _REDUCTION)
-        except LinearSolveError:
+            if operator is not None:
+                self._inverse.prepare(Submatrix(self._model.comm, operator, self._free))
+            return self._inverse.solve(-1.0 * residual, _REDUCTION)
+        except LinearSolveError as error:
+            self._failure = error.with_traceback(None)
             return None
 
     def _norm(self, x: BlockVector, step: BlockVector) -> Callable[[BlockVector | None], float]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from pdeopt.linalg.blocks import BlockVector
+from pdeopt.linalg.failures import Failure
 from pdeopt.parallel import Array
 from pdeopt.solvers.descent.quadratic import Quadratic
 from pdeopt.solvers.descent.trust import Trust
@@ -35,8 +36,8 @@ class Subproblems(Protocol):
 
     def propose(
         self, quadratic: Quadratic, start: Iterate, trust: Trust, error: float
-    ) -> Proposal | None:
-        """Minimize with a proximal term, or fail.
+    ) -> Proposal | Failure:
+        """Minimize with a proximal term, or say why not.
 
         Args:
             error: Of the start. The smaller it is, the more accuracy is worth having.

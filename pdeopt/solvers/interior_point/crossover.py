@@ -4,9 +4,9 @@ from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
 
-from pdeopt.linalg.solver import LinearSolver
+from pdeopt.linalg.failures import Failure
+from pdeopt.linalg.inverses.inverse import Inverse
 from pdeopt.solvers.active_set.stages import solve_in_stages
-from pdeopt.solvers.failures import FAILURES
 from pdeopt.solvers.interior_point.method import follow_central_path
 from pdeopt.solvers.iterate import BARRIER, Iterate, Reports
 from pdeopt.solvers.model import Model
@@ -21,7 +21,7 @@ _STIFF = 1e3
 
 
 def central_path_with_crossover(
-    model: Model, start: Iterate, linear: LinearSolver, tolerance: float
+    model: Model, start: Iterate, linear: Inverse, tolerance: float
 ) -> Reports:
     """The central path, and then a few active-set steps if they pay. Collective.
 
@@ -41,7 +41,7 @@ def central_path_with_crossover(
         return
     stiff = {c.name: _STIFF * max(model.scales.penalty_range(c)) for c in penalized}
     steps = solve_in_stages(model, replace(solution.iterate, penalties=stiff), linear, tolerance)
-    with suppress(*FAILURES):
+    with suppress(Failure):
         for report in islice(steps, 1 + (_DEGENERATE_STEPS if penalized else _STEPS)):
             yield replace(report, path_point=solution.path_point)
         if report.error <= tolerance:

@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 
 from pdeopt.convex.sets import ActiveSet, Interval
-from pdeopt.linalg.solver import LinearSolver
+from pdeopt.linalg.inverses.inverse import Inverse
 from pdeopt.parallel import count
 from pdeopt.solvers.constraint import Constraint, Enforcement
 from pdeopt.solvers.failures import Stalled
@@ -49,9 +49,7 @@ _CRAMPED, _WIDENINGS = 0.05, 4
 _VANISHING = 1e-6
 
 
-def follow_central_path(
-    model: Model, start: Iterate, linear: LinearSolver, tolerance: float
-) -> Reports:
+def follow_central_path(model: Model, start: Iterate, linear: Inverse, tolerance: float) -> Reports:
     """Report each step. Collective."""
     path = _CentralPath(model, start, linear, tolerance)
     steps_at_the_end, lengths = 0, deque[float](maxlen=_RECENT)
@@ -81,9 +79,7 @@ class _CentralPath:
     _gap: float
     _degree: float
 
-    def __init__(
-        self, model: Model, start: Iterate, linear: LinearSolver, tolerance: float
-    ) -> None:
+    def __init__(self, model: Model, start: Iterate, linear: Inverse, tolerance: float) -> None:
         self._model, self._linear, self._tolerance = model, linear, tolerance
         self._range = self._floor = objective_range(model, start.x)
         self._objective = self._first_objective = model.objective(start.x)

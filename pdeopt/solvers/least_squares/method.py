@@ -23,11 +23,12 @@ _STATIONARY = "the merit function is stationary at a point that is no solution"
 
 
 class LeastSquares(Globalization):
-    """Takes its own steps in place of Newton's."""
+    """Takes its own steps in place of Newton's. The prefix is that of the PETSc options."""
 
     phase, needs_unique_multipliers = "least-squares", False
 
-    def __init__(self) -> None:
+    def __init__(self, prefix: str) -> None:
+        self._prefix = prefix
         self._merits: deque[float] = deque(maxlen=_MEMORY)
         self._steps = self._idle = 0
         self._is_short = False
@@ -51,7 +52,7 @@ class LeastSquares(Globalization):
         def is_enough(residual: float, normal_residual: float) -> bool:
             return residual <= forcing * np.sqrt(2 * merit) or normal_residual <= normal_limit
 
-        step, iterations = least_squares_step(matrix, rows, is_enough, newton.linear.prefix)
+        step, iterations = least_squares_step(matrix, rows, is_enough, self._prefix)
         slope = total(comm, gradient * step)
         if not slope <= -_DESCENT * largest(comm, step) ** _DESCENT_POWER:
             step, slope = -gradient, -total(comm, gradient**2)

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pdeopt.convex.sets import ActiveSet
-from pdeopt.linalg.blocks import BlockMatrix, BlockVector
-from pdeopt.linalg.solver import LinearSolver, ReducedMatrix
+from pdeopt.linalg.blocks import BlockMatrix, BlockVector, Submatrix
+from pdeopt.linalg.inverses.inverse import Inverse
 from pdeopt.parallel import totals
 from pdeopt.solvers.failures import Stalled
 from pdeopt.solvers.system.system import Evaluation, System
@@ -64,7 +64,7 @@ class Newton:
     """
 
     system: System
-    linear: LinearSolver
+    linear: Inverse
     tolerance: float
 
     def steps(self, point: Evaluation, globalization: Globalization) -> Iterator[NewtonStep]:
@@ -86,7 +86,7 @@ class Newton:
         trial = system.at(x)
 
         # Krylov methods lower the squares of the residual. A slight reduction of those may leave
-        # its sum as it is, if that lies in one row, such as the anchor of a free constant.
+        # its sum as it is, if that lies in one row, such as that of a pinned dof.
         is_stuck = reduction > _FORCING_TERM and trial.error > max(point.error / 2, self.tolerance)
         if is_stuck and not self.linear.is_direct and not system.changes(point, trial):
             x, rhs = on_active_set(trial, jacobian)
@@ -130,7 +130,7 @@ class Newton:
         free = {name: condition.free for name, condition in point.linearized.items()}
         sizes = totals(comm, *(np.abs(part).sum() for part in rhs.values()))
         scales = {n: point.norms[n].residual_scale + s for n, s in zip(rhs, sizes, strict=True)}
-        self.linear.prepare(ReducedMatrix(comm, jacobian, free, scales))
+        self.linear.prepare(Submatrix(comm, jacobian, free, scales))
         return x, rhs
 
     def _reduction_to_finish(self, point: Evaluation) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from pdeopt.convex.sets import Interval
 from pdeopt.linalg.blocks import BlockVector
-from pdeopt.linalg.solver import LinearSolver
+from pdeopt.linalg.inverses.inverse import Inverse
 from pdeopt.parallel import count, total
 from pdeopt.solvers.constraint import Constraint
 from pdeopt.solvers.failures import Stalled
@@ -51,14 +51,14 @@ def start_at_bounds(constraints: Sequence[Constraint], x: BlockVector) -> BlockV
     return x
 
 
-def unconstrained(model: Model, x: BlockVector, linear: LinearSolver) -> BlockVector:
+def unconstrained(model: Model, x: BlockVector, linear: Inverse) -> BlockVector:
     """One Newton step that ignores the constraints: (2.2) of Bergounioux, Ito and Kunisch."""
     system = System(model, damping(model))
     return Newton(system, linear, 1e-3).step(system.at(x)).x
 
 
 def with_state_and_adjoint(
-    model: Model, x: BlockVector, linear: LinearSolver, tolerance: float, terms: Sequence[Term] = ()
+    model: Model, x: BlockVector, linear: Inverse, tolerance: float, terms: Sequence[Term] = ()
 ) -> BlockVector:
     """x with the state equation and the adjoint equation solved for its controls. Collective."""
     if not model.adjoints:

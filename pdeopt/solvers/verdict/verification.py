@@ -5,7 +5,8 @@ from dataclasses import replace
 from functools import partial
 
 from pdeopt.linalg.blocks import BlockVector
-from pdeopt.linalg.solver import LinearSolveError, LinearSolver
+from pdeopt.linalg.failures import LinearSolveError
+from pdeopt.linalg.inverses.inverse import Inverse
 from pdeopt.solvers.failures import Stalled
 from pdeopt.solvers.iterate import Iterate, Report, Reports
 from pdeopt.solvers.model import Model
@@ -31,7 +32,7 @@ def verified(
     for report in method(start, tolerance):
         yield report
     answer, fault = judge(report)
-    own_tolerance = tolerance
+    own_tolerance, failure = tolerance, None
     for _ in range(_FURTHER_ATTEMPTS):
         if answer.error <= tolerance:
             break
@@ -45,11 +46,12 @@ def verified(
                 yield answer if report.error <= tolerance else report
                 if answer.error <= tolerance:
                     break
-        except (Stalled, LinearSolveError):
+        except (Stalled, LinearSolveError) as error:
+            failure = error.with_traceback(None)
             break
     yield replace(answer, error=max(answer.error, report.error), step_active_sets=None)
     if answer.error > tolerance:
-        raise Stalled(f"where the steps end, {fault}")
+        raise Stalled(f"where the steps end, {fault}").after(failure)
 
 
 def judged(
@@ -96,7 +98,7 @@ def optimality_of(
     return at_zero if at_zero.error <= limit else found
 
 
-def newton_decrement(linear: LinearSolver, report: Report, gradient: BlockVector) -> float:
+def newton_decrement(linear: Inverse, report: Report, gradient: BlockVector) -> float:
     """With the Newton matrix at the report's iterate."""
     assert report.linearization is not None
     system, point = report.linearization

@@ -1,0 +1,1 @@
+"""LU factorization of one assembled matrix after another."""

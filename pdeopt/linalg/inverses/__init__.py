@@ -1,0 +1,1 @@
+"""Ways to apply the inverse of a matrix. Each is an `Inverse`, so that they nest."""

@@ -1,1 +1,0 @@
-"""Block preconditioners for equations in a vector field and a pressure."""
