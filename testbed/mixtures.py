@@ -2,8 +2,6 @@
 
 from functools import partial
 
-import pdeopt  # isort: skip (It loads MPI, which must come before DOLFINx.)
-
 import basix.ufl
 import ufl
 from dolfinx import fem
