@@ -17,6 +17,9 @@ export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
 export OMPI_MCA_rmaps_base_oversubscribe := 1
 # All ranks are on this machine. Without a network, Open MPI warns that it finds no route.
 export OMPI_MCA_btl ?= ^tcp
+# A container's only user is often root, whom Open MPI refuses unless it is told twice.
+export OMPI_ALLOW_RUN_AS_ROOT ?= 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM ?= 1
 # Markers choose the tests. docs/development.md explains them.
 ON_ONE_RANK := $(RUN) pytest -q -n 2 --dist worksteal
 ON_EACH_RANK := $(RUN) pytest -q -p no:cacheprovider
