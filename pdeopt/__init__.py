@@ -17,6 +17,7 @@ from pdeopt.output.step import Step
 from pdeopt.workflows.complementarity import solve_complementarity
 from pdeopt.output.study import Study
 from pdeopt.workflows.adaptive import solve_adaptive
+from pdeopt.workflows.description import describe_linear_solver
 from pdeopt.workflows.sensitivity import Sensitivity, sensitivity
 from pdeopt.workflows.study import parameter_study, refinement_study
 from pdeopt.workflows.solve import solve, solve_nested
@@ -41,6 +42,7 @@ __all__ = [
     "Study",
     "Time",
     "check_derivatives",
+    "describe_linear_solver",
     "disc",
     "evaluate",
     "l_shape",

@@ -1,4 +1,4 @@
-"""The cost of flow control, and of a design under several load cases."""
+"""The cost of flow control and of several load cases, and the iterations of mixed features."""
 
 import argparse
 from functools import partial
@@ -11,6 +11,7 @@ from benchmarks.coupled import stokes
 from benchmarks.timing import Levels, first_below, peak_bytes, say
 from problems import flow_control
 from testbed import load_cases
+from testbed.mixtures import MIXTURES
 from testbed.stokes import build as stokes_control
 
 
@@ -73,7 +74,18 @@ def eight_cases(fewer):
         say(f"{build.__name__}: two cases cost {two:.1f} times as much, and eight {eight:.1f}")
 
 
-BENCHMARKS = {run.__name__: run for run in (stokes_2d, stokes_3d, navier_stokes, eight_cases)}
+def mixtures(fewer):
+    """Newton steps / Krylov iterations on each level, with multigrid forced."""
+    for name, build in MIXTURES.items():
+        domain = pdeopt.unit_square(8)
+        result = pdeopt.solve_nested(build, domain, 3 - fewer, linear_solver="multigrid")
+        levels = (*result.levels, result)
+        say(f"{name:32}", *(f"{own.iterations:4}/{own.linear_iterations:<5}" for own in levels))
+
+
+BENCHMARKS = {
+    run.__name__: run for run in (stokes_2d, stokes_3d, navier_stokes, eight_cases, mixtures)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks.coupled", description=__doc__)

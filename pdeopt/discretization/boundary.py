@@ -125,7 +125,7 @@ def _controlled(
 
 
 def boundary_measure(domain: Domain, on: Where) -> ufl.Measure:
-    """That of the boundary facets which `on` selects."""
+    """The measure of the boundary facets which `on` selects."""
     if is_coordinates(on):
         raise ProblemError("Dirichlet control and the normal need facets, but on= lists points.")
     if not callable(on):

@@ -121,7 +121,7 @@ def _places(part: fem.FunctionSpace, own: fem.FunctionSpace) -> Indices:
 def _orders(
     step: StepUnknowns, names: dict[Any, list[str]], discontinuous: list[str]
 ) -> tuple[dict[tuple[str, str], int], dict[tuple[str, str], int]]:
-    """Those of the equations' derivatives, and those of the Lagrangian's Hessian."""
+    """The orders of the equations' derivatives, and of the Lagrangian's Hessian."""
     whole = sum(
         (dependence_of(f, names, discontinuous) for f in (step.objective, step.terminal)),
         Dependence(),

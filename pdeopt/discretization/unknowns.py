@@ -164,7 +164,7 @@ class Unknowns:
         )
 
     def _boundary_values(self) -> dict[str, Array]:
-        """Those of the states whose Dirichlet values may change from step to step."""
+        """The Dirichlet values of the states for which they may change from step to step."""
         found = {}
         for name, state in self.states.items() if self.axis.steps > 1 else ():
             bcs = [bc for bc in self.problem.bcs if applies_to(bc, state)]

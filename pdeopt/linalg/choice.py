@@ -192,6 +192,7 @@ class _Choice:
         fits = self._fits(fields, 1)
         is_factored = self._is_direct or (self._option == "auto" and size <= small and fits)
         if is_factored or not self._preconditioners.treats(fields):
+            self._require(self._fits(fields, 1, is_thin=True), "the equation")
             return Factors(settings)
         gmres = self._gmres(self._preconditioners.operator(fields))
         # Nothing says that a cycle suits strongly coupled fields, so factors remain as a resort.
@@ -292,19 +293,21 @@ class _Choice:
 
     def _newton_factors(self) -> Inverse:
         structure = self._structure
-        # A thin part fills in no more than a plane one. For the others, MUMPS checks its analysis.
-        if not self._newton_fits(is_thin=True):
-            raise ProblemError(
-                "The factors of Newton's matrix do not fit into the "
-                f"{structure.memory / 2**30:,.1f} GiB that are available. "
-                "Use a coarser mesh, more machines, or an iterative solver."
-            )
+        self._require(self._newton_fits(is_thin=True), "Newton's matrix")
         settings = self._settings(structure.states)
         settings = replace(settings, dimension=self._dimension + self._in_time)
         if self._is_users:
             return Factors(replace(settings, is_elliptic=False, is_users=True))
         factors = Factors(settings)
         return Reordered(structure.adjoints, factors) if structure.adjoints else factors
+
+    def _require(self, fits: bool, matrix: str) -> None:
+        if not fits:
+            raise ProblemError(
+                f"The factors of {matrix} do not fit into the "
+                f"{self._structure.memory / 2**30:,.1f} GiB that are available. "
+                "Use a coarser mesh, more machines, or an iterative solver."
+            )
 
     def _settings(self, fields: Sequence[Field]) -> FactorSettings:
         structure = self._structure
@@ -323,7 +326,11 @@ class _Choice:
     def _fits(
         self, fields: Sequence[Field], steps: int, is_newton: bool = False, is_thin: bool = False
     ) -> bool:
-        """The one guard of the memory: whether the factors of these fields' matrix fit."""
+        """The one guard of the memory: whether the factors of these fields' matrix fit.
+
+        Where nothing else is left, `is_thin` hopes for a thin part, which fills in no more than a
+        plane one. MUMPS then checks its own analysis against the memory.
+        """
         width = sum(own.components for own in fields)
         nodes, width = _dofs(fields) / width, width * (3 if is_newton else 1)
         dimension = self._structure.dimension or 1

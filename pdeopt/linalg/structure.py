@@ -95,7 +95,7 @@ class Structure:
         return [[by_name[name] for name in own] for own in coupled_groups(by_name, self.equation)]
 
     def block_groups(self) -> dict[tuple[str, ...], list[Field]]:
-        """The same for whole blocks of the state, each group with its fields."""
+        """The blocks of the state that must be solved for together, each group with its fields."""
         blocks = {own.name: own.block for own in self.states}
         pairs = {(blocks[i], blocks[j]) for i, j in self.equation if j in blocks}
         groups = coupled_groups(dict.fromkeys(blocks.values()), pairs)

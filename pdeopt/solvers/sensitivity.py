@@ -164,7 +164,7 @@ def solution_change(
 def _backward_error(
     model: Model, step: BlockVector, residual: BlockVector, rhs: BlockVector
 ) -> float:
-    """Of the constraints' rows, where a regularization leaves its error."""
+    """The residual of the constraints' rows, where a regularization leaves its error."""
     errors = [0.0]
     for constraint in (c for c in model.constraints if c.name in residual):
         terms = constraint.term_sizes(step) + np.abs(rhs[constraint.name])

@@ -256,3 +256,41 @@ def test_a_level_may_start_where_the_data_are_met_exactly(start, is_limited):
     assert list(map(float, result.control)) == pytest.approx([2.1e11, 0.3], rel=1e-8)
     assert [level.iterations <= 2 for level in (result.levels[1], result)] == [True, True]
     assert not highest(owned(result.active_set(0)))
+
+
+@pytest.mark.two_ranks
+@pytest.mark.parametrize(("sparsity", "integrals"), [(2e-3, 0), (0.0, 3), (2e-3, 3)])
+def test_a_coefficient_with_an_l1_cost_or_integral_bounds_agrees_with_slsqp(sparsity, integrals):
+    grid, domain = square(4), pdeopt.unit_square(4)
+    statement = Statement(
+        cost=lambda z: (z.y - z.x[0]) ** 2 + 1e-2 * z.u**2,
+        conductivity=lambda z: z.m.exp(z.u),
+        reaction=lambda z: -10.0,
+        boundary_value=0.0,
+    )
+    reduced, size = Reduced(statement, grid), len(grid.points)
+    weights = [lambda x: 1.0, lambda x: 2 * x[0], lambda x: 3 * x[1] ** 2][:integrals]
+    rows = np.reshape([grid.mass * w(grid.points.T) for w in weights], (-1, size))
+
+    def of_positive_and_negative_part(parts):
+        objective, _, gradient = reduced.evaluate(parts[:size] - parts[size:], np.zeros(size))
+        prices = sparsity * np.tile(grid.mass, 2)
+        return 1e3 * (objective + prices @ parts), 1e3 * (np.r_[gradient, -gradient] + prices)
+
+    expected = optimize.minimize(
+        of_positive_and_negative_part,
+        np.zeros(2 * size),
+        jac=True,
+        method="SLSQP",
+        bounds=optimize.Bounds(0.0),
+        constraints=[optimize.LinearConstraint(np.hstack([rows, -rows]), 0.5)] if weights else [],
+        options={"ftol": 1e-13, "maxiter": 1000},
+    ).fun
+    plain, x = statement.build(domain), ufl.SpatialCoordinate(domain.mesh)
+    same = {n: getattr(plain, n) for n in ("state", "control", "objective", "equation", "bcs")}
+    budgets = [
+        pdeopt.IntegralBounds(w(x) * plain.control * domain.lumped_dx, lower=0.5) for w in weights
+    ]
+    problem = pdeopt.Problem(domain, constraints=budgets, sparsity=sparsity, **same)
+    assert "in the controls alone" in pdeopt.describe_linear_solver(problem)
+    assert 1e3 * pdeopt.solve(problem).objective == pytest.approx(expected, rel=1e-7)

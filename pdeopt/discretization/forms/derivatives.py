@@ -114,7 +114,7 @@ class Derivatives:
         return self.hessian(x)
 
     def lower_triangle(self, x: BlockVector, keys: Collection[Key]) -> BlockMatrix:
-        """Those of these blocks of the Hessian that are not zero."""
+        """These blocks of the Hessian, without the ones that are zero."""
         wanted = (key for key in self._pairs if key in keys)
         return BlockMatrix({key: self._second_derivative(x, *key)[1] for key in wanted})
 

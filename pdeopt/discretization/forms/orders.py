@@ -35,7 +35,7 @@ class Dependence:
 
 
 def dependence_of(form: ufl.Form, names: Names, discontinuous: Iterable[str] = ()) -> Dependence:
-    """That of an `expanded` form. A jump of a discontinuous field counts as a derivative."""
+    """How an `expanded` form depends on the fields. A jump counts as a derivative."""
     whole = Dependence()
     for integral in form.integrals():
         whole += (own := dependence_at_points(integral.integrand(), names))
@@ -47,7 +47,7 @@ def dependence_of(form: ufl.Form, names: Names, discontinuous: Iterable[str] = (
 
 
 def dependence_at_points(expression: Any, names: Names) -> Dependence:
-    """That of an `expanded` expression."""
+    """How an `expanded` expression depends on the fields."""
     known: dict[Any, Dependence] = {}
     for node in unique_post_traversal(expression):
         known[node] = _of_node(node, [known[operand] for operand in node.ufl_operands], names)

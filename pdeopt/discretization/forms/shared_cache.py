@@ -82,7 +82,7 @@ def _has_come(error: Exception, awaited: set[Path]) -> bool:
 
 
 def _new_folder(cache: Path) -> Path | None:
-    """It lies in the cache, which all machines see."""
+    """A folder within the cache, which all machines see."""
     with suppress(OSError):
         return Path(tempfile.mkdtemp(prefix="private-", dir=cache))
     return None

@@ -33,7 +33,7 @@ def candidates(mesh: Mesh, points: Array, tolerance: float) -> Iterator[tuple[In
 
 
 def nodes_of(mesh: Mesh, cells: Indices) -> Array:
-    """Their coordinates, with shape (cells, nodes, dimension)."""
+    """The coordinates of the cells' nodes, with shape (cells, nodes, dimension)."""
     nodes = mesh.geometry.x.take(mesh.geometry.dofmaps[0].take(cells, axis=0), axis=0)
     return np.asarray(nodes[..., : mesh.geometry.dim])
 

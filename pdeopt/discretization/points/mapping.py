@@ -79,7 +79,7 @@ class PointMap:
         return values
 
     def derivative(self, x: BlockVector) -> dict[str, Sparse]:
-        """Their derivative, by block."""
+        """The derivative of the values, by block."""
         symbols = self._symbols(x)
         factors = (evaluated(slopes, symbols, len(self._points)) for _, slopes in self._slopes)
         entries = (

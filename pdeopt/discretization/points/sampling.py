@@ -33,7 +33,7 @@ class CellPoints:
         return len(self.cells)
 
     def values(self, field: Any) -> Array:
-        """Of shape (components, points)."""
+        """The field's values, of shape (components, points)."""
         if isinstance(field, fem.Constant):
             return np.reshape(field.value, (-1, 1))
         if functions := extract_coefficients(field):

@@ -167,7 +167,7 @@ class Kernel:
         return jacobian + loads, residual + changes
 
     def _pins(self, motions: Motions) -> BlockMatrix:
-        """Those that hold the motions, in the equations' derivatives by their own states."""
+        """The pins that hold the motions, in the equations' derivatives by their own states."""
         states = {name: state for state, row in self._rows.items() for name in (state, row)}
         preference = {}
         for name in motions.layout if len(motions) else ():
@@ -207,7 +207,7 @@ class Kernel:
     def _rows_of(
         self, rows: Iterable[str], columns: Collection[str], *, transposed: bool = False
     ) -> list[Rows]:
-        """Those of the Jacobian or of its transpose, in these columns.
+        """The null vectors of the Jacobian or of its transpose, in these columns.
 
         A coupling may have rows of mere rounding errors, as a pressure has at the vertices of a
         quadratic velocity. A state's own operator has none, but may have rows in different units.

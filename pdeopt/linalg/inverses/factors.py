@@ -61,7 +61,7 @@ class Factors(Inverse):
         return self._solved(rhs, transposed=False)
 
     def solve_transposed(self, rhs: BlockVector, reduction: float = ROUGH) -> BlockVector:
-        """The same factors serve."""
+        """Solve with the transpose, by the same factors."""
         return self._solved(rhs, transposed=True)
 
     def _solved(self, rhs: BlockVector, *, transposed: bool) -> BlockVector:

@@ -70,7 +70,7 @@ class Inverse(ABC):
 
     @property
     def iterations(self) -> int:
-        """Those of the outermost Krylov methods so far."""
+        """The iterations of the outermost Krylov methods so far."""
         return sum(part.iterations for part in self.parts)
 
     def __str__(self) -> str:

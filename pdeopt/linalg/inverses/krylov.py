@@ -27,7 +27,7 @@ class Krylov(Inverse):
 
     @property
     def iterations(self) -> int:
-        """Those of all solves so far."""
+        """The iterations of all solves so far."""
         return self._gmres.iterations
 
     def prepare(self, system: Submatrix) -> None:

@@ -54,7 +54,7 @@ class ReducedKrylov(Inverse):
 
     @property
     def iterations(self) -> int:
-        """Those in the controls so far."""
+        """The iterations in the controls so far."""
         return self._products + self._gmres.iterations
 
     def prepare(self, system: Submatrix) -> None:
@@ -102,7 +102,7 @@ class ReducedKrylov(Inverse):
     def _conjugate_gradients(
         self, x: BlockVector, residual: BlockVector, goal: float
     ) -> BlockVector:
-        """It carries state and adjoint along, which saves the last two solves with the equation."""
+        """Carries state and adjoint along, which saves the last two solves with the equation."""
         comm, like = self._system.comm, residual.like
         zero, latest = BlockVector({name: np.zeros(len(x[name])) for name in x}), BlockVector()
 

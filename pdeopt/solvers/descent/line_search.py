@@ -34,7 +34,7 @@ class Attempt:
 
     @property
     def curvature(self) -> float:
-        """Its magnitude along the step, in the units of the proximal weight. Collective."""
+        """The curvature along the step, in the units of the proximal weight. Collective."""
         step, size = self.proposal.x - self.quadratic.x, self.proposal.size
         return abs(self.quadratic.curvature(step)) / size**2 if 1e-150 < size < 1e150 else 0.0
 

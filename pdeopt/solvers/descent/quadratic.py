@@ -43,7 +43,7 @@ class Quadratic:
 
     @property
     def metric(self) -> BlockVector:
-        """That of the proximal term: masses, scaled to the reduced Hessian's largest eigenvalue."""
+        """The proximal term's masses, scaled to the reduced Hessian's largest eigenvalue."""
         scales = self.metric_scales
         return BlockVector({n: scales.coupling(n) * scales.curvature(n) for n in self.controls})
 

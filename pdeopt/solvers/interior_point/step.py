@@ -88,7 +88,7 @@ class BarrierStep:
         return sum(barrier.gap(direction, length) for barrier, direction in self.pairs())
 
     def active_sets(self) -> dict[str, ActiveSet]:
-        """Those that the step indicates, while it aims at μ = 0."""
+        """The active sets that the step indicates, while it aims at μ = 0."""
         return {b.constraint.name: b.indicated_set(direction) for b, direction in self.pairs()}
 
     def pairs(self) -> Iterator[tuple[Barrier, Direction]]:

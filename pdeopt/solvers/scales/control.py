@@ -279,7 +279,7 @@ class ControlScales:
     def _equation_scales(
         self, state: str, leading: Mapping[Any, float], sizes: Mapping[str, float]
     ) -> tuple[float, float]:
-        """Those of the state equation and of the adjoint equation: Σ|A y| and Σ|Aᵀ p|.
+        """The sizes of the state equation and of the adjoint equation: Σ|A y| and Σ|Aᵀ p|.
 
         Either may vanish at the solution, and then borrows from the other.
         """

@@ -36,7 +36,7 @@ class LinearCondition:
 
     @property
     def residual(self) -> Array:
-        """Of the free unknowns' equations, and zero elsewhere."""
+        """The residual of the free unknowns' equations, and zero elsewhere."""
         return np.where(self.free, self.equations, 0.0)
 
 
@@ -142,7 +142,7 @@ class Shrinkage:
         return LinearCondition(active, within.free & nonzero, within.x * nonzero, within.equations)
 
     def standard_form(self, unknown: Array, equation: Array) -> StandardForm:
-        """It has none."""
+        """This condition has no standard form."""
         raise ProblemError("The least-squares method does not treat sparsity. Use the default.")
 
 

@@ -50,11 +50,11 @@ class Term:
         return {}
 
     def residual(self, x: BlockVector) -> BlockVector:
-        """Its share of F(x)."""
+        """The term's share of F(x)."""
         return BlockVector()
 
     def jacobian(self, x: BlockVector) -> BlockMatrix:
-        """Its share of a generalized derivative."""
+        """The term's share of a generalized derivative."""
         return BlockMatrix()
 
     def norms(self, x: BlockVector, others: Mapping[str, Norm]) -> dict[str, Norm]:
@@ -153,7 +153,7 @@ class System:
         return self.differences(before.active_sets, after.active_sets)
 
     def differences(self, old: Mapping[str, ActiveSet], new: Mapping[str, ActiveSet]) -> int:
-        """The same between two sets. Several safeguards ask about each step, so it is kept."""
+        """The number of points at which two sets differ. Several safeguards ask, so it is kept."""
         if self._compared is None or self._compared[0] is not old or self._compared[1] is not new:
             changed = (old[name] != active for name, active in new.items())
             self._compared = old, new, count(self.comm, np.concatenate([[], *changed]))

@@ -31,7 +31,7 @@ class ConstraintTerm(Term, ABC):
     """Enforces one constraint.
 
     Attributes:
-        stiffness: The k of λ = k × violation, as for a spring: c, σ or γ times the weight.
+        stiffness: The k of λ = k × violation: c, σ or γ times the weight.
     """
 
     def __init__(self, constraint: Constraint, stiffness: Array) -> None:
@@ -44,7 +44,7 @@ class ConstraintTerm(Term, ABC):
         """The constraint's multiplier at the point."""
 
     def merit(self, point: Evaluation) -> float:
-        """Its share of the augmented Lagrangian, (k/2) dist²(Gx + λ/k) - |λ|²/(2k)."""
+        """The augmented Lagrangian's term (k/2) dist²(Gx + λ/k) - |λ|²/(2k)."""
         multiplier = self.multiplier(point)
         shift = multiplier / self.stiffness
         excess = self.constraint.excess(self.constraint.value(point.x) + shift)
@@ -142,7 +142,7 @@ class SparseBoxTerm(BoxTerm):
         return np.where(multiplier == 0, 0.0, multiplier - cost)
 
     def active_set_at(self, point: Evaluation) -> ActiveSet:
-        """The same with the signs, as `Shrinkage` encodes them."""
+        """The active set with the signs, as `Shrinkage` encodes them."""
         signs = np.sign(point.x[self.block]) * ~self._box.fixed
         return np.where(signs, 3 * signs + super().active_set_at(point), 0).astype(np.int8)
 
@@ -256,11 +256,11 @@ class ExtraCost(Term):
         self._block, self._weight = block, weight
 
     def residual(self, x: BlockVector) -> BlockVector:
-        """Its gradient."""
+        """The term's gradient."""
         return BlockVector({self._block: self._weight @ x[self._block]})
 
     def jacobian(self, x: BlockVector) -> BlockMatrix:
-        """Its Hessian."""
+        """The term's Hessian."""
         return BlockMatrix({(self._block, self._block): self._weight})
 
 
@@ -278,7 +278,7 @@ class Damping(Term):
         self._matrix = BlockMatrix({(n, n): Diagonal(model.comm, w) for n, w in weights.items()})
 
     def jacobian(self, x: BlockVector) -> BlockMatrix:
-        """Its Hessian."""
+        """The term's Hessian."""
         return self._matrix
 
     def relax(self, change: BlockVector, jacobian: BlockMatrix) -> bool:
@@ -297,7 +297,7 @@ class Damping(Term):
         return abs(whole - own) < _MOST_DAMPING * own
 
     def _curvatures(self, change: BlockVector, jacobian: BlockMatrix) -> tuple[float, float]:
-        """Its own along the change, and that of the whole system."""
+        """The curvature along the change: this term's, and the whole system's."""
         comm, change = self._model.comm, change.only(primal_blocks(self._model))
         return change.dot(self._matrix @ change, comm), change.dot(jacobian @ change, comm)
 
