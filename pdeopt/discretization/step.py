@@ -27,7 +27,7 @@ from pdeopt.model.problem import (
     prepared,
     states_of,
 )
-from pdeopt.parallel import Array, Mask, count, mean
+from pdeopt.parallel import Array, Mask, count, mean, totals
 from pdeopt.solvers.fields import Fields
 
 
@@ -92,13 +92,15 @@ class StepUnknowns:
         self.beside_facets: dict[str, Mask] = {}
         for name, control in self.controls.items():
             self.measures[name] = measures_with(forms, control) or [problem.domain.dx]
-            self.masses[name] = self.mass(control.function_space, self.measures[name])
-            if not count(assembler.mesh.comm, self.masses[name]):
+            mass = self.masses[name] = self.mass(control.function_space, self.measures[name])
+            with_mass, without_mass = totals(assembler.mesh.comm, mass != 0, mass == 0)
+            if not with_mass:
                 raise ProblemError(
                     f"The {name} lives nowhere: the regions that it is integrated over are empty. "
                     "Note that ds covers no interior facet."
                 )
-            self._add_dofs_beside_facets(name, forms)
+            if without_mass:
+                self._add_dofs_beside_facets(name, forms)
 
         fixed |= {name: mass == 0 for name, mass in self.masses.items()}
         self.fixed = {name: fixed[name] for name in self.functions}
@@ -114,12 +116,11 @@ class StepUnknowns:
 
     def _add_dofs_beside_facets(self, name: str, forms: Sequence[ufl.Form]) -> None:
         comm, mass = self.domain.mesh.comm, self.masses[name]
-        if count(comm, mass == 0):
-            control, unknowns = self.controls[name], self.functions.values()
-            beside = felt_through_gradient(self.assembler, control, forms, unknowns) & (mass == 0)
-            if count(comm, beside):
-                self.masses[name] = np.where(beside, mean(comm, mass[mass > 0]), mass)
-                self.beside_facets[name] = beside
+        control, unknowns = self.controls[name], self.functions.values()
+        beside = felt_through_gradient(self.assembler, control, forms, unknowns) & (mass == 0)
+        if count(comm, beside):
+            self.masses[name] = np.where(beside, mean(comm, mass[mass > 0]), mass)
+            self.beside_facets[name] = beside
 
     def mass(self, space: fem.FunctionSpace, measures: Sequence[ufl.Measure]) -> Array:
         """The space's lumped mass under the measures. Collective."""

@@ -21,7 +21,6 @@ from pdeopt.output.result import Result, details_of, figures_of, result_from
 from pdeopt.parallel import Array
 from pdeopt.solvers.constraint import Enforcement
 from pdeopt.solvers.iterate import Iterate, Report
-from pdeopt.solvers.system.starts import clipped
 from pdeopt.workflows.history import History
 
 
@@ -32,8 +31,7 @@ def make_result(
     report, converged = history.report, history.converged
     x, restart = report.iterate.x, report.restart or report.iterate
     if converged:
-        # Within the tolerance a control may lie just beyond its bounds, which users expect to hold.
-        x = model.kernel.normalized(clipped(model.constraints, x))
+        x = model.kernel.normalized(x)
     multipliers = (report.iterate if converged else restart).multipliers
     figures = {
         "objective": model.accurate_objective(x),

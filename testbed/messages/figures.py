@@ -24,6 +24,7 @@ PARTS = {
     "clean-up": ("linalg.lifetime.",),
     "refinement": ("domain.", "workflows.adaptive._marked"),
     "estimate": ("workflows.adaptive._indicators",),
+    "verdict": ("solvers.verdict.verification.optimality_of",),
     "level": ("",),
 }
 SET_UP = ("linalg.inverses.krylov.prepare", "linalg.inverses.factors.prepare")

@@ -189,10 +189,11 @@ def test_sums_and_maxima_share_a_reduction():
 
 @pytest.mark.slow
 @pytest.mark.serial
-def test_a_level_of_two_steps_needs_at_most_sixty_reductions():
+def test_a_level_of_two_steps_needs_sixty_reductions_and_its_verdict_ten():
     figures = measured("nested", 2)
     assert figures["counted steps"] == 2
     assert 0 < figures["level"]["reductions"] + figures["clean-up"]["reductions"] <= 60
+    assert 0 < figures["verdict"]["reductions"] <= 10
 
 
 @pytest.mark.slow

@@ -67,8 +67,8 @@ class BoxTerm(ConstraintTerm):
         (self.block,) = constraint.gradient
         assert isinstance(constraint.admissible, Interval)
         self._box = Box(constraint.admissible.lower, constraint.admissible.upper, stiffness, fixed)
-        bounds = (self._box.lower, self._box.upper)
-        self._extent = max(largest(constraint.comm, end[np.isfinite(end)]) for end in bounds)
+        ends = np.concatenate([self._box.lower, self._box.upper])
+        self._extent = largest(constraint.comm, ends[np.isfinite(ends)])
 
     def conditions(self) -> dict[str, Condition]:
         """The box replaces the block's equations."""

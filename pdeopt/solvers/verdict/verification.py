@@ -69,7 +69,7 @@ def judged(
     error = MEASURED_ERROR_WEIGHT * found.error
     if error > tolerance:
         return replace(report, error=error), found.fault
-    # A box's own multiplier vanishes off its bounds, as users expect.
+    # Users expect a box to hold exactly, and its own multiplier to vanish off its bounds.
     iterate = replace(report.iterate, x=found.iterate.x)
     return replace(report, iterate=iterate, error=error), found.fault
 
