@@ -117,7 +117,7 @@ def _add_solver(parser: argparse.ArgumentParser, refining: str) -> None:
     add("--refine", type=int, metavar="K", help=refining)
     add("--method", choices=("active-set", "least-squares"))
     add("--linear-solver", choices=("auto", "direct", "multigrid"))
-    add("--tolerance", type=float, metavar="TOL", help="relative accuracy")
+    add("--tolerance", type=_tolerance, metavar="TOL", help="relative accuracy, or: mesh")
     add("--max-iterations", type=int, metavar="N", help="most Newton steps on one level")
 
     add = parser.add_argument_group("output and batch runs").add_argument
@@ -128,6 +128,13 @@ def _add_solver(parser: argparse.ArgumentParser, refining: str) -> None:
     )
     add("--time-limit", type=_seconds, metavar="TIME", help="stop after SECONDS or H:MM:SS")
     add("--checkpoint-interval", type=_seconds, metavar="TIME", help="within a level (default 120)")
+
+
+def _tolerance(text: str) -> float | str:
+    try:
+        return text if text == "mesh" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor 'mesh'") from None
 
 
 def _seconds(text: str) -> float:

@@ -102,7 +102,7 @@ def solve_complementarity(
             structure, settings.linear_solver, prefix, PETSc.Options(prefix).getAll()
         ).newton
         history = History(model, linear, model.constraints[0].violation)
-        tolerance = settings.tolerance or _TOLERANCE
+        tolerance = settings.tolerance_or(_TOLERANCE)
         begin = partial(solve_model, model, Iterate(x), linear, tolerance, settings)
         history.solve(Iterate(x), begin, tolerance, settings)
 

@@ -45,7 +45,8 @@ class IterationKeywords(LinearSolverKeywords, total=False):
     Attributes:
         method: "active-set", or "least-squares" for the method of Kanzow and Petra.
         tolerance: The relative accuracy of objective and constraints. On a mesh, the default is
-            1e-8, or 1e-6 with bounds on the state or its gradient.
+            1e-8, or 1e-6 with bounds on the state or its gradient. On a sequence of meshes, "mesh"
+            stops each level once its error is a tenth of the objective's change from the last.
         max_iterations: The most Newton steps on one mesh.
         callback: Called on every rank with each `Step`, while the Functions hold the iterate.
         globalization: "auto", "none" (the plain method), or "ascent" (the modified algorithm of
@@ -55,7 +56,7 @@ class IterationKeywords(LinearSolverKeywords, total=False):
     """
 
     method: Literal["active-set", "least-squares"] | None
-    tolerance: float | None
+    tolerance: float | Literal["mesh"] | None
     max_iterations: int | None
     callback: Callable[[Step], object] | None
     globalization: Literal["auto", "none", "ascent"] | None

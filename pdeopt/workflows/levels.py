@@ -14,6 +14,7 @@ from pdeopt.output.result import Result
 from pdeopt.signals import running_users_code
 from pdeopt.workflows.checkpointing import LevelInfo
 from pdeopt.workflows.job import Job, parameters_of
+from pdeopt.workflows.mesh_tolerance import run_to_mesh_accuracy
 from pdeopt.workflows.options import Options
 from pdeopt.workflows.run import Solved, run
 from pdeopt.workflows.size import check_size
@@ -75,7 +76,11 @@ class Levels:
         is_mesh_given = self._first.is_mesh_given or not level
         info = replace(self._first, level=level, is_mesh_given=is_mesh_given)
         try:
-            solved = run(problem, options, self._job, info)
+            solved = (
+                run_to_mesh_accuracy(problem, options, self._job, info, self._results)
+                if options.tolerance == "mesh"
+                else run(problem, options, self._job, info)
+            )
         except (ConvergenceError, Interrupted) as error:
             error.result.levels = tuple(self._results)
             raise

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from os import PathLike
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from mpi4py import MPI
@@ -34,7 +34,7 @@ class Options(MethodOptions):
     """The values of the options that `keywords` describes, and their defaults."""
 
     linear_solver: str = "auto"
-    tolerance: float | None = None
+    tolerance: float | Literal["mesh"] | None = None
     max_iterations: int = 300
     start: str | Result | None = None
     callback: Callable[[Step], object] | None = None
@@ -67,6 +67,15 @@ class Options(MethodOptions):
                 raise ProblemError(f"The option {name} differs between the ranks.")
         return options
 
+    def tolerance_or(self, default: float) -> float:
+        """The tolerance of a single solve."""
+        if self.tolerance == "mesh":
+            raise ProblemError(
+                "tolerance='mesh' compares each level with the one before. Use solve_nested, or "
+                "give a number."
+            )
+        return self.tolerance or default
+
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
             value = getattr(self, name)
@@ -76,11 +85,9 @@ class Options(MethodOptions):
                 is_warm or (isinstance(value, str) and value in choices),
                 f"one of {', '.join(map(repr, choices))}",
             )
-        self._require(
-            "tolerance",
-            self.tolerance is None or (_positive(self.tolerance) and self.tolerance < 1),
-            "between 0 and 1",
-        )
+        is_named = isinstance(self.tolerance, str | None) and self.tolerance in ("mesh", None)
+        is_fraction = isinstance(self.tolerance, Real) and 0 < float(self.tolerance) < 1
+        self._require("tolerance", is_named or is_fraction, "between 0 and 1, or 'mesh'")
         weight = self.complementarity_weight
         self._require("complementarity_weight", weight is None or _positive(weight), "positive")
         self._require("checkpoint", isinstance(self.checkpoint, str | PathLike | None), "a folder")

@@ -30,7 +30,7 @@ from pdeopt.workflows.job import Job
 from pdeopt.workflows.options import Options
 from pdeopt.workflows.results import adopt_result, make_result
 
-_TOLERANCE, _TOLERANCE_WITH_STATE_BOUNDS = 1e-8, 1e-6
+TOLERANCE, _TOLERANCE_WITH_STATE_BOUNDS = 1e-8, 1e-6
 # The objective's error may be a small multiple of the residual.
 _SAFETY, _NEAR_ROUNDING = 0.1, 1e-10
 _START_ACCURACY = 1e-2
@@ -45,19 +45,31 @@ class Solved:
     model: DiscreteModel
 
 
-def run(problem: Problem, options: Options, job: Job, info: LevelInfo) -> Solved:
-    """The result, or a `ConvergenceError` or `Interrupted` that carries it. Collective."""
+def run(
+    problem: Problem, options: Options, job: Job, info: LevelInfo, past: Result | None = None
+) -> Solved:
+    """The result, or a `ConvergenceError` or `Interrupted` that carries it. Collective.
+
+    It goes on from the level's checkpoint, or else from the `past` result on the same mesh.
+    """
     with solving(problem.domain.mesh.comm, options):
-        solved = _run(problem, options, job, info)
+        solved = _run(problem, options, job, info, past)
     job.latest = solved.result
     return solved
 
 
-def _run(problem: Problem, options: Options, job: Job, info: LevelInfo) -> Solved:
+def accuracy_of(result: Result) -> float:
+    """The least tolerance that a converged result meets."""
+    return result.residual / _SAFETY
+
+
+def _run(
+    problem: Problem, options: Options, job: Job, info: LevelInfo, past: Result | None
+) -> Solved:
     began = time.perf_counter()
     discrete = DiscreteProblem(problem, options, job.transfers)
     checkpointer = Checkpointer(job, info, discrete, options)
-    past = checkpointer.found
+    past = checkpointer.found or past
     options = options if past is None else _resuming(options, past)
     start = first_iterate(discrete, options.start)
     model = discrete.model_at(start.x)
@@ -115,7 +127,7 @@ def _is_still_solved(
 
 def _tolerance(model: DiscreteModel, options: Options) -> float:
     bounds_state = any(map(is_state_bound, model.constraints))
-    tolerance = options.tolerance or (_TOLERANCE_WITH_STATE_BOUNDS if bounds_state else _TOLERANCE)
+    tolerance = options.tolerance_or(_TOLERANCE_WITH_STATE_BOUNDS if bounds_state else TOLERANCE)
     return max(_SAFETY * tolerance, min(tolerance, _NEAR_ROUNDING))
 
 
