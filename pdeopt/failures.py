@@ -72,7 +72,7 @@ def explain(error: BaseException) -> str:
     if isinstance(error, Error):
         return str(error)
     frames = traceback.extract_tb(error.__traceback__)
-    users = [frame for frame in frames if _is_users(frame.filename)]
+    users = [frame for frame in frames if _is_from_options(frame.filename)]
     cause = "".join(traceback.format_exception_only(error)).rstrip()
     if users or isinstance(error, SyntaxError):
         lines = "".join(traceback.format_list(users))
@@ -112,7 +112,7 @@ def _abort(status: int) -> NoReturn:
     os._exit(status)
 
 
-def _is_users(filename: str) -> bool:
+def _is_from_options(filename: str) -> bool:
     path = Path(filename)
     libraries = (Path(__file__).parent, Path(sysconfig.get_path("stdlib")))
     is_installed = {"site-packages", "dist-packages"} & set(path.parts)

@@ -13,7 +13,10 @@ type Masks = Mapping[str, Mask]
 
 
 class BlockVector(dict[str, Array]):
-    """This rank's part of each block. A missing block is zero, and no array changes in place."""
+    """This rank's part of each block. A missing block is zero.
+
+    Only the code that has just been given a new array may change it in place.
+    """
 
     # Lets a NumPy scalar on the left leave the product to this class.
     __array_ufunc__ = None

@@ -1,4 +1,4 @@
-"""Which inverse serves which matrix. Every threshold of size is here, and nothing is computed.
+"""Which inverse serves which matrix. The sizes that decide it are here, and nothing is computed.
 
 Start at `_Choice.newton` for the optimality system, and at `_Choice.operator` for an equation.
 `preconditioners` has the trees that go under GMRES.
@@ -34,8 +34,9 @@ class Limits:
         small, small_flow, small_in_time: Up to these, factoring is faster than the cycle.
         moderate, moderate_in_time: Up to these, it is the better remedy where the cycle is slow.
         most_in_time: Beyond this, factoring space and time together takes too long.
-        reused, step: Up to these, factors that serve dozens of solves or a whole run are faster.
-        kept: The dofs of all steps' factors that are kept, which then take about 2 GB.
+        reused_factors: Up to this, factors that serve dozens of solves are faster than the cycle.
+        step_factors: Up to this, so are those of one time step, which serve a whole run.
+        kept_factors: The dofs of all steps' factors in memory, which then take about 2 GB.
         patch: Of one patch, so that the cost stays proportional to the number of nodes.
         iterations: Not dofs, but the iterations after which the plain cycle has failed.
     """
@@ -46,15 +47,15 @@ class Limits:
     moderate: float = inf
     moderate_in_time: float = inf
     most_in_time: float = inf
-    reused: float = inf
-    step: float = inf
-    kept: int
+    reused_factors: float = inf
+    step_factors: float = inf
+    kept_factors: int
     patch: int = 200_000
     iterations: int
 
 
 LIMITS = {
-    1: Limits(small_in_time=200_000, kept=10_000_000, iterations=40),
+    1: Limits(small_in_time=200_000, kept_factors=10_000_000, iterations=40),
     2: Limits(
         small=2_500,
         small_flow=5_000,
@@ -62,9 +63,9 @@ LIMITS = {
         moderate=1_200_000,
         moderate_in_time=100_000,
         most_in_time=600_000,
-        reused=1_200_000,
-        step=1_200_000,
-        kept=2_000_000,
+        reused_factors=1_200_000,
+        step_factors=1_200_000,
+        kept_factors=2_000_000,
         iterations=60,
     ),
     3: Limits(
@@ -74,9 +75,9 @@ LIMITS = {
         moderate=10_000,
         moderate_in_time=30_000,
         most_in_time=150_000,
-        reused=1_500,
-        step=40_000,
-        kept=200_000,
+        reused_factors=1_500,
+        step_factors=40_000,
+        kept_factors=200_000,
         patch=10_000,
         iterations=120,
     ),
@@ -89,6 +90,8 @@ _ITERATIONS = 200
 _REDUCED_ITERATIONS, _MOST_REDUCED_ITERATIONS = 150, 2_000
 # Up to this ratio of the reduced Hessian's eigenvalues, conjugate gradients beat the cycle in time.
 _WELL_CONDITIONED = 30
+# If they take more iterations than this, that ratio was underestimated.
+_FEW_ITERATIONS = 25
 # Conjugate gradients end within as many iterations as there are controls, however stiff a bound is.
 _FEW_CONTROLS = 300
 # Each of MUMPS's factors takes 5 of the 2,048 communicators that MPICH has, and a cycle with its
@@ -135,7 +138,9 @@ class _Choice:
         self._limits, self._size = LIMITS[self._dimension], _dofs(structure.states)
         # Without a mesh, nothing says that multigrid will work, so it has to be asked for.
         self._is_direct = option == "direct" or (option == "auto" and not structure.dimension)
-        self._is_users = self._is_direct and not {"ksp_type", "pc_type"}.isdisjoint(petsc_options)
+        self._is_from_options = self._is_direct and not {"ksp_type", "pc_type"}.isdisjoint(
+            petsc_options
+        )
         self._preconditioners = Preconditioners(
             structure, prefix, COARSEST, COARSEST_IN_TIME, self._pivot, "pc_type" in petsc_options
         )
@@ -179,9 +184,11 @@ class _Choice:
     def equation(self, fields: Sequence[Field]) -> Inverse:
         """For the operator of these fields, over all steps."""
         if self._in_time and not fields[0].is_steady:
-            return Cached(partial(self._run, fields))
+            return Cached(partial(self._time_stepping, fields))
         is_reused = self._structure.is_equation_reused or fields[0] not in self._structure.states
-        return Cached(partial(self.operator, fields, self._limits.reused if is_reused else 0))
+        return Cached(
+            partial(self.operator, fields, self._limits.reused_factors if is_reused else 0)
+        )
 
     def operator(self, fields: Sequence[Field], reused: float) -> Inverse:
         """For the operator of these fields in one step. Up to `reused` dofs, factors are kept."""
@@ -222,7 +229,7 @@ class _Choice:
             is_easy = not structure.stiff_width and structure.conditioning <= _WELL_CONDITIONED
             # Further ranks speed up the cycle, but hardly the substitutions of a run.
             if self._option == "auto" and is_easy and structure.ranks == 1:
-                first.append(self._reduced(_WELL_CONDITIONED - 5))
+                first.append(self._reduced(_FEW_ITERATIONS))
             # The cycle's smoother is blind to the streamlines of a bound on a gradient.
             if structure.stiff_width < 2 or not may_factor:
                 # Each direction is two vectors of state, control and adjoint.
@@ -235,15 +242,15 @@ class _Choice:
             last.reverse()
         return Fallback([*first, *last], omitted=self._omitted(may_factor))
 
-    def _run(self, fields: Sequence[Field]) -> Inverse:
+    def _time_stepping(self, fields: Sequence[Field]) -> Inverse:
         def step() -> Inverse:
             inverse = create()
             return inverse if inverse.can_transpose else Cached(create)
 
-        limit = self._limits.step if len(fields) == 1 else self._limits.reused
+        limit = self._limits.step_factors if len(fields) == 1 else self._limits.reused_factors
         create, size = partial(self.operator, fields, limit), _dofs(fields)
         share = min(len(fields) / len(self._structure.states), 1.0)
-        room = max(int(share * self._limits.kept / size), 1)
+        room = max(int(share * self._limits.kept_factors / size), 1)
         return TimeStepping(self._structure.steps, step, room, max(int(share * _MUMPS_FACTORS), 1))
 
     def _reduced(self, limit: int) -> Inverse:
@@ -296,8 +303,8 @@ class _Choice:
         self._require(self._newton_fits(is_thin=True), "Newton's matrix")
         settings = self._settings(structure.states)
         settings = replace(settings, dimension=self._dimension + self._in_time)
-        if self._is_users:
-            return Factors(replace(settings, is_elliptic=False, is_users=True))
+        if self._is_from_options:
+            return Factors(replace(settings, is_elliptic=False, is_from_options=True))
         factors = Factors(settings)
         return Reordered(structure.adjoints, factors) if structure.adjoints else factors
 
@@ -328,8 +335,8 @@ class _Choice:
     ) -> bool:
         """The one guard of the memory: whether the factors of these fields' matrix fit.
 
-        Where nothing else is left, `is_thin` hopes for a thin part, which fills in no more than a
-        plane one. MUMPS then checks its own analysis against the memory.
+        With `is_thin`, the estimate is for the best case: a plate or a rod, whose factors fill in
+        as in 2D. It serves where no other solver is left, and MUMPS then checks the memory itself.
         """
         width = sum(own.components for own in fields)
         nodes, width = _dofs(fields) / width, width * (3 if is_newton else 1)

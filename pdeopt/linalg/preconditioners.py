@@ -36,7 +36,7 @@ class Preconditioners:
     Attributes:
         coarsest, coarsest_in_time: The dofs of a cycle's coarsest level.
         pivot: Makes the inverse of a control's own block.
-        is_users: Whether PETSc's option `pc_type` replaces the cycle.
+        is_from_options: Whether PETSc's option `pc_type` replaces the cycle.
     """
 
     structure: Structure
@@ -44,7 +44,7 @@ class Preconditioners:
     coarsest: int
     coarsest_in_time: int
     pivot: Callable[[Field], Inverse]
-    is_users: bool
+    is_from_options: bool
 
     def treats(self, fields: Sequence[Field]) -> bool:
         """Whether each of these fields is part of a flow, or is in its own equation."""
@@ -166,7 +166,7 @@ class Preconditioners:
         self, field: Field, names: Sequence[str], smoothing: Smoothing, border: tuple[str, ...] = ()
     ) -> Inverse:
         in_time = smoothing.steps > 1
-        if self.is_users and not in_time:
+        if self.is_from_options and not in_time:
             return PetscPreconditioner("the preconditioner of the PETSc options", self.prefix)
         size = self.coarsest_in_time if in_time else self.coarsest
         coarsening = Coarsening(names, field.hierarchy, size, self.prefix, smoothing.steps)

@@ -19,7 +19,8 @@ class Step:
         step_length: 1 for a full step.
         penalty: The largest γ, or 0 if no constraint was penalized.
         linear_iterations: Krylov iterations, 0 with the direct solver.
-        linear_solver: "direct", "multigrid", "gmres" or "lsqr".
+        linear_solver: "direct", "multigrid", "gmres", "lsqr", or "reduced" for an iteration in the
+            controls alone.
     """
 
     level: int

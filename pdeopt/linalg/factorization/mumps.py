@@ -50,7 +50,7 @@ class FactorSettings:
             takes these first, for up to 25 times the operations of nested dissection.
         is_reused: Whether each matrix serves dozens of solves. One trial then stands in for
             checking each of them, which takes as long as the substitution.
-        is_users: Whether the options choose the method, which may rely on symmetry.
+        is_from_options: Whether the options choose the method, which may rely on symmetry.
     """
 
     prefix: str
@@ -58,7 +58,7 @@ class FactorSettings:
     is_elliptic: bool = False
     has_pressure: bool = False
     is_reused: bool = False
-    is_users: bool = False
+    is_from_options: bool = False
 
     @property
     def prefers_petsc(self) -> bool:
@@ -66,9 +66,9 @@ class FactorSettings:
         return self.is_reused and self.is_elliptic and self.dimension < 3 and not self.has_pressure
 
     def __str__(self) -> str:
-        if self.is_users:
+        if self.is_from_options:
             return "the solver of the PETSc options"
-        return "factors, by PETSc on one rank" if self.prefers_petsc else "factors, by MUMPS"
+        return "factors, by MUMPS" + " or, if there is one rank, PETSc" * self.prefers_petsc
 
 
 class Factorization:
@@ -173,7 +173,7 @@ class Factorization:
             self._ksp = self._factored(percent, metis)
             if (status := self._status()) not in _WORKSPACE_TOO_SMALL:
                 break
-        self._trusts_diagonal &= not self._settings.is_users
+        self._trusts_diagonal &= not self._settings.is_from_options
         if status < 0:
             self._ksp = None
             raise LinearSolveError(_ERRORS.get(status, f"MUMPS failed with error {status}"))
@@ -200,7 +200,7 @@ class Factorization:
         if self._trusts_diagonal:
             factors.setMumpsCntl(1, _PIVOT_THRESHOLD)
         _limit_memory(factors, matrix)
-        if settings.is_users:
+        if settings.is_from_options:
             ksp.setFromOptions()
         ksp.setUp()
         return ksp

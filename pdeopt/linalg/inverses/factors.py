@@ -39,7 +39,7 @@ class Factors(Inverse):
             release_unused(comm)
         size, self._unknowns = totals(comm, len(free), len(self._free))
         if self._factors is None:
-            is_small = not settings.is_users and is_worth_gathering(comm, int(size))
+            is_small = not settings.is_from_options and is_worth_gathering(comm, int(size))
             self._factors = (Gathered if is_small else Factorization)(settings)
         if not self._unknowns:
             return
@@ -48,7 +48,7 @@ class Factors(Inverse):
         weights = 1 / _spread(system, {name: system.row_scale(name) for name in system.free})
         self._scales: tuple[Array, Array] | None = None
         # MUMPS's own scaling depends on the units that it starts from, and so do its pivots.
-        if len(self._names) > 1 and not settings.is_users:
+        if len(self._names) > 1 and not settings.is_from_options:
             left, right = (_spread(system, factors) for factors in block_factors(system))
             self._scales, matrix = (left, right), matrix.scaled(left, right)
             weights = weights / left if system.row_scales else weights

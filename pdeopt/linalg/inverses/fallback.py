@@ -20,7 +20,9 @@ class Fallback(Inverse):
         self.parts, self._omitted = parts, omitted
         self._patience = patience if len(parts) > 1 else inf
         self.label = "the first that succeeds"
-        self.label += f", within {patience:.0f} iterations a step" * (self._patience < inf)
+        self.label += f", until a step takes over {patience:.0f} iterations" * (
+            self._patience < inf
+        )
         self.label += f" ({omitted})" * bool(omitted)
         self._spent = self._before = 0
         self._failure: LinearSolveError | None = None

@@ -35,7 +35,7 @@ class Inverse(ABC):
     def solve(
         self, rhs: BlockVector, reduction: float = ROUGH, accuracy: float = inf
     ) -> BlockVector:
-        """The solution, which is zero where unknowns are not free.
+        """The solution in new arrays, which is zero where unknowns are not free.
 
         An iteration reduces the residual by this factor, and to this fraction of the rows' scales.
         Any other inverse ignores both.

@@ -29,7 +29,7 @@ class Chebyshev(Inverse):
 
     def __init__(self, steps: int) -> None:
         self._lengths = step_lengths(0.2, 1.0, steps)
-        self.label = f"{steps} Chebyshev steps" if steps else "lumped"
+        self.label = f"mass matrix: {steps} Chebyshev steps" if steps else "mass matrix: lumped"
 
     def prepare(self, system: Submatrix) -> None:
         """Take on a matrix of one block."""
@@ -57,7 +57,7 @@ class Chebyshev(Inverse):
 class MassSolver(Inverse):
     """Solves with an assembled mass matrix of any degree to about one per cent."""
 
-    label = "two Gauss-Seidel sweeps, or conjugate gradients for a higher degree"
+    label = "mass matrix: two Gauss-Seidel sweeps, or conjugate gradients for a higher degree"
 
     def prepare(self, system: Submatrix) -> None:
         """Take on a matrix of one block."""
@@ -98,7 +98,7 @@ class Shifted(Inverse):
     equation may add a negative mass, which is taken out.
     """
 
-    label = "with a diagonal that makes it positive"
+    label = "the cost's matrix, with a diagonal that makes it positive"
 
     def __init__(self, inner: Inverse) -> None:
         self._inner, self.parts, self._memo = inner, [inner], Memo()

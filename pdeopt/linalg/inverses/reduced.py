@@ -50,7 +50,7 @@ class ReducedKrylov(Inverse):
         self._equation, self._cost, self.parts = equation, cost, [cost, equation]
         self._is_like_cost, self._products = is_like_cost, 0
         self._gmres = Gmres(limit, limit, f"{prefix}reduced_")
-        self.label = f"Krylov in the controls, up to {limit} iterations"
+        self.label = f"reduced: CG in the controls, or GMRES with multipliers (limit {limit})"
 
     @property
     def iterations(self) -> int:

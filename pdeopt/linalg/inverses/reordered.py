@@ -17,7 +17,7 @@ class Reordered(Inverse):
         adjoints: For each block of the state, that of its adjoint.
     """
 
-    label = "state equation and adjoint equation on the diagonal"
+    label = "reordered, so that each equation is in the row of its unknown"
 
     def __init__(self, adjoints: Mapping[str, str], inner: Inverse) -> None:
         self.parts, self._inner = [inner], inner

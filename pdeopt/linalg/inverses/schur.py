@@ -23,7 +23,7 @@ class Lumping:
 
     Attributes:
         components: Of the state.
-        compliance: Gives what a rough load of one does to the state. None lumps everywhere.
+        compliance: Gives the state's response to a local unit load. None lumps everywhere.
     """
 
     state: str
@@ -76,7 +76,7 @@ class SchurComplement(Inverse):
     ) -> None:
         self._name, self._inner, self._pivot = block, inner, pivot
         self._lumping, self._is_lumped = lumping, is_lumped
-        self.label = f"Schur complement without {block}"
+        self.label = f"{block} eliminated"
         self.parts = [inner] if pivot is None else [pivot, inner]
         self._own: Submatrix | None = None
         self._column, self._row, self._fill = BlockMatrix(), BlockMatrix(), BlockMatrix()

@@ -48,7 +48,9 @@ class Multigrid(Inverse):
     ) -> None:
         self._coarsening, self._smoothing, self._coarsest = coarsening, smoothing, coarsest
         self._border, self._repeated, self.parts = border, repeated, [coarsest]
-        self.label = f"V-cycle for {', '.join([*coarsening.fields, *border])}: {smoothing}"
+        self.label = (
+            f"V-cycle for {', '.join([*coarsening.fields, *border])}: {smoothing}. Coarsest:"
+        )
 
     def prepare(self, system: Submatrix) -> None:
         """Coarsen a new matrix, and set up the smoothers."""

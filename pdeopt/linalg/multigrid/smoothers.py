@@ -1,6 +1,7 @@
 """The smoothers, and which of them a level gets.
 
 Any `Inverse` can smooth. To add one, write it here and return it from `Smoothing.for_level`.
+docs/development.md has an example.
 
 State and adjoint satisfy a system [[A, -D], [H, Aᵀ]], with D from the control and H from the
 objective. The coupling by D and H is of lower order, so it matters little on fine levels. These
@@ -95,7 +96,7 @@ class Smoothing:
         return PetscPreconditioner(f"ILU({self.fill})", self.prefix, _use_ilu, options, self._memo)
 
     def compliance(self, system: Submatrix, name: str) -> Array:
-        """What a rough load of one does to a field. With anisotropy it far exceeds 1/diagonal."""
+        """The smoother applied to ones. With anisotropy that far exceeds 1/diagonal."""
         ones = np.ones(len(system.free[name]))
         response = partial(self._smoothed, system, name, ones)
         return np.abs(self._memo.get(system.matrix[name, name], "compliance", response))
