@@ -77,7 +77,7 @@ def eight_cases(fewer):
 def mixtures(fewer):
     """Newton steps / Krylov iterations on each level, with multigrid forced."""
     for name, build in MIXTURES.items():
-        domain = pdeopt.unit_square(8)
+        domain = pdeopt.unit_square(8 if build(pdeopt.unit_square(2)).time else 32)
         result = pdeopt.solve_nested(build, domain, 3 - fewer, linear_solver="multigrid")
         levels = (*result.levels, result)
         say(f"{name:32}", *(f"{own.iterations:4}/{own.linear_iterations:<5}" for own in levels))

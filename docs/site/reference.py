@@ -45,7 +45,8 @@ def page(name: str) -> str:
     else:
         directives = f".. autofunction:: pdeopt.{name}"
         returned = inspect.signature(item).return_annotation
-        if inspect.isclass(returned) and returned.__name__ not in pdeopt.__all__:
+        is_own = inspect.isclass(returned) and returned.__module__.startswith("pdeopt.")
+        if is_own and returned.__name__ not in pdeopt.__all__:
             path = f"{returned.__module__}.{returned.__name__}"
             directives += f"\n\nIt returns this:\n\n.. autoclass:: {path}\n   :members:"
     return f"# {name}\n\n```{{eval-rst}}\n{directives}\n```\n"

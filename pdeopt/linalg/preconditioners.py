@@ -25,8 +25,6 @@ from pdeopt.parallel import Indices
 # A bound on a gradient puts diffusion along its streamlines alone into the Hessian. These follow
 # no mesh, so the incomplete factors in 2D need this much fill to solve along them.
 _STREAMLINE_FILL = 5
-# An exact Schur complement costs a cycle for each dense row, in every Newton step.
-_FEW_DENSE_ROWS = 5
 
 
 @dataclass(frozen=True)
@@ -89,20 +87,19 @@ class Preconditioners:
         smoothing = replace(smoothing, patch_nodes=patch_nodes, steps=structure.steps)
         if structure.hessian.get((state.name, state.name), 0) > 1 and structure.dimension == 2:
             smoothing = replace(smoothing, collective_fill=_STREAMLINE_FILL)
-        is_long = structure.steps > 1 and sum(structure.border.values()) > _FEW_DENSE_ROWS
-        inner = self._cycle(state, names, smoothing, tuple(structure.border) if is_long else ())
+        # `Bordered` costs a cycle for each dense row, and in time each step may have its own.
+        in_time = structure.steps > 1
+        inner = self._cycle(state, names, smoothing, tuple(structure.border) if in_time else ())
 
         for name in reversed(structure.multipliers):
             inner = SchurComplement(name, inner)
         # In time, a lumped control keeps the steps' blocks shared.
-        compliance = (
-            partial(smoothing.compliance, name=state.name) if structure.steps == 1 else None
-        )
+        compliance = None if in_time else partial(smoothing.compliance, name=state.name)
         for control in reversed([u for u in structure.controls if u.space != "real"]):
             lumping = Lumping(names[0], names[1], state.components, compliance)
             inner = SchurComplement(control.name, inner, self.pivot(control), lumping)
         dense = [u.name for u in structure.controls if u.space == "real"]
-        dense += [] if is_long else structure.border
+        dense += [] if in_time else structure.border
         return Bordered(dense, inner) if dense else inner
 
     def _group(self, fields: Sequence[Field]) -> Inverse:

@@ -3,6 +3,7 @@
 import pytest
 
 import pdeopt
+from pdeopt.linalg import choice
 from testbed.mixtures import MIXTURES
 from tests.marks import COSTLY, costly
 
@@ -25,7 +26,8 @@ def test_multigrid_finds_the_optimum_that_the_factors_find(name):
 
 @costly
 @pytest.mark.parametrize("name", [name for name in MIXTURES if "Navier" not in name])
-def test_the_iterations_stay_level(name):
+def test_the_iterations_stay_level(name, monkeypatch):
+    monkeypatch.setattr(choice, "COARSEST", 100)  # Or the first three meshes would have no cycle.
     build, domain = MIXTURES[name], pdeopt.unit_square(8)
     result = pdeopt.solve_nested(build, domain, 3, linear_solver="multigrid")
     levels = [*result.levels, result]
