@@ -50,7 +50,9 @@ class Lumping:
         is_strong = np.abs(sums) * tracking.row_norms * self.compliance(system) ** 2 > 1
         if not count(left.comm, is_strong):
             return Diagonal(left.comm, sums)
-        part = left.only_rows(is_strong)
+        # A strong node needs its whole row. Where the controls around it are held, that row's few
+        # entries nearly depend on its neighbours', and lumping any of them hides this.
+        part = left.only_rows(left @ (right @ (1.0 * is_strong)) != 0)
         product = part @ part.T.scaled(inverse)
         return product + Diagonal(left.comm, sums - product @ ones)
 
