@@ -100,7 +100,7 @@ def test_the_cycle_serves_where_a_wind_outweighs_diffusion():
 
 @pytest.mark.slow
 def test_steps_may_share_their_neighbours_factors(monkeypatch):
-    limits = replace(choice.LIMITS[2], kept=2 * (time_cases.CELLS + 1) ** 2)
+    limits = replace(choice.LIMITS[2], kept_factors=2 * (time_cases.CELLS + 1) ** 2)
     monkeypatch.setitem(choice.LIMITS, 2, limits)
     case = CASES["coefficient"]
     assert pdeopt.solve(stated(case, EULER)).objective == pytest.approx(optimum(case, EULER), 1e-8)
