@@ -28,7 +28,7 @@ from pdeopt.linalg.structure import Structure
 from pdeopt.model.agreement import check_same_numbers
 from pdeopt.model.problem import Problem
 from pdeopt.parallel import Array, count, largest
-from pdeopt.solvers.constraint import Enforcement
+from pdeopt.solvers.constraint import VIOLATED, Enforcement
 from pdeopt.solvers.iterate import Iterate
 from pdeopt.solvers.norm import ratio
 
@@ -133,7 +133,7 @@ class DiscreteProblem:
             rows = sampled.rows
             amount, place = sampled.worst(rows.violation(x), self.unknowns)
             share = ratio(amount, largest(self.comm, rows.value(x)))
-            if share > 1e-6:
+            if share > VIOLATED:
                 where = "" if rows.enforcement is Enforcement.BORDER else f" at {place}"
                 found.append((share, f"{rows.name} is violated by {amount:.3g}{where}"))
         return ", and ".join(text for _, text in sorted(found, reverse=True))

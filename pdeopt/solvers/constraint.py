@@ -17,6 +17,9 @@ from pdeopt.parallel import Array, largest, total
 
 _FAR = 10.0
 
+VIOLATED = 1e-6
+"""A verdict calls a constraint violated from this share of its values on."""
+
 
 class Enforcement(Enum):
     """How the active set method enforces a constraint."""

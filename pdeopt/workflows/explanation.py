@@ -39,6 +39,7 @@ def failure_of(
         else:
             verdict = "No feasible point was found, though there may be one"
         violations = discrete.describe_violations(history.report.iterate.x)
+        violations = violations or "the equation does not hold"
         advice = f"In the best compromise, {violations}. Loosen or drop a constraint."
         error = ConvergenceError(f"{verdict}. {advice}", result)
         error._is_infeasible = True

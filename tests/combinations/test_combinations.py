@@ -17,6 +17,7 @@ from tests.combinations.runner import MARK, ORACLE, sweep
 from tests.combinations.statement import Builder, problem_of
 from tests.combinations.structures import POOL_SIZE, meaningful_structures, pairs_of, pool
 from tests.helpers import COMM
+from tests.marks import costly
 
 # Seeds that differ by the size of the pool share their forms, which keeps this file quick.
 CONVEX, NONCONVEX = 2, 22
@@ -25,6 +26,19 @@ SEEDS = [first + k * POOL_SIZE for first in (CONVEX, NONCONVEX, 4) for k in rang
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_combination_is_right(seed):
+    outcome = judge(case_of(seed), COMM)
+    assert outcome.kind == outcomes.RIGHT, f"{case_of(seed)}: {outcome}"
+
+
+@costly
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(20336, id="a saddle on a curved constraint"),
+        pytest.param(20401, id="a quadratic problem that only seems infeasible"),
+    ],
+)
+def test_hard_combination_is_right(seed):
     outcome = judge(case_of(seed), COMM)
     assert outcome.kind == outcomes.RIGHT, f"{case_of(seed)}: {outcome}"
 

@@ -7,14 +7,17 @@ plus an exact penalty. Near a strict minimum both drop out, which leaves Newton'
 
 from dataclasses import replace
 
+from pdeopt.linalg.blocks import BlockVector
 from pdeopt.linalg.failures import Failure
+from pdeopt.parallel import largest
+from pdeopt.solvers.constraint import VIOLATED
 from pdeopt.solvers.descent.line_search import AcceptedStep, Attempt, LineSearch
 from pdeopt.solvers.descent.quadratic import Quadratic, exact_and_gauss_newton
 from pdeopt.solvers.descent.start import first_point, off_flat_violations
 from pdeopt.solvers.descent.state import constraint_load, with_adjoint
 from pdeopt.solvers.descent.subproblem import Subproblems
 from pdeopt.solvers.descent.trust import Trust
-from pdeopt.solvers.failures import Infeasible
+from pdeopt.solvers.failures import Infeasible, Stalled
 from pdeopt.solvers.iterate import Iterate, Reports
 from pdeopt.solvers.model import Model, primal_blocks
 
@@ -35,6 +38,9 @@ def descend(model: Model, subproblems: Subproblems, start: Iterate, tolerance: f
         quadratic = (exact if is_exact else simplified).relaxed(trust.share)
         found = subproblems.propose(quadratic, iterate, trust, error)
         proposal, failure = (None, found) if isinstance(found, Failure) else (found, None)
+        if proposal and not proposal.is_feasible and not _is_violated(model, iterate.x):
+            # The iterate itself is feasible for the quadratic problem, so its solver has failed.
+            proposal, failure = None, Stalled("a quadratic problem was not solved")
         if is_exact and not (
             proposal and proposal.is_feasible and proposal.size <= 2 * trust.radius
         ):
@@ -67,6 +73,13 @@ def descend(model: Model, subproblems: Subproblems, start: Iterate, tolerance: f
         iterate = Iterate(report.iterate.x, multipliers, is_warm=error < _NEAR)
         iterate = replace(iterate, path_point=report.path_point)
         exact, simplified = exact_and_gauss_newton(model, step.reached)
+
+
+def _is_violated(model: Model, x: BlockVector) -> bool:
+    return any(
+        largest(c.comm, c.violation(x)) > VIOLATED * largest(c.comm, c.value(x))
+        for c in model.constraints
+    )
 
 
 def _is_exact_better(
