@@ -97,7 +97,12 @@ def judge_answer(build, objective, x, rates=None):
     if optimum.kind != "optimum":
         kind = WRONG if optimum.kind == case.expectation else UNJUDGED
         return Outcome(kind, f"converged, but the oracle finds it {optimum.kind}")
-    recomputed = program.function(program.objective(data.numbers))(x)[0].item()
+    evaluate = program.function(program.objective(data.numbers))
+    recomputed = evaluate(x)[0].item()
+    if case.structure.is_convex and case.expectation == "optimum":
+        known = evaluate(build.feasible_point)[0].item()
+        if optimum.objective > known + objective_scale(known, data):
+            return Outcome(UNJUDGED, "the oracle's optimum is far above a feasible point's value")
     scale = objective_scale(optimum.objective, data)
     error = np.abs(np.array([objective, recomputed]) - optimum.objective).max() / scale
     doubt = optimum.uncertainty / scale
